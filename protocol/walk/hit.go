@@ -1,0 +1,121 @@
+package walk
+
+import (
+	"slices"
+
+	"peerd/protocol"
+	"peerd/protocol/wire"
+)
+
+// maxFounds is how many holders a peer passes on or reports for one query.
+const maxFounds = 8
+
+func (w *Walk) onFound(from protocol.PeerID, m *wire.Found) {
+	q := w.queries.get(m.GetQuery())
+	if q == nil || q.founds >= maxFounds || len(m.GetRoute()) >= wire.MaxTTL || !slices.Contains(q.sent, from) {
+		return
+	}
+	q.founds++
+	if q.founds == 1 {
+		q.toward = from
+	}
+	if q.search == nil {
+		w.cfg.Env.Net.Send(q.parent, &wire.Envelope{Body: &wire.Envelope_Found{Found: &wire.Found{
+			Query: q.id, Holder: m.GetHolder(), Steps: m.GetSteps(),
+			Route: append(slices.Clip(m.GetRoute()), []byte(w.cfg.Env.Self)),
+		}}})
+		w.stop(q, from)
+		return
+	}
+	request := q.search.request
+	if !q.claimed && !request.Locate {
+		w.claim(q)
+	}
+	w.stop(q, from)
+	if request.Found != nil {
+		holder := holderOf(m.GetHolder())
+		for _, id := range slices.Backward(m.GetRoute()) {
+			holder.Via = append(holder.Via, protocol.PeerID(id))
+		}
+		request.Found(holder, int(m.GetSteps()))
+	}
+}
+
+// claim sends the Claim on. Links keep order, so the first Found at the
+// requester was also the first at every peer that it passed.
+func (w *Walk) claim(q *query) {
+	q.claimed = true
+	w.cfg.Env.Net.Send(q.toward, &wire.Envelope{Body: &wire.Envelope_Claim{Claim: &wire.Claim{Query: q.id}}})
+}
+
+func (w *Walk) onClaim(from protocol.PeerID, m *wire.Claim) {
+	q := w.queries.get(m.GetQuery())
+	switch {
+	case q == nil || q.claimed || from != q.parent:
+	case q.holder:
+		q.claimed = true
+		w.serve(q)
+	case q.founds > 0:
+		w.claim(q)
+	}
+}
+
+func (w *Walk) serve(q *query) {
+	size, content, ok := w.cfg.Store.Read(q.key)
+	if !ok {
+		return
+	}
+	w.cfg.Gossip.Accessed()
+	w.cfg.Gossip.OnPath()
+	w.cfg.Env.Net.Send(q.parent, &wire.Envelope{Body: &wire.Envelope_Hit{
+		Hit: &wire.Hit{Query: q.id, Holder: w.contact(), Size: uint64(size), Content: content},
+	}})
+}
+
+func (w *Walk) onHit(from protocol.PeerID, m *wire.Hit) {
+	q := w.queries.get(m.GetQuery())
+	if q == nil || !q.claimed || q.hit || from != q.toward || len(m.GetTrail()) >= wire.MaxTTL {
+		return
+	}
+	q.hit = true
+	defer w.cfg.Gossip.OnPath()
+	file := File{Key: q.key, Size: int64(m.GetSize()), Content: m.GetContent(), Holder: holderOf(m.GetHolder())}
+	var trail []Step
+	for _, step := range slices.Backward(m.GetTrail()) {
+		id := protocol.PeerID(step.GetPeer())
+		file.Holder.Via = append(file.Holder.Via, id)
+		trail = append(trail, Step{Peer: id, Decision: step.GetDecision()})
+	}
+	if q.search != nil {
+		if done := q.search.request.Hit; done != nil {
+			done(file, trail)
+		}
+		return
+	}
+	decision := w.replicate(file)
+	if w.cfg.Decided != nil {
+		w.cfg.Decided(q.key, decision)
+	}
+	w.cfg.Env.Net.Send(q.parent, &wire.Envelope{Body: &wire.Envelope_Hit{Hit: &wire.Hit{
+		Query: q.id, Holder: m.GetHolder(), Size: m.GetSize(), Content: m.GetContent(),
+		Trail: append(slices.Clip(m.GetTrail()), &wire.Step{Peer: []byte(w.cfg.Env.Self), Decision: decision}),
+	}}})
+}
+
+func (w *Walk) replicate(file File) wire.Decision {
+	_, neighbours := w.cfg.Gossip.Neighbours()
+	switch {
+	case w.cfg.Store.Holds(file.Key):
+		return wire.Decision_DECISION_HELD
+	case !w.cfg.Settings.Replication.Keep(w.cfg.Gossip.Self(), neighbours, w.cfg.Env.Rand):
+		return wire.Decision_DECISION_DECLINED
+	case !w.cfg.Store.Keep(file):
+		return wire.Decision_DECISION_NO_ROOM
+	}
+	w.cfg.Gossip.Accessed()
+	return wire.Decision_DECISION_KEPT
+}
+
+func holderOf(c *wire.Contact) Holder {
+	return Holder{ID: protocol.PeerID(c.GetId()), Addrs: c.GetAddrs()}
+}

@@ -1,0 +1,54 @@
+package walk
+
+import (
+	"time"
+
+	"peerd/protocol"
+)
+
+const (
+	// queryLifetime is how long a peer remembers a query.
+	queryLifetime = 30 * time.Second
+	// maxQueries bounds how many it remembers; the oldest go first.
+	maxQueries = 16384
+)
+
+// query is what one peer remembers of one search.
+type query struct {
+	id     uint64
+	key    protocol.Key
+	seen   time.Time
+	search *Search // set only on the requester
+
+	parent protocol.PeerID   // the neighbour that first brought the query
+	sent   []protocol.PeerID // the neighbours that walkers left for
+	paused walkers           // those waiting here for their next step
+
+	stopped bool
+	holder  bool            // this peer answered with Found
+	toward  protocol.PeerID // the neighbour that the first Found came from
+	founds  int             // how many Founds arrived
+	claimed bool            // the Claim has passed
+	hit     bool            // the Hit has passed
+}
+
+// queries forgets old entries as new ones arrive, so it needs no timers.
+type queries struct {
+	byID  map[uint64]*query
+	order []*query // oldest first
+}
+
+func (t *queries) get(id uint64) *query { return t.byID[id] }
+
+func (t *queries) add(q *query) {
+	for len(t.order) > 0 && (len(t.order) >= maxQueries || q.seen.Sub(t.order[0].seen) > queryLifetime) {
+		delete(t.byID, t.order[0].id)
+		t.order[0] = nil
+		t.order = t.order[1:]
+	}
+	if t.byID == nil {
+		t.byID = map[uint64]*query{}
+	}
+	t.byID[q.id] = q
+	t.order = append(t.order, q)
+}
