@@ -3,6 +3,7 @@ package text
 import (
 	"encoding/json"
 	"fmt"
+	"io"
 	"strconv"
 	"strings"
 	"unicode"
@@ -28,19 +29,26 @@ func Printable(s string) string {
 
 // JSONLine returns v as one line of JSON that is safe to show on a terminal.
 func JSONLine[T any](v T) (string, error) {
-	raw, err := json.Marshal(v)
-	if err != nil {
-		return "", err
-	}
 	var b strings.Builder
-	for _, r := range string(raw) {
-		if steers(r) { // encoding/json leaves DEL, C1 and direction overrides alone
-			fmt.Fprintf(&b, `\u%04x`, r)
+	err := json.NewEncoder(SafeJSON{&b}).Encode(v)
+	return b.String(), err
+}
+
+// SafeJSON passes whole lines of JSON on to W, and escapes what encoders leave
+// alone though it steers a terminal: DEL, C1 controls and direction overrides.
+type SafeJSON struct{ W io.Writer }
+
+func (s SafeJSON) Write(lines []byte) (int, error) {
+	safe := make([]byte, 0, len(lines))
+	for _, r := range string(lines) {
+		if r != '\n' && steers(r) {
+			safe = fmt.Appendf(safe, `\u%04x`, r)
 		} else {
-			b.WriteRune(r)
+			safe = utf8.AppendRune(safe, r)
 		}
 	}
-	return b.String() + "\n", nil
+	_, err := s.W.Write(safe)
+	return len(lines), err
 }
 
 func steers(r rune) bool {

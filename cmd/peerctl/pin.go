@@ -1,0 +1,49 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"peerd/node/control"
+)
+
+func (a *app) pinCommand() *cobra.Command {
+	var opts control.GetOptions
+	cmd := &cobra.Command{
+		Use:               "pin CID[/path]",
+		Short:             "Keep a file on this peer, fetching it if need be",
+		Example:           "  peerctl pin CID\n  peerctl pin CID/photos/2026",
+		Args:              exactArgs(1),
+		ValidArgsFunction: a.completeCID,
+		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
+			bar := &progress{label: "pin"}
+			opts.Progress = bar.callback()
+			result, err := c.Pin(ctx, args[0], opts)
+			if bar.end(result.Size, err); err != nil {
+				return err
+			}
+			result.Trace = nil
+			return printResult(a, result, "pinned "+result.CID)
+		}),
+	}
+	addTimeoutFlag(cmd, &opts)
+	return cmd
+}
+
+func (a *app) unpinCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:               "unpin CID[/path]",
+		Short:             "Let a pinned file go: it stays as cache until its room is needed",
+		Example:           "  peerctl unpin CID",
+		Args:              exactArgs(1),
+		ValidArgsFunction: a.completeCID,
+		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
+			file, err := c.Unpin(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			return printResult(a, file, "unpinned "+file.CID)
+		}),
+	}
+}

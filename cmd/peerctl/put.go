@@ -1,0 +1,68 @@
+package main
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"peerd/node/control"
+)
+
+func (a *app) putCommand() *cobra.Command {
+	var opts control.PutOptions
+	cmd := &cobra.Command{
+		Use:   "put PATH|-",
+		Short: "Share a file, a folder or standard input, and print its CID",
+		Long: `Share a file, a folder or standard input, and print its CID.
+
+It is pinned on this peer, and on disk when put returns. Hidden files are
+included, and symlinks are kept as links. Sockets, devices and unreadable
+entries are named and skipped, with exit code 6.`,
+		Example: `  peerctl put holiday.mp4
+  peerctl put project --preserve --exclude .git --exclude '*.o'
+  pg_dump shop | peerctl put - --name shop.sql`,
+		Args: exactArgs(1),
+	}
+	cmd.RunE = a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
+		if cmd.Flags().Changed("copies") && opts.Copies < 1 {
+			return usagef("--copies must be at least 1")
+		}
+		return a.put(ctx, c, args[0], opts)
+	})
+	cmd.Flags().StringVar(&opts.Name, "name", "", "the `NAME` to list it under (default: the last element of PATH)")
+	cmd.Flags().IntVar(&opts.Copies, "copies", 0, "make `N` durable copies, this peer's included; only 1 so far")
+	cmd.Flags().BoolVar(&opts.Preserve, "preserve", false, "keep modes and modification times; this changes the CID")
+	cmd.Flags().StringArrayVar(&opts.Exclude, "exclude", nil, "leave out names that match this `GLOB`, or paths if it has a slash; repeatable")
+	return cmd
+}
+
+func (a *app) put(ctx context.Context, c *control.Client, path string, opts control.PutOptions) (err error) {
+	bar := &progress{label: "put"}
+	opts.Progress = bar.callback()
+	opts.Skipped = func(path string, cause error) { bar.note("skipped %s: %v", path, cause) }
+	var result control.PutResult
+	if path == "-" {
+		result, err = c.PutReader(ctx, os.Stdin, opts)
+	} else {
+		result, err = c.Put(ctx, path, opts)
+	}
+	bar.end(result.Size, err)
+	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
+		return fmt.Errorf("cannot read %s: %w", pathErr.Path, pathErr.Err)
+	}
+	if err != nil {
+		return err
+	}
+	if target, err := os.Readlink(path); err == nil && !strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/proc/") {
+		note("%s is a symlink, so only the link was put; for what it points to, put %s", path, target)
+	}
+	if err := printResult(a, result, result.CID); err != nil || result.Skipped == 0 {
+		return err
+	}
+	return partialError{fmt.Errorf("skipped %s; the CID is that of the rest", count(result.Skipped, "entry"))}
+}

@@ -1,0 +1,51 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"peerd/internal/text"
+	"peerd/node/control"
+)
+
+func (a *app) statusCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:     "status",
+		Short:   "Show this peer at a glance",
+		Example: "  peerctl status\n  peerctl status --json | jq .used_bytes",
+		Args:    exactArgs(0),
+		RunE: a.withClient(func(ctx context.Context, c *control.Client, _ []string) error {
+			status, err := c.Status(ctx)
+			if err != nil {
+				return err
+			}
+			if a.json {
+				return printJSON(status)
+			}
+			return printRows(statusRows(status)...)
+		}),
+	}
+}
+
+func statusRows(s control.Status) [][]string {
+	rows := [][]string{
+		{"peer", s.ID},
+		{"network", fmt.Sprintf("%s; %s, %s connected", s.Network, count(s.Neighbours, "neighbour"), count(s.Connections, "peer"))},
+	}
+	if s.Problem != "" {
+		rows = append(rows, []string{"problem", s.Problem})
+	}
+	rows = append(rows,
+		[]string{"store", fmt.Sprintf("%s of %s in %s", text.Size(s.UsedBytes), text.Size(s.CapacityBytes), count(s.Files, "file"))},
+		[]string{"policy", s.Policy + ", with " + s.Forward + " walkers"},
+		[]string{"data", s.Data},
+		[]string{"http", cmp.Or(s.HTTP, "off")},
+	)
+	for _, addr := range s.Addrs {
+		rows = append(rows, []string{"address", addr})
+	}
+	return append(rows, []string{"version", s.Version})
+}

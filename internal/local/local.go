@@ -1,0 +1,115 @@
+// Package local says where on this machine a daemon and its client meet: the
+// data folder, and the control socket in it.
+package local
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"path/filepath"
+	"runtime"
+	"strings"
+)
+
+const (
+	socketName = "control.sock"
+	// maxSocketPath is what every system allows for a Unix socket's path.
+	maxSocketPath = 100
+)
+
+// DataDir returns dir with a leading ~ expanded or, if dir is empty, the
+// default data folder.
+func DataDir(dir string) (string, error) {
+	if dir != "" {
+		return ExpandHome(dir), nil
+	}
+	base := os.Getenv("XDG_DATA_HOME")
+	var err error
+	switch {
+	case filepath.IsAbs(base):
+	case runtime.GOOS == "windows":
+		base, err = os.UserCacheDir() // %LocalAppData%, which does not roam
+	case runtime.GOOS == "darwin":
+		base, err = os.UserConfigDir()
+	default:
+		base, err = os.UserHomeDir()
+		base = filepath.Join(base, ".local", "share")
+	}
+	if err != nil {
+		return "", fmt.Errorf("there is no default data folder (%w); pass --data or set PEERD_DATA", err)
+	}
+	return filepath.Join(base, "peerd"), nil
+}
+
+// ExpandHome does for a leading ~ what a shell would have done.
+func ExpandHome(path string) string {
+	if rest, ok := strings.CutPrefix(path, "~"); ok && (rest == "" || os.IsPathSeparator(rest[0])) {
+		if home, err := os.UserHomeDir(); err == nil {
+			return home + rest
+		}
+	}
+	return path
+}
+
+// Listen opens the control socket for its owner alone. The caller holds the
+// data folder's lock, so a socket that is there already is stale.
+func Listen(dir string) (net.Listener, error) {
+	socket := filepath.Join(dir, socketName)
+	if err := os.Remove(socket); err != nil && !errors.Is(err, os.ErrNotExist) {
+		return nil, err
+	}
+	l, err := withShortPath(dir, func(path string) (*net.UnixListener, error) {
+		return net.ListenUnix("unix", &net.UnixAddr{Name: path})
+	})
+	if err != nil {
+		return nil, fmt.Errorf("open the control socket: %w", err)
+	}
+	l.SetUnlinkOnClose(false)
+	if err := os.Chmod(socket, 0o600); err != nil {
+		return nil, errors.Join(err, l.Close())
+	}
+	return listener{l, socket}, nil
+}
+
+type listener struct {
+	*net.UnixListener
+	socket string
+}
+
+func (l listener) Close() error {
+	_ = os.Remove(l.socket) // the next Listen clears it otherwise
+	return l.UnixListener.Close()
+}
+
+// Dial connects to the control socket.
+func Dial(ctx context.Context, dir string) (net.Conn, error) {
+	return withShortPath(dir, func(path string) (net.Conn, error) {
+		return new(net.Dialer).DialContext(ctx, "unix", path)
+	})
+}
+
+// withShortPath reaches the socket of a deep data folder through a passing symlink.
+func withShortPath[T any](dir string, use func(path string) (T, error)) (result T, err error) {
+	if dir, err = filepath.Abs(dir); err != nil {
+		return result, err
+	}
+	if path := filepath.Join(dir, socketName); len(path) <= maxSocketPath {
+		return use(path)
+	}
+	base := os.TempDir()
+	if len(base) > maxSocketPath/2 {
+		base = "/tmp"
+	}
+	temp, err := os.MkdirTemp(base, "peerd")
+	if err != nil {
+		return result, err
+	}
+	defer os.RemoveAll(temp)
+	link := filepath.Join(temp, "d")
+	if err := os.Symlink(dir, link); err != nil {
+		return result, err
+	}
+	return use(filepath.Join(link, socketName))
+}

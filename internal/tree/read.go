@@ -1,0 +1,213 @@
+package tree
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"path"
+	"path/filepath"
+	"slices"
+	"strings"
+
+	"github.com/bmatcuk/doublestar/v4"
+
+	"peerd/internal/disk"
+)
+
+// Source is a tree on disk. Symlinks are never followed.
+type Source struct {
+	Path string
+	// Preserve includes modes and times.
+	Preserve bool
+	// Exclude leaves entries out. A glob without a slash matches a name at any
+	// depth; one with a slash matches the path below Path; one that ends in a
+	// slash matches folders only.
+	Exclude []string
+	// Skipped is told of each entry that cannot be read or stored. It may be nil.
+	Skipped func(path string, cause error)
+}
+
+// CheckGlob accepts what [Source.Exclude] can use.
+func CheckGlob(glob string) error {
+	if glob == "" || !doublestar.ValidatePattern(glob) {
+		return fmt.Errorf("%q is not a valid glob", glob)
+	}
+	return nil
+}
+
+// Read sends the tree to sink. If Path itself is a pipe, it is read as a file.
+func (s Source) Read(ctx context.Context, sink Sink) error {
+	info, err := s.stat()
+	if err != nil {
+		return err
+	}
+	switch mode := info.Mode(); {
+	case mode.IsDir():
+		dir, entries, err := listFolder(os.OpenRoot(s.Path))
+		if err != nil {
+			return err
+		}
+		return s.readFolder(ctx, sink, dir, entries, "", s.meta(info))
+	case mode&fs.ModeSymlink != 0:
+		target, err := os.Readlink(s.Path)
+		if err != nil {
+			return err
+		}
+		return sink.Symlink("", s.meta(info), target)
+	case mode.IsRegular(), mode&fs.ModeNamedPipe != 0:
+		f, err := os.Open(s.Path)
+		if err != nil {
+			return err
+		}
+		defer f.Close()
+		return sink.File("", s.meta(info), f)
+	}
+	return fmt.Errorf("%s: %w", s.Path, unsupported(info.Mode()))
+}
+
+// stat looks through the links by which a shell passes an open file.
+func (s Source) stat() (fs.FileInfo, error) {
+	if dir := filepath.Dir(s.Path); s.Path == "/dev/stdin" || dir == "/dev/fd" || dir == "/proc/self/fd" {
+		return os.Stat(s.Path)
+	}
+	return os.Lstat(s.Path)
+}
+
+// Size adds up the files' sizes. It is a guess: it passes over what it cannot
+// read, and knows nothing of pipes.
+func (s Source) Size(ctx context.Context) (size int64) {
+	if info, err := s.stat(); err != nil || !info.IsDir() {
+		if err == nil && info.Mode().IsRegular() {
+			size = info.Size()
+		}
+		return size
+	}
+	var add func(rel string)
+	add = func(rel string) {
+		entries, _ := os.ReadDir(filepath.Join(s.Path, rel))
+		for _, e := range entries {
+			switch child := path.Join(rel, e.Name()); {
+			case ctx.Err() != nil, s.excludes(child, e.IsDir()):
+			case e.IsDir():
+				add(child)
+			case e.Type().IsRegular():
+				if info, err := e.Info(); err == nil {
+					size += info.Size()
+				}
+			}
+		}
+	}
+	add("")
+	return size
+}
+
+// listFolder returns the entries by name, and closes dir if it fails.
+func listFolder(dir *os.Root, err error) (*os.Root, []fs.DirEntry, error) {
+	if err != nil {
+		return nil, nil, err
+	}
+	entries, err := fs.ReadDir(dir.FS(), ".")
+	if err != nil {
+		return nil, nil, errors.Join(err, dir.Close())
+	}
+	return dir, entries, nil
+}
+
+// readFolder closes dir. Entries are opened relative to their folder, so a
+// path may be longer than the system allows in one piece.
+func (s Source) readFolder(ctx context.Context, sink Sink, dir *os.Root, entries []fs.DirEntry, rel string, meta Meta) error {
+	defer dir.Close()
+	if err := sink.Enter(rel[strings.LastIndex(rel, "/")+1:], meta); err != nil {
+		return err
+	}
+	for _, e := range entries {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		child := path.Join(rel, e.Name())
+		if s.excludes(child, e.IsDir()) {
+			continue
+		}
+		send, err := s.open(ctx, dir, e, child)
+		if err != nil {
+			s.skip(child, err)
+		} else if err := send(sink); err != nil {
+			return err
+		}
+	}
+	return sink.Leave()
+}
+
+// open does all that can fail without harm to the rest of the tree, and
+// returns the step that sends the entry.
+func (s Source) open(ctx context.Context, dir *os.Root, e fs.DirEntry, rel string) (func(Sink) error, error) {
+	name := e.Name()
+	info, err := e.Info()
+	if err != nil {
+		return nil, err
+	}
+	meta := s.meta(info)
+	switch mode := info.Mode(); {
+	case mode.IsDir():
+		if strings.Count(rel, "/")+2 >= MaxDepth {
+			return nil, fmt.Errorf("it is nested more than %d folders deep", MaxDepth-2)
+		}
+		sub, entries, err := listFolder(dir.OpenRoot(name))
+		return func(sink Sink) error { return s.readFolder(ctx, sink, sub, entries, rel, meta) }, err
+	case mode&fs.ModeSymlink != 0:
+		target, err := dir.Readlink(name)
+		return func(sink Sink) error { return sink.Symlink(name, meta, target) }, err
+	case mode.IsRegular():
+		f, err := dir.OpenFile(name, os.O_RDONLY|disk.NoWait, 0)
+		return func(sink Sink) error {
+			defer f.Close()
+			return sink.File(name, meta, f)
+		}, err
+	}
+	return nil, unsupported(info.Mode())
+}
+
+func (s Source) skip(rel string, cause error) {
+	if pathErr, ok := errors.AsType[*fs.PathError](cause); ok {
+		cause = pathErr.Err
+	}
+	if s.Skipped != nil {
+		s.Skipped(filepath.Join(s.Path, rel), cause)
+	}
+}
+
+func (s Source) meta(info fs.FileInfo) Meta {
+	if !s.Preserve || info.Mode()&fs.ModeNamedPipe != 0 {
+		return Meta{}
+	}
+	if info.Mode()&fs.ModeSymlink != 0 {
+		return Meta{Time: info.ModTime()}
+	}
+	return Meta{HasMode: true, Mode: info.Mode() &^ fs.ModeType, Time: info.ModTime()}
+}
+
+func (s Source) excludes(rel string, isDir bool) bool {
+	return slices.ContainsFunc(s.Exclude, func(glob string) bool {
+		glob, foldersOnly := strings.CutSuffix(glob, "/")
+		subject := rel
+		if !strings.Contains(glob, "/") {
+			subject = path.Base(rel)
+		}
+		glob = strings.TrimPrefix(strings.TrimPrefix(glob, "./"), "/")
+		return (isDir || !foldersOnly) && doublestar.MatchUnvalidated(glob, subject)
+	})
+}
+
+func unsupported(mode fs.FileMode) error {
+	switch {
+	case mode&fs.ModeSocket != 0:
+		return errors.New("it is a socket")
+	case mode&fs.ModeNamedPipe != 0:
+		return errors.New("it is a named pipe")
+	case mode&fs.ModeDevice != 0:
+		return errors.New("it is a device")
+	}
+	return errors.New("it is not a file, a folder or a symlink")
+}

@@ -1,0 +1,119 @@
+// Package control is the client of a daemon's control API, and the JSON that
+// the two exchange. docs/control.md describes the routes.
+package control
+
+import "time"
+
+// Code says what kind of failure an [Error] is.
+type Code string
+
+// The codes. peerctl maps each to an exit code.
+const (
+	Failed   Code = "failed"
+	Invalid  Code = "invalid"
+	NotFound Code = "not_found"
+	NoDaemon Code = "no_daemon"
+	NoSpace  Code = "no_space"
+)
+
+// Error is a failure with a message for people.
+type Error struct {
+	Code    Code   `json:"code"`
+	Message string `json:"error"`
+}
+
+func (e *Error) Error() string { return e.Message }
+
+// Status is a peer at a glance.
+type Status struct {
+	ID      string `json:"id"`
+	Version string `json:"version"`
+	// Addrs end in /p2p/ID, ready for --bootstrap and --neighbour.
+	Addrs []string `json:"addrs"`
+	// HTTP and Gateway are host:port as bound, or empty.
+	HTTP    string `json:"http"`
+	Gateway string `json:"gateway"`
+	Data    string `json:"data"`
+	// Network is "private" or "open".
+	Network string `json:"network"`
+	// Ready is false while a peer that was told to join has met nobody.
+	Ready bool `json:"ready"`
+	// Problem says why the peer is alone, if it has tried not to be.
+	Problem       string `json:"problem,omitempty"`
+	Neighbours    int    `json:"neighbours"`
+	Connections   int    `json:"connections"`
+	Files         int    `json:"files"`
+	UsedBytes     int64  `json:"used_bytes"`
+	CapacityBytes int64  `json:"capacity_bytes"`
+	Policy        string `json:"policy"`
+	Forward       string `json:"forward"`
+}
+
+// Peer is a neighbour, as gossip last described it.
+type Peer struct {
+	ID string `json:"id"`
+	// Load is the used share of its capacity, from 0 to 1.
+	Load float64 `json:"load"`
+	// Access is a decaying count of the reads and writes that it served.
+	Access    float64 `json:"access"`
+	Degree    int     `json:"degree"`
+	Fixed     bool    `json:"fixed"`
+	RTTMillis float64 `json:"rtt_ms"`
+}
+
+// Invite holds the word that lets another peer join.
+type Invite struct {
+	Invite string `json:"invite"`
+}
+
+// File is a file or folder that a peer holds.
+type File struct {
+	CID  string `json:"cid"`
+	Name string `json:"name"`
+	Size int64  `json:"size"`
+	// Kind is "pinned", "copy" or "cache".
+	Kind  string    `json:"kind"`
+	Added time.Time `json:"added,omitzero"`
+}
+
+// PutResult describes what was put.
+type PutResult struct {
+	CID  string `json:"cid"`
+	Name string `json:"name"`
+	Size int64  `json:"size"`
+	// Copies is the number of durable copies made so far, the publisher's included.
+	Copies int `json:"copies"`
+	// Skipped is the number of entries that could not be read.
+	Skipped int `json:"skipped"`
+}
+
+// GetResult describes what was got or pinned, and how.
+type GetResult struct {
+	CID  string `json:"cid"`
+	Size int64  `json:"size"`
+	// FoundBy is "local", "walk" or "dht".
+	FoundBy string `json:"found_by"`
+	// Hops is the length of the winning walk; 0 if there was none.
+	Hops int `json:"hops"`
+	// Sources is the number of peers that supplied blocks.
+	Sources int `json:"sources"`
+	// Kind is how this peer now holds it; empty if it does not.
+	Kind string `json:"kind"`
+	// Path is where it was written.
+	Path string `json:"path,omitempty"`
+	// Trace lists the peers of the winning walk, from this one's neighbour to the holder.
+	Trace []Hop `json:"trace,omitempty"`
+}
+
+// Hop is one peer on a walk.
+type Hop struct {
+	ID string `json:"id"`
+	// Decision is what it did about a replica, or "served" for the holder.
+	Decision string `json:"decision"`
+}
+
+// Setting is one setting of a running peer.
+type Setting struct {
+	Key   string `json:"key"`
+	Value string `json:"value"`
+}

@@ -1,0 +1,139 @@
+package control
+
+import (
+	"bufio"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/http/httputil"
+	"net/url"
+	"path/filepath"
+	"strconv"
+
+	"peerd/internal/tree"
+)
+
+// PutOptions adjust a put. The zero value is the usual one.
+type PutOptions struct {
+	// Name defaults to the last element of the path.
+	Name string
+	// Copies is the number of durable copies; 0 leaves it to the daemon.
+	Copies int
+	// Preserve keeps modes and times, which changes the CID.
+	Preserve bool
+	// Exclude lists globs of entries to leave out.
+	Exclude []string
+	// Skipped is told of each entry that cannot be read or stored.
+	Skipped func(path string, cause error)
+	// Progress is told the bytes sent, and the total if that is known, or else 0.
+	Progress func(done, total int64)
+}
+
+// Put shares a file, a folder or a symlink. When it returns, all of it is on
+// the daemon's disk; if it fails, none of it is.
+func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResult, error) {
+	for _, glob := range opts.Exclude {
+		if err := tree.CheckGlob(glob); err != nil {
+			return PutResult{}, &Error{Invalid, err.Error()}
+		}
+	}
+	if abs, err := filepath.Abs(path); opts.Name == "" && err == nil && abs != filepath.Dir(abs) {
+		opts.Name = filepath.Base(abs)
+	}
+	skipped := 0
+	source := tree.Source{Path: path, Preserve: opts.Preserve, Exclude: opts.Exclude, Skipped: func(path string, cause error) {
+		if skipped++; opts.Skipped != nil {
+			opts.Skipped(path, cause)
+		}
+	}}
+	result, err := c.put(ctx, opts, source.Size(ctx), func(sink tree.Sink) error { return source.Read(ctx, sink) })
+	if err == nil {
+		result.Skipped = skipped
+	}
+	return result, err
+}
+
+// PutReader shares all that r holds, as one file. If the put fails, a read of
+// r may still be under way when it returns.
+func (c *Client) PutReader(ctx context.Context, r io.Reader, opts PutOptions) (PutResult, error) {
+	return c.put(ctx, opts, 0, func(sink tree.Sink) error { return sink.File("", tree.Meta{}, r) })
+}
+
+// put speaks HTTP on a connection of its own. net/http's client would copy the
+// tree through a pipe, and can lose an answer that comes before the body's end.
+func (c *Client) put(ctx context.Context, opts PutOptions, size int64, read func(tree.Sink) error) (result PutResult, err error) {
+	conn, err := c.dial(ctx)
+	if err != nil {
+		return result, err
+	}
+	defer conn.Close()
+	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	query := url.Values{"name": {opts.Name}, "size": {strconv.FormatInt(size, 10)}, "copies": {strconv.Itoa(opts.Copies)}}
+
+	unreadable := make(chan error, 1)
+	go func() {
+		err := sendTree(conn, target("put", query), func(sink tree.Sink) error {
+			return read(&counter{Sink: sink, total: size, report: opts.Progress})
+		})
+		// If the connection failed, the answer or its absence says why.
+		if _, onConn := errors.AsType[*net.OpError](err); err != nil && !onConn {
+			unreadable <- err
+			conn.Close()
+		}
+	}()
+	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
+	if err != nil {
+		select {
+		case err := <-unreadable:
+			return result, err
+		default:
+			return result, lost(ctx, err)
+		}
+	}
+	body, err := bodyOf(resp)
+	if err != nil {
+		return result, err
+	}
+	defer body.Close()
+	return result, lost(ctx, json.NewDecoder(body).Decode(&result))
+}
+
+func sendTree(conn net.Conn, target string, read func(tree.Sink) error) error {
+	if _, err := fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: peerd\r\nTransfer-Encoding: chunked\r\n\r\n", target); err != nil {
+		return err
+	}
+	chunks := httputil.NewChunkedWriter(conn)
+	encoder := tree.NewEncoder(chunks)
+	if err := read(encoder); err != nil {
+		return err
+	}
+	if err := errors.Join(encoder.Flush(), chunks.Close()); err != nil {
+		return err
+	}
+	_, err := io.WriteString(conn, "\r\n")
+	return err
+}
+
+// counter reports the bytes of the files that pass through a sink.
+type counter struct {
+	tree.Sink
+	done, total int64
+	report      func(done, total int64)
+}
+
+func (c *counter) File(name string, meta tree.Meta, content io.Reader) error {
+	if c.report != nil {
+		content = io.TeeReader(content, c)
+	}
+	return c.Sink.File(name, meta, content)
+}
+
+func (c *counter) Write(p []byte) (int, error) {
+	c.done += int64(len(p))
+	c.report(c.done, c.total)
+	return len(p), nil
+}

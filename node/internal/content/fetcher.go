@@ -1,0 +1,141 @@
+package content
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"time"
+
+	blocks "github.com/ipfs/go-block-format"
+	"github.com/ipfs/go-cid"
+
+	"peerd/protocol/transfer"
+)
+
+const (
+	// All downloads share readAhead bytes of memory, but each gets at least
+	// minWindow and at most maxWindow.
+	readAhead = 48 << 20
+	minWindow = 1 << 20
+	maxWindow = 24 << 20
+
+	// tick is how often a waiting download looks for help.
+	tick = 50 * time.Millisecond
+	// slowAfter is the silence after which it looks for more holders.
+	slowAfter = 2 * time.Second
+	// A file is missing after missAfter if the DHT knows no live holder, and
+	// after findTimeout in any case.
+	missAfter   = 3500 * time.Millisecond
+	findTimeout = 8 * time.Second
+	// resumeTimeout is how long a download that has begun waits for a holder.
+	resumeTimeout = 30 * time.Second
+)
+
+type fetchOptions struct {
+	// partial means that only a part of the file is wanted, so no peer should
+	// take a replica of the whole.
+	partial    bool
+	background bool
+	timeout    time.Duration // without progress; 0 for the defaults
+}
+
+// fetcher is a [dag.Fetcher] that reads the store first and the network second.
+type fetcher struct {
+	*Service
+	fetchOptions
+	root    cid.Cid
+	session *transfer.Session
+	finder  *finder
+
+	local   []blocks.Block // read and not yet handed over
+	missing int            // requested of the network and not yet received
+	fetched bool           // anything has come from there
+}
+
+func (s *Service) newFetcher(ctx context.Context, root cid.Cid, opts fetchOptions) *fetcher {
+	s.downloads.Add(1)
+	s.Metrics.Downloads.Inc()
+	f := &fetcher{Service: s, fetchOptions: opts, root: root, session: s.Transfer.NewSession(opts.background)}
+	f.finder = s.newFinder(ctx, root, f.session, opts.partial || opts.background)
+	return f
+}
+
+func (f *fetcher) close() {
+	f.finder.close()
+	f.session.Close()
+	f.Metrics.Downloads.Dec()
+	f.downloads.Add(-1)
+}
+
+func (f *fetcher) Window() int64 {
+	if f.background {
+		return 4 * minWindow
+	}
+	return min(max(readAhead/f.downloads.Load(), minWindow), maxWindow)
+}
+
+func (f *fetcher) Request(c cid.Cid, size int) {
+	if data, err := f.Store.Block(c, nil); err == nil {
+		if b, err := blocks.NewBlockWithCid(data, c); err == nil {
+			f.local = append(f.local, b)
+			return
+		}
+	}
+	f.missing++
+	f.session.Want(c, size)
+}
+
+func (f *fetcher) Receive(ctx context.Context, wait bool) ([]blocks.Block, error) {
+	arrived := f.local
+	if f.local = nil; f.missing == 0 {
+		return arrived, nil
+	}
+	arrived = append(arrived, f.receive(ctx, 0)...)
+	for since := time.Now(); wait && len(arrived) == 0; arrived = f.receive(ctx, tick) {
+		if err := cmp.Or(ctx.Err(), f.seekHelp(since)); err != nil {
+			return nil, err
+		}
+	}
+	return arrived, nil
+}
+
+func (f *fetcher) receive(ctx context.Context, patience time.Duration) []blocks.Block {
+	arrived := f.session.Receive(ctx, patience)
+	f.missing -= len(arrived)
+	f.fetched = f.fetched || len(arrived) > 0
+	return arrived
+}
+
+// seekHelp searches for holders if those at hand do not deliver, and fails
+// once there is no hope. Only time spent waiting without a byte counts.
+func (f *fetcher) seekHelp(waitingSince time.Time) error {
+	state := f.session.State()
+	silence := min(time.Since(waitingSince), time.Since(state.Progress))
+	if !state.Busy || silence > slowAfter {
+		f.finder.search()
+	}
+	if !state.Progress.IsZero() {
+		if silence > cmp.Or(f.timeout, resumeTimeout) {
+			return fmt.Errorf("%w: no peer that can be reached has the rest of %s; try again when a holder is back", ErrNotFound, f.root)
+		}
+		return nil
+	}
+	hopeless := f.timeout == 0 && silence > missAfter && !state.Busy && f.finder.askedDHT()
+	if !hopeless && silence <= cmp.Or(f.timeout, findTimeout) {
+		return nil
+	}
+	cause := ""
+	if len(f.Host.Network().Peers()) == 0 {
+		cause = "; this peer is alone: " + cmp.Or(f.Contacts.Problem(), "start it with --join, or invite others")
+	}
+	return fmt.Errorf("%w: no peer that can be reached has %s%s", ErrNotFound, f.root, cause)
+}
+
+// describe fills in how the file was found.
+func (f *fetcher) describe(r *Result) {
+	r.FoundBy = "local"
+	if f.fetched {
+		r.Sources = f.session.State().Delivered
+		f.finder.describe(r)
+	}
+}

@@ -1,0 +1,185 @@
+package content
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	blocks "github.com/ipfs/go-block-format"
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/internal/tree"
+	"peerd/protocol"
+	"peerd/protocol/gossip"
+	"peerd/protocol/transfer"
+	"peerd/protocol/walk"
+	"peerd/protocol/wire"
+	"peerd/store"
+	"peerd/store/dag"
+)
+
+const (
+	// maxReplicas bounds the replicas accepted and not yet stored, and
+	// maxPulls those of them that are being fetched.
+	maxReplicas = 256
+	maxPulls    = 4
+	// retryReplicaAfter keeps a replica that failed from being fetched over and over.
+	retryReplicaAfter = 5 * time.Minute
+)
+
+// replicas are those under way. They need Service.mu.
+type replicas struct {
+	ctx     context.Context // nil unless replicas are being taken
+	running sync.WaitGroup
+	pulls   chan struct{}
+	taking  map[cid.Cid]bool
+	failed  map[cid.Cid]time.Time
+}
+
+func keyOf(root cid.Cid) protocol.Key { return protocol.Key(root.KeyString()) }
+
+// rootOf returns an undefined CID for a key that cannot name a file.
+func rootOf(key protocol.Key) cid.Cid {
+	root, err := cid.Cast([]byte(key))
+	if err != nil || root.Version() != 1 || dag.Check(root) != nil {
+		return cid.Undef
+	}
+	return root
+}
+
+// Changed tells the neighbours and the DHT that a file came or went.
+func (s *Service) Changed(root cid.Cid, held bool) {
+	if !held {
+		s.Overlay.Tell(func(g *gossip.Gossip) { g.Removed(keyOf(root)) })
+		return
+	}
+	s.Overlay.Tell(func(g *gossip.Gossip) { g.Added(keyOf(root)) })
+	s.Providers.Announce(root)
+}
+
+// Load implements [gossip.Store].
+func (s *Service) Load() float64 { return s.Store.Load() }
+
+// Keys implements [gossip.Store].
+func (s *Service) Keys() (keys []protocol.Key) {
+	for _, root := range s.Store.Roots() {
+		keys = append(keys, keyOf(root))
+	}
+	return keys
+}
+
+// Holds implements [walk.Store].
+func (s *Service) Holds(key protocol.Key) bool {
+	_, held := s.Store.File(rootOf(key))
+	return held
+}
+
+// Read implements [walk.Store].
+func (s *Service) Read(key protocol.Key) (size int64, content []byte, ok bool) {
+	file, ok := s.Store.File(rootOf(key))
+	if !ok {
+		return 0, nil, false
+	}
+	s.Store.Touch(file.Root)
+	s.Metrics.ReadsServed.Inc()
+	if file.DAGSize <= wire.MaxInlineBytes {
+		if data, err := s.Store.Block(file.Root, []byte{}); err == nil && int64(len(data)) == file.DAGSize {
+			content = data
+			s.Metrics.TransferBytes.WithLabelValues("sent").Add(float64(len(data)))
+		}
+	}
+	return file.DAGSize, content, true
+}
+
+// Keep implements [walk.Store].
+func (s *Service) Keep(file walk.File) bool {
+	root := rootOf(file.Key)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r := &s.replicas
+	if r.taking[root] {
+		return true
+	}
+	if r.ctx == nil || !root.Defined() || len(r.taking) >= maxReplicas || time.Since(r.failed[root]) < retryReplicaAfter {
+		return false
+	}
+	w, err := s.Store.Download(root, file.Size, store.Cache)
+	if err != nil {
+		return false
+	}
+	r.taking[root] = true
+	ctx := r.ctx
+	r.running.Go(func() { s.finishReplica(root, errors.Join(s.pullReplica(ctx, root, file, w), w.Discard())) })
+	return true
+}
+
+// StartReplicas lets the peer take replicas. The result ends them and waits.
+func (s *Service) StartReplicas() (stop func()) {
+	ctx, cancel := context.WithCancel(context.Background())
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r := &s.replicas
+	r.ctx, r.pulls, r.taking, r.failed = ctx, make(chan struct{}, maxPulls), map[cid.Cid]bool{}, map[cid.Cid]time.Time{}
+	return func() {
+		s.mu.Lock()
+		r.ctx = nil
+		s.mu.Unlock()
+		cancel()
+		r.running.Wait()
+	}
+}
+
+func (s *Service) finishReplica(root cid.Cid, err error) {
+	s.Overlay.Tell((*gossip.Gossip).Changed)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	r := &s.replicas
+	delete(r.taking, root)
+	if err == nil {
+		s.Metrics.Replicas.WithLabelValues("stored").Inc()
+		s.Log.Debug("took a replica", "cid", root)
+		return
+	}
+	s.Metrics.Replicas.WithLabelValues("failed").Inc()
+	s.Log.Debug("gave up a replica", "cid", root, "error", err)
+	if len(r.failed) >= maxReplicas {
+		clear(r.failed)
+	}
+	r.failed[root] = time.Now()
+}
+
+func (s *Service) pullReplica(ctx context.Context, root cid.Cid, file walk.File, w *store.Writer) error {
+	top, err := transfer.Verify(root, file.Content)
+	if err != nil { // it did not ride inside the hit
+		select {
+		case s.replicas.pulls <- struct{}{}:
+			defer func() { <-s.replicas.pulls }()
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+	f := s.newFetcher(ctx, root, fetchOptions{background: true})
+	defer f.close()
+	if top == nil {
+		s.Host.Learn(peer.ID(file.Holder.ID), file.Holder.Addrs)
+		f.session.Add(transfer.Holder{ID: file.Holder.ID, Via: file.Holder.Via})
+		if top, err = dag.Resolve(ctx, f, root, nil); err != nil {
+			return err
+		}
+	}
+	// The size on offer is a stranger's word, and room was set aside by it.
+	left := file.Size
+	totals, err := dag.Export(ctx, f, top, tree.Discard{}, func(b blocks.Block) error {
+		if left -= int64(len(b.RawData())); left < 0 {
+			return fmt.Errorf("it is larger than the %d bytes offered", file.Size)
+		}
+		return w.Put(b)
+	})
+	if err != nil {
+		return err
+	}
+	return w.Commit(store.File{Root: root, Size: totals.Size, DAGSize: totals.DAGSize})
+}

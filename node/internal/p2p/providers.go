@@ -1,0 +1,108 @@
+package p2p
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+)
+
+const (
+	announceTimeout = 20 * time.Second
+	announcers      = 4
+	// announceEvery is well within the 48 hours that a provider record lasts.
+	announceEvery = 12 * time.Hour
+	// growthCheck is how often the DHT's size is compared with the last sweep's.
+	growthCheck = 2 * time.Second
+)
+
+// Providers keeps provider records in the DHT for the files that a peer holds.
+type Providers struct {
+	host  *Host
+	roots func() []cid.Cid
+
+	mu      sync.Mutex
+	queue   []cid.Cid // the newest last, and served first
+	pending map[cid.Cid]chan struct{}
+	wake    chan struct{}
+}
+
+// NewProviders returns providers for the files that roots lists.
+func NewProviders(h *Host, roots func() []cid.Cid) *Providers {
+	return &Providers{host: h, roots: roots, pending: map[cid.Cid]chan struct{}{}, wake: make(chan struct{}, announcers)}
+}
+
+// Announce queues a file. The channel closes when the attempt has ended.
+func (p *Providers) Announce(root cid.Cid) <-chan struct{} {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	done := p.pending[root]
+	if done == nil {
+		done = make(chan struct{})
+		p.pending[root], p.queue = done, append(p.queue, root)
+	}
+	select {
+	case p.wake <- struct{}{}:
+	default:
+	}
+	return done
+}
+
+// Run announces until ctx ends. It sweeps all files at the start, twice a day,
+// and when the DHT has doubled, since other peers are then closest to the keys.
+func (p *Providers) Run(ctx context.Context) {
+	var workers sync.WaitGroup
+	defer workers.Wait()
+	for range announcers {
+		workers.Go(func() { p.work(ctx) })
+	}
+	var sweptAt time.Time
+	for sweptSize := -1; ; {
+		size := p.host.DHT.RoutingTable().Size()
+		if size > 2*sweptSize || time.Since(sweptAt) > announceEvery {
+			sweptAt, sweptSize = time.Now(), size
+			for _, root := range p.roots() {
+				p.Announce(root)
+			}
+		}
+		sweptSize = min(sweptSize, size)
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(growthCheck):
+		}
+	}
+}
+
+func (p *Providers) work(ctx context.Context) {
+	for ctx.Err() == nil {
+		root, ok := p.next()
+		if !ok {
+			select {
+			case <-ctx.Done():
+			case <-p.wake:
+			}
+			continue
+		}
+		attempt, cancel := context.WithTimeout(ctx, announceTimeout)
+		// Even if this fails the peer has the record itself, and the next sweep tries again.
+		_ = p.host.DHT.Provide(attempt, root, true)
+		cancel()
+		p.mu.Lock()
+		close(p.pending[root])
+		delete(p.pending, root)
+		p.mu.Unlock()
+	}
+}
+
+func (p *Providers) next() (cid.Cid, bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if len(p.queue) == 0 {
+		return cid.Undef, false
+	}
+	root := p.queue[len(p.queue)-1]
+	p.queue = p.queue[:len(p.queue)-1]
+	return root, true
+}

@@ -1,0 +1,120 @@
+package server
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"net/http"
+	"net/http/pprof"
+	"slices"
+
+	"peerd/internal/tree"
+	"peerd/node/config"
+	"peerd/node/control"
+	"peerd/node/internal/content"
+	"peerd/store"
+	"peerd/store/dag"
+)
+
+// Control is the control API of one peer.
+type Control struct {
+	Content *content.Service
+	Status  func() control.Status
+	Invite  func() (string, error)
+	Set     func(key, value string) (control.Setting, error)
+}
+
+// Handler returns the routes. Whoever can reach them is trusted.
+func (c *Control) Handler() http.Handler {
+	mux := http.NewServeMux()
+	route(mux, "GET /v1/status", func(*http.Request) (control.Status, error) { return c.Status(), nil })
+	route(mux, "GET /v1/peers", c.peers)
+	route(mux, "GET /v1/files", c.files)
+	route(mux, "GET /v1/invite", func(*http.Request) (control.Invite, error) {
+		word, err := c.Invite()
+		return control.Invite{Invite: word}, err
+	})
+	route(mux, "POST /v1/set", func(r *http.Request) (control.Setting, error) {
+		return c.Set(r.URL.Query().Get("key"), r.URL.Query().Get("value"))
+	})
+	route(mux, "POST /v1/put", c.put)
+	route(mux, "POST /v1/unpin", c.unpin)
+	mux.HandleFunc("POST /v1/get", func(w http.ResponseWriter, r *http.Request) { c.fetch(w, r, false) })
+	mux.HandleFunc("POST /v1/pin", func(w http.ResponseWriter, r *http.Request) { c.fetch(w, r, true) })
+	mux.HandleFunc("GET /debug/pprof/", pprof.Index)
+	mux.HandleFunc("GET /debug/pprof/profile", pprof.Profile)
+	return mux
+}
+
+func route[T any](mux *http.ServeMux, pattern string, answer func(*http.Request) (T, error)) {
+	mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+		result, err := answer(r)
+		if err != nil {
+			fail(w, err)
+			return
+		}
+		reply(w, http.StatusOK, result)
+	})
+}
+
+func reply[T any](w http.ResponseWriter, status int, body T) {
+	w.Header().Set("Content-Type", "application/json")
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(body) // it fails only if the client has left
+}
+
+func fail(w http.ResponseWriter, err error) {
+	failure, status := classify(err)
+	w.Header().Set("Connection", "close") // or the server would first read on in the request
+	reply(w, status, failure)
+}
+
+// classify is the one place where an error gets its code.
+func classify(err error) (control.Error, int) {
+	is := func(targets ...error) bool {
+		return slices.ContainsFunc(targets, func(target error) bool { return errors.Is(err, target) })
+	}
+	switch {
+	case is(content.ErrNotFound, dag.ErrNoEntry):
+		return control.Error{Code: control.NotFound, Message: err.Error()}, http.StatusNotFound
+	case is(store.ErrNoSpace):
+		return control.Error{Code: control.NoSpace, Message: err.Error()}, http.StatusInsufficientStorage
+	case is(content.ErrBadRef, config.ErrInvalid, tree.ErrBadStream):
+		return control.Error{Code: control.Invalid, Message: err.Error()}, http.StatusBadRequest
+	case is(context.Canceled):
+		return control.Error{Code: control.Failed, Message: "the daemon is stopping"}, http.StatusServiceUnavailable
+	}
+	return control.Error{Code: control.Failed, Message: err.Error()}, http.StatusInternalServerError
+}
+
+func (c *Control) peers(*http.Request) ([]control.Peer, error) {
+	peers := []control.Peer{}
+	for _, n := range c.Content.Overlay.Neighbours() {
+		peers = append(peers, control.Peer{
+			ID: n.ID.String(), Load: n.Storage, Access: n.Access, Degree: n.Degree,
+			Fixed: n.Fixed, RTTMillis: float64(n.RTT.Microseconds()) / 1000,
+		})
+	}
+	return peers, nil
+}
+
+func (c *Control) files(*http.Request) ([]control.File, error) {
+	files := []control.File{}
+	for _, f := range c.Content.Store.Files() {
+		files = append(files, fileOf(f))
+	}
+	return files, nil
+}
+
+func fileOf(f store.File) control.File {
+	return control.File{CID: f.Root.String(), Name: f.Name, Size: f.Size, Kind: string(f.Kind), Added: f.Added}
+}
+
+func (c *Control) unpin(r *http.Request) (control.File, error) {
+	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
+	if err != nil {
+		return control.File{}, err
+	}
+	file, err := c.Content.Unpin(r.Context(), ref)
+	return fileOf(file), err
+}

@@ -1,0 +1,138 @@
+package server
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strconv"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/internal/tree"
+	"peerd/node/config"
+	"peerd/node/control"
+	"peerd/node/internal/api"
+	"peerd/node/internal/content"
+	"peerd/node/internal/overlay"
+	"peerd/store/dag"
+)
+
+// progressEvery paces a pin's notes of progress.
+const progressEvery = 100 * time.Millisecond
+
+// maxNameBytes bounds the name of a put.
+const maxNameBytes = 1024
+
+// number reads an optional parameter that cannot be negative.
+func number(r *http.Request, name string) (int64, error) {
+	n, err := strconv.ParseUint(cmp.Or(r.URL.Query().Get(name), "0"), 10, 63)
+	if err != nil {
+		return 0, config.Invalid(fmt.Errorf("%s must be a whole number, not %q", name, r.URL.Query().Get(name)))
+	}
+	return int64(n), nil
+}
+
+func (c *Control) put(r *http.Request) (control.PutResult, error) {
+	size, sizeErr := number(r, "size")
+	copies, copiesErr := number(r, "copies")
+	name := r.URL.Query().Get("name")
+	switch err := cmp.Or(sizeErr, copiesErr); {
+	case err != nil:
+		return control.PutResult{}, err
+	case copies > 1:
+		return control.PutResult{}, config.Invalid(errors.New("this version makes one durable copy, the publisher's; pin the file on other peers for more"))
+	case len(name) > maxNameBytes:
+		return control.PutResult{}, config.Invalid(fmt.Errorf("the name is longer than %d bytes", maxNameBytes))
+	}
+	file, err := c.Content.Put(r.Context(), name, size, func(sink tree.Sink) error {
+		if err := tree.NewDecoder(r.Body, nil).Decode(sink); err != nil {
+			return err
+		}
+		_, err := io.CopyN(io.Discard, r.Body, 1) // only at the body's end does the server notice a client leaving
+		if errors.Is(err, io.EOF) {
+			return nil
+		}
+		return cmp.Or(err, tree.ErrBadStream)
+	})
+	return control.PutResult{CID: file.Root.String(), Name: name, Size: file.Size, Copies: 1}, err
+}
+
+// fetch answers a get or a pin with a tree stream. A failure before anything
+// is found is an ordinary error response; a later one is the stream's last note.
+func (c *Control) fetch(w http.ResponseWriter, r *http.Request, pin bool) {
+	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
+	if err != nil {
+		fail(w, err)
+		return
+	}
+	timeout, err := time.ParseDuration(cmp.Or(r.URL.Query().Get("timeout"), "0"))
+	if err != nil || timeout < 0 {
+		fail(w, config.Invalid(errors.New("timeout must be a duration such as 30s")))
+		return
+	}
+	out := &notes{w: w, Encoder: tree.NewEncoder(w)}
+	request := content.Request{Ref: ref, Pin: pin, Timeout: timeout, Sink: out.Encoder}
+	request.Started = func(info dag.Info) error {
+		w.Header().Set("Content-Type", "application/x-peerd-tree")
+		return out.send(api.Note{Start: &api.Start{Name: []byte(ref.Name()), Size: info.Size}})
+	}
+	if pin {
+		request.Sink, request.Progress = tree.Discard{}, out.progress
+	}
+	result, err := c.Content.Get(r.Context(), request)
+	var last api.Note
+	switch {
+	case err == nil:
+		last.Result, _ = json.Marshal(c.resultOf(result)) // plain fields cannot fail
+	case out.last.IsZero():
+		fail(w, err)
+		return
+	default:
+		failure, _ := classify(err)
+		last.Error, _ = json.Marshal(failure)
+	}
+	_ = out.send(last) // it fails only if the client has left
+}
+
+type notes struct {
+	*tree.Encoder
+	w    http.ResponseWriter
+	last time.Time
+}
+
+func (n *notes) send(note api.Note) error {
+	n.last = time.Now()
+	raw, err := json.Marshal(note)
+	if err != nil {
+		return err
+	}
+	if err := n.Note(raw); err != nil {
+		return err
+	}
+	return http.NewResponseController(n.w).Flush()
+}
+
+func (n *notes) progress(bytes int64) error {
+	if time.Since(n.last) < progressEvery {
+		return nil
+	}
+	return n.send(api.Note{Passed: bytes})
+}
+
+func (c *Control) resultOf(r content.Result) control.GetResult {
+	result := control.GetResult{CID: r.CID.String(), Size: r.Size, FoundBy: r.FoundBy, Hops: r.Hops(), Sources: len(r.Sources)}
+	if file, held := c.Content.Store.File(r.CID); held {
+		result.Kind = string(file.Kind)
+	}
+	for _, step := range r.Trail {
+		result.Trace = append(result.Trace, control.Hop{ID: peer.ID(step.Peer).String(), Decision: overlay.DecisionName(step.Decision)})
+	}
+	if r.Holder != "" {
+		result.Trace = append(result.Trace, control.Hop{ID: peer.ID(r.Holder).String(), Decision: "served"})
+	}
+	return result
+}

@@ -1,0 +1,147 @@
+package node
+
+import (
+	"bytes"
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os"
+	"slices"
+	"strings"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/internal/disk"
+	"peerd/internal/text"
+	"peerd/node/config"
+	"peerd/node/internal/datadir"
+	"peerd/node/internal/invite"
+)
+
+// An invite names this peer and a few neighbours, so that it outlives the inviter.
+const (
+	inviteNeighbours = 2
+	inviteAddrs      = 6 // of this peer; a neighbour gets a third as many
+)
+
+// membership is the network that a peer is to be part of.
+type membership struct {
+	datadir.Network
+	seeds   []peer.AddrInfo // the peers that the settings name
+	founded bool
+}
+
+// chooseNetwork reconciles the settings with what the data folder remembers.
+// It writes nothing.
+func chooseNetwork(cfg config.Config, dir *datadir.Dir) (membership, error) {
+	old, err := dir.Network()
+	if err != nil {
+		return membership{}, err
+	}
+	m := membership{Network: old, seeds: addrInfos(slices.Concat(cfg.Bootstrap, cfg.Neighbours))}
+	fresh := old.Key == nil && !old.Open
+	var invited []peer.AddrInfo
+	switch {
+	case cfg.Join != "":
+		inv, err := readInvite(cfg.Join)
+		if err == nil && cfg.Open && inv.Key != nil {
+			err = errors.New("the invite is to a private network, so leave out --open")
+		}
+		if err != nil {
+			return m, config.Invalid(fmt.Errorf("--join: %w", err))
+		}
+		m.Key, m.Open, invited = inv.Key, inv.Key == nil, inv.Peers
+	case cfg.NetworkKey != "":
+		if m.Key, err = datadir.ReadKey(cfg.NetworkKey); err != nil {
+			return m, config.Invalid(fmt.Errorf("--network-key: %w", err))
+		}
+		m.Open = false
+	case cfg.Open:
+		m.Key, m.Open = nil, true
+	case fresh:
+		m.Key = make([]byte, invite.KeyBytes)
+		_, _ = rand.Read(m.Key) // it cannot fail
+	}
+	m.founded = fresh && cfg.Join == "" && cfg.NetworkKey == "" && len(m.seeds) == 0
+	// A key file is how an operator changes the key of a whole network. Any other
+	// move would show a network's files to strangers, unless there was no network.
+	if !fresh && !bytes.Equal(m.Key, old.Key) && cfg.NetworkKey == "" {
+		if old.Met {
+			return m, config.Invalid(fmt.Errorf("the data folder %s belongs to another network, with another key; choose a new --data folder, "+
+				"or remove %s and network.json from it to move this peer and its files", dir.Path(), datadir.KeyFile))
+		}
+		m.Peers = nil
+	}
+	m.seeds = append(m.seeds, invited...)
+	if !m.Met {
+		m.Peers = mergePeers(m.Peers, invited) // --join is needed once, even if nobody answers then
+	}
+	return m, nil
+}
+
+func mergePeers(old, added []peer.AddrInfo) []peer.AddrInfo {
+	old = slices.DeleteFunc(slices.Clone(old), func(p peer.AddrInfo) bool {
+		return slices.ContainsFunc(added, func(q peer.AddrInfo) bool { return q.ID == p.ID })
+	})
+	return append(old, added...)
+}
+
+// readInvite takes an invite, or the path of a file that holds one.
+func readInvite(value string) (invite.Invite, error) {
+	inv, err := invite.Parse(value)
+	if err == nil {
+		return inv, nil
+	}
+	raw, readErr := os.ReadFile(value)
+	switch {
+	case readErr == nil:
+		if value, err = text.Decode(raw); err == nil {
+			return invite.Parse(value)
+		}
+	case strings.Contains(value, "/p2p/"):
+		err = errors.New("that is a peer's address, not an invite; use it with --bootstrap and --network-key, or ask `peerctl invite` for an invite")
+	case strings.ContainsAny(value, `/\`) && !strings.Contains(value, invite.Prefix):
+		err = readErr
+	}
+	return inv, err
+}
+
+// addrInfos takes addresses that the configuration has validated.
+func addrInfos(addrs []string) (infos []peer.AddrInfo) {
+	for _, s := range addrs {
+		if info, err := peer.AddrInfoFromString(text.Word(s)); err == nil {
+			infos = append(infos, *info)
+		}
+	}
+	return infos
+}
+
+func (n *Node) invite() (string, error) {
+	host := n.content.Host
+	inv := invite.Invite{Key: n.key}
+	add := func(id peer.ID, limit int) {
+		info := host.Info(id)
+		info.Addrs = info.Addrs[:min(len(info.Addrs), limit)]
+		inv.Peers = append(inv.Peers, info)
+	}
+	add(host.ID(), inviteAddrs)
+	neighbours := n.content.Overlay.Neighbours()
+	for _, neighbour := range neighbours[:min(len(neighbours), inviteNeighbours)] {
+		add(neighbour.ID, inviteAddrs/3)
+	}
+	return inv.Encode()
+}
+
+func (n *Node) writeInviteFile() error {
+	if n.cfg.InviteFile == "" {
+		return nil
+	}
+	word, err := n.invite()
+	if err == nil {
+		err = disk.WriteFile(n.cfg.InviteFile, []byte(word+"\n"))
+	}
+	if err != nil {
+		return fmt.Errorf("--invite-file: %w", err)
+	}
+	return nil
+}

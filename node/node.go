@@ -1,0 +1,90 @@
+// Package node is one embeddable peer: a libp2p host, a DHT, a store and the
+// protocols, wired together. [Start] runs it, and [Node.Client] controls it
+// exactly as peerctl does.
+package node
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"sync"
+
+	"peerd/internal/local"
+	"peerd/node/config"
+	"peerd/node/control"
+	"peerd/node/internal/content"
+	"peerd/node/internal/datadir"
+	"peerd/node/internal/metrics"
+)
+
+// Node is a running peer.
+type Node struct {
+	log     *slog.Logger
+	dir     *datadir.Dir
+	metrics *metrics.Metrics
+	content *content.Service // it has the host, the store and the overlay too
+	key     []byte           // nil on an open network
+	http    string           // as bound
+	client  *control.Client
+
+	mu  sync.Mutex // guards cfg, which Set changes
+	cfg config.Config
+
+	// undo holds what stops each part that was started, in the order of starting.
+	undo   []func() error
+	closed func() error
+}
+
+// Start runs a peer until [Node.Close]. If it fails, nothing is left running.
+// log may be nil.
+func Start(cfg config.Config, log *slog.Logger) (*Node, error) {
+	if err := cfg.Validate(); err != nil {
+		return nil, err
+	}
+	var err error
+	if cfg.Data, err = local.DataDir(cfg.Data); err != nil {
+		return nil, config.Invalid(err)
+	}
+	if log == nil {
+		log = slog.New(slog.DiscardHandler)
+	}
+	n := &Node{cfg: cfg, log: log, metrics: metrics.New()}
+	n.closed = sync.OnceValue(n.unwind)
+	if err := n.start(); err != nil {
+		return nil, errors.Join(err, n.Close())
+	}
+	return n, nil
+}
+
+// Close stops the peer. Puts and gets under way fail, and leave nothing broken.
+func (n *Node) Close() error { return n.closed() }
+
+// Client returns a client of this peer.
+func (n *Node) Client() *control.Client { return n.client }
+
+func (n *Node) unwind() (err error) {
+	for _, undo := range slices.Backward(n.undo) {
+		err = errors.Join(err, undo())
+	}
+	return err
+}
+
+// onClose adds a step that cannot fail.
+func (n *Node) onClose(stop func()) {
+	n.undo = append(n.undo, func() error {
+		stop()
+		return nil
+	})
+}
+
+// run starts a service, which Close cancels and waits for.
+func (n *Node) run(service func(context.Context)) {
+	ctx, cancel := context.WithCancel(context.Background())
+	var running sync.WaitGroup
+	running.Go(func() { service(ctx) })
+	n.onClose(func() {
+		cancel()
+		running.Wait()
+	})
+}

@@ -1,0 +1,44 @@
+package node
+
+import (
+	"errors"
+
+	"peerd/node/config"
+	"peerd/node/control"
+	"peerd/policy"
+	"peerd/protocol/gossip"
+	"peerd/protocol/walk"
+)
+
+// set changes one setting of the running peer.
+func (n *Node) set(key, value string) (control.Setting, error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	cfg := n.cfg
+	name, now, err := cfg.Change(key, value)
+	if err == nil {
+		err = n.apply(cfg)
+	}
+	if err != nil {
+		return control.Setting{}, err
+	}
+	n.cfg = cfg
+	n.log.Info("changed a setting", "key", name, "value", now)
+	return control.Setting{Key: name, Value: now}, nil
+}
+
+// apply hands each part the settings that can change while it runs.
+func (n *Node) apply(cfg config.Config) error {
+	replication, replicationErr := policy.ParseReplication(cfg.Policy)
+	forwarding, forwardingErr := policy.ParseForwarding(cfg.Forward)
+	if err := errors.Join(replicationErr, forwardingErr); err != nil {
+		return config.Invalid(err)
+	}
+	c := n.content
+	c.Overlay.Set(walk.Settings{Replication: replication, Forwarding: forwarding, Walkers: cfg.Walkers, TTL: cfg.TTL})
+	c.DHTFallback.Store(cfg.DHTFallback)
+	c.Transfer.SetLimits(cfg.UploadLimit, cfg.DownloadLimit)
+	c.Store.SetEviction(cfg.Eviction)
+	defer c.Overlay.Tell((*gossip.Gossip).Changed)
+	return c.Store.SetCapacity(cfg.Capacity)
+}

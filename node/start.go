@@ -1,0 +1,185 @@
+package node
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"syscall"
+
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/internal/local"
+	"peerd/node/config"
+	"peerd/node/control"
+	"peerd/node/internal/content"
+	"peerd/node/internal/datadir"
+	"peerd/node/internal/overlay"
+	"peerd/node/internal/p2p"
+	"peerd/node/internal/server"
+	"peerd/protocol"
+	"peerd/protocol/transfer"
+	"peerd/protocol/wire"
+	"peerd/store"
+)
+
+// autoDegree is how many links a peer picks unless told. With those that others
+// pick, it has about twice as many.
+const autoDegree = 4
+
+// start brings the parts up so that each finds what it uses, and stops after it.
+func (n *Node) start() (err error) {
+	if n.dir, err = datadir.Open(n.cfg.Data); err != nil {
+		return err
+	}
+	n.undo = append(n.undo, n.dir.Close)
+	member, err := chooseNetwork(n.cfg, n.dir)
+	if err != nil {
+		return err
+	}
+	n.key = member.Key
+	n.content = &content.Service{Metrics: n.metrics, Log: n.log}
+	if err := n.openStore(); err != nil {
+		return err
+	}
+	if err := n.startHost(member); err != nil {
+		return err
+	}
+	n.startProtocols()
+	if err := n.apply(n.cfg); err != nil {
+		return err
+	}
+	n.addGauges()
+	if err := n.joinNetwork(member); err != nil {
+		return err
+	}
+	return n.serve(member)
+}
+
+func (n *Node) openStore() (err error) {
+	c := n.content
+	c.Store, err = store.Open(n.dir.Path("store"), store.Options{
+		Capacity: n.cfg.Capacity, Eviction: n.cfg.Eviction, Changed: c.Changed, Log: n.log,
+	})
+	if err == nil {
+		n.undo = append(n.undo, c.Store.Close)
+	}
+	return err
+}
+
+func (n *Node) startHost(member membership) error {
+	identity, err := n.dir.Identity()
+	if err != nil {
+		return err
+	}
+	c := n.content
+	c.Host, err = p2p.New(p2p.Options{Identity: identity, Key: member.Key, Announce: n.cfg.Announce, Registry: n.metrics.Registry})
+	if err != nil {
+		return err
+	}
+	n.undo = append(n.undo, c.Host.Close)
+	c.Providers = p2p.NewProviders(c.Host, c.Store.Roots)
+	c.Contacts, err = p2p.NewContacts(c.Host, member.seeds, member.Peers, func(peers []peer.AddrInfo) error {
+		member.Met, member.Peers = true, peers
+		return n.dir.SaveNetwork(member.Network)
+	}, n.log)
+	if err == nil {
+		n.undo = append(n.undo, c.Contacts.Close)
+	}
+	return err
+}
+
+func (n *Node) startProtocols() {
+	c := n.content
+	degree := n.cfg.Degree
+	if degree == config.AutoDegree {
+		if degree = autoDegree; len(n.cfg.Neighbours) > 0 {
+			degree = 0
+		}
+	}
+	var fixed []peer.ID
+	for _, p := range addrInfos(n.cfg.Neighbours) {
+		fixed = append(fixed, p.ID)
+	}
+	c.Overlay = overlay.New(overlay.Config{
+		Host: c.Host, Store: c, Degree: degree, Fixed: fixed, Misbehaved: n.misbehaved, Metrics: n.metrics, Log: n.log,
+	})
+	n.onClose(c.Overlay.Close)
+	sent, received := n.metrics.TransferBytes.WithLabelValues("sent"), n.metrics.TransferBytes.WithLabelValues("received")
+	c.Transfer = transfer.New(transfer.Config{
+		Self: protocol.PeerID(c.Host.ID()), Blocks: c.Store, Log: n.log,
+		Open: func(ctx context.Context, to protocol.PeerID, dial bool) (transfer.Stream, error) {
+			return c.Host.Stream(ctx, peer.ID(to), wire.TransferProtocol, dial)
+		},
+		Sent:       func(bytes int) { sent.Add(float64(bytes)) },
+		Received:   func(bytes int) { received.Add(float64(bytes)) },
+		Misbehaved: func(who protocol.PeerID, cause error) { n.misbehaved(peer.ID(who), cause) },
+	})
+	n.onClose(c.Host.Handle(wire.TransferProtocol, func(ctx context.Context, s network.Stream) {
+		c.Transfer.Serve(ctx, protocol.PeerID(s.Conn().RemotePeer()), s)
+	}))
+	n.onClose(c.StartReplicas())
+}
+
+func (n *Node) misbehaved(who peer.ID, cause error) {
+	n.metrics.Offences.Inc()
+	n.log.Warn("a peer broke the protocol", "peer", who, "error", cause)
+}
+
+// joinNetwork remembers a new key only once the ports are had, so that a
+// refused start changes nothing.
+func (n *Node) joinNetwork(member membership) error {
+	c := n.content
+	if err := c.Host.Listen(n.cfg.Listen); err != nil {
+		return err
+	}
+	if err := n.servePublic(); err != nil {
+		return err
+	}
+	if err := n.dir.SaveNetwork(member.Network); err != nil {
+		return fmt.Errorf("remember the network: %w", err)
+	}
+	n.run(c.Contacts.Run)
+	n.run(c.Providers.Run)
+	n.run(c.Overlay.Run)
+	return nil
+}
+
+func (n *Node) servePublic() error {
+	if n.cfg.HTTP == "" {
+		return nil
+	}
+	l, err := net.Listen("tcp", n.cfg.HTTP)
+	if errors.Is(err, syscall.EADDRINUSE) {
+		return fmt.Errorf("cannot listen on %s: the port is already in use; choose another with --http", n.cfg.HTTP)
+	}
+	if err != nil {
+		return fmt.Errorf("--http: %w", err)
+	}
+	n.http = l.Addr().String()
+	n.onClose(server.Serve(l, server.Public(n.metrics.Registry, n.notReady), n.log))
+	return nil
+}
+
+// serve opens the control socket last: whoever reaches it finds a whole peer.
+func (n *Node) serve(member membership) (err error) {
+	if err := n.writeInviteFile(); err != nil {
+		return err
+	}
+	if n.client, err = control.NewClient(n.dir.Path()); err != nil {
+		return err
+	}
+	l, err := local.Listen(n.dir.Path())
+	if err != nil {
+		return err
+	}
+	api := &server.Control{Content: n.content, Status: n.status, Invite: n.invite, Set: n.set}
+	n.onClose(server.Serve(l, api.Handler(), n.log))
+	status := n.status()
+	n.log.Info("started", "id", status.ID, "network", status.Network, "addrs", status.Addrs, "http", status.HTTP, "data", status.Data)
+	if member.founded {
+		n.log.Info("made a new " + status.Network + " network")
+	}
+	return nil
+}

@@ -1,0 +1,54 @@
+package node
+
+import (
+	"cmp"
+
+	"github.com/prometheus/client_golang/prometheus"
+
+	"peerd/internal/version"
+	"peerd/node/control"
+	"peerd/store"
+)
+
+func (n *Node) status() control.Status {
+	n.mu.Lock()
+	cfg := n.cfg
+	n.mu.Unlock()
+	c := n.content
+	id, usage := c.Host.ID(), c.Store.Usage()
+	status := control.Status{
+		ID: id.String(), Version: version.String(), Addrs: []string{}, HTTP: n.http, Data: n.dir.Path(), Network: "private",
+		Ready: !c.Contacts.Joining(), Problem: c.Contacts.Problem(),
+		Neighbours: len(c.Overlay.Neighbours()), Connections: len(c.Host.Network().Peers()),
+		Files: len(c.Store.Roots()), UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
+		Policy: cfg.Policy, Forward: cfg.Forward,
+	}
+	if n.key == nil {
+		status.Network = "open"
+	}
+	for _, addr := range c.Host.Info(id).Addrs {
+		status.Addrs = append(status.Addrs, addr.String()+"/p2p/"+status.ID)
+	}
+	return status
+}
+
+func (n *Node) notReady() string {
+	if n.content.Contacts.Joining() {
+		return cmp.Or(n.content.Contacts.Problem(), "joining the network")
+	}
+	return ""
+}
+
+// addGauges adds the metrics that are read from the parts at each scrape.
+func (n *Node) addGauges() {
+	m, c := n.metrics, n.content
+	m.Gauge("store_used_bytes", "Bytes of the quota in use.", nil, func() float64 { return float64(c.Store.Usage().Used) })
+	m.Gauge("store_capacity_bytes", "The store's quota.", nil, func() float64 { return float64(c.Store.Usage().Capacity) })
+	m.Counter("store_evictions_total", "Cached files evicted to make room.", func() float64 { return float64(c.Store.Usage().Evicted) })
+	for _, kind := range []store.Kind{store.Pinned, store.Cache} {
+		m.Gauge("store_files", "Files held whole.", prometheus.Labels{"kind": string(kind)}, func() float64 { return float64(c.Store.Count(kind)) })
+	}
+	m.Gauge("neighbours", "Overlay neighbours.", nil, func() float64 { return float64(len(c.Overlay.Neighbours())) })
+	m.Gauge("connected_peers", "Peers with a connection to this one.", nil, func() float64 { return float64(len(c.Host.Network().Peers())) })
+	m.Gauge("dht_peers", "Peers in the DHT's routing table.", nil, func() float64 { return float64(c.Host.DHT.RoutingTable().Size()) })
+}

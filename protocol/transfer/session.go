@@ -1,0 +1,214 @@
+package transfer
+
+import (
+	"context"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	blocks "github.com/ipfs/go-block-format"
+	"github.com/ipfs/go-cid"
+
+	"peerd/protocol"
+)
+
+// A session uses maxSources holders at once, and keeps maxSpare more in reserve.
+const (
+	maxSources = 12
+	maxSpare   = 256
+)
+
+// Holder is a peer to fetch from.
+type Holder struct {
+	ID protocol.PeerID
+	// Via is a chain of connected peers that leads to it, nearest first. It is
+	// used if the holder cannot be dialled.
+	Via []protocol.PeerID
+}
+
+// Session fetches the blocks of one download. It holds every block that was
+// wanted until it is received, so the caller bounds its memory.
+type Session struct {
+	service    *Service
+	background bool
+	ctx        context.Context
+	cancel     context.CancelFunc
+	running    sync.WaitGroup
+	progress   atomic.Int64  // when bytes last arrived, in Unix nanoseconds
+	changed    chan struct{} // signals arrivals
+
+	mu        sync.Mutex
+	wants     map[cid.Cid]*want
+	queue     []*want // asked of nobody just now
+	sources   []*source
+	spare     []Holder
+	arrived   []blocks.Block
+	delivered []protocol.PeerID
+	liars     []protocol.PeerID
+}
+
+type want struct {
+	cid     cid.Cid
+	size    int
+	asked   int       // how many sources it is in flight at
+	since   time.Time // when it was last asked for
+	lacking []*source
+	done    bool
+}
+
+// NewSession starts a download, which must be closed. A background one yields
+// to those that a person waits for, here and at its holders.
+func (s *Service) NewSession(background bool) *Session {
+	ctx, cancel := context.WithCancel(context.Background())
+	return &Session{
+		service: s, background: background, ctx: ctx, cancel: cancel,
+		changed: make(chan struct{}, 1), wants: map[cid.Cid]*want{},
+	}
+}
+
+// Close ends the session's streams.
+func (s *Session) Close() {
+	s.mu.Lock()
+	s.cancel()
+	s.mu.Unlock()
+	s.running.Wait()
+}
+
+// Add offers a holder. One that has sent a bad block is ignored, and one that
+// is in use is asked again for what it lacked.
+func (s *Session) Add(h Holder) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.add(h)
+}
+
+// add needs mu.
+func (s *Session) add(h Holder) {
+	if s.ctx.Err() != nil || h.ID == s.service.cfg.Self || slices.Contains(s.liars, h.ID) {
+		return
+	}
+	switch i := slices.IndexFunc(s.sources, func(src *source) bool { return src.holder.ID == h.ID }); {
+	case i >= 0:
+		src := s.sources[i]
+		if len(src.holder.Via) == 0 {
+			src.holder.Via = h.Via // in case its dial is yet to fail
+		}
+		for _, w := range s.queue {
+			w.lacking = slices.DeleteFunc(w.lacking, func(other *source) bool { return other == src })
+		}
+		s.dispatch()
+	case len(s.sources) < maxSources:
+		src := newSource(s, h)
+		s.sources = append(s.sources, src)
+		s.running.Go(src.run)
+	case len(s.spare) < maxSpare && !slices.ContainsFunc(s.spare, func(other Holder) bool { return other.ID == h.ID }):
+		s.spare = append(s.spare, h)
+	}
+}
+
+// retire replaces a source that has ended with a spare one. It needs mu.
+func (s *Session) retire(src *source) {
+	s.sources = slices.DeleteFunc(s.sources, func(other *source) bool { return other == src })
+	s.requeue(src.inFlight...)
+	if len(s.spare) > 0 {
+		next := s.spare[0]
+		s.spare = s.spare[1:]
+		s.add(next)
+	}
+}
+
+// Want asks for a block of about size bytes, from the next Receive on.
+func (s *Session) Want(c cid.Cid, size int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.wants[c] == nil {
+		s.wants[c] = &want{cid: c, size: size}
+		s.queue = append(s.queue, s.wants[c])
+	}
+}
+
+// Deliver offers a block that came another way, and reports whether it was
+// wanted and is genuine.
+func (s *Session) Deliver(from protocol.PeerID, c cid.Cid, data []byte) bool {
+	b, err := Verify(c, data)
+	if err != nil {
+		return false
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.progress.Store(time.Now().UnixNano())
+	return s.wants[c] != nil && s.complete(s.wants[c], b, from)
+}
+
+// complete needs mu. It reports whether this was the block's first arrival.
+func (s *Session) complete(w *want, b blocks.Block, from protocol.PeerID) bool {
+	if w.done {
+		return false
+	}
+	w.done = true
+	delete(s.wants, w.cid)
+	s.arrived = append(s.arrived, b)
+	if !slices.Contains(s.delivered, from) {
+		s.delivered = append(s.delivered, from)
+	}
+	select {
+	case s.changed <- struct{}{}:
+	default:
+	}
+	return true
+}
+
+// Receive returns the verified blocks that have arrived. If there are none, it
+// waits for one for at most patience.
+func (s *Session) Receive(ctx context.Context, patience time.Duration) []blocks.Block {
+	if arrived := s.collect(); len(arrived) > 0 || patience <= 0 {
+		return arrived
+	}
+	timeout := time.After(patience)
+	for {
+		select {
+		case <-s.changed:
+			if arrived := s.collect(); len(arrived) > 0 {
+				return arrived
+			}
+		case <-timeout:
+			s.rescue()
+			return nil
+		case <-ctx.Done():
+			return nil
+		}
+	}
+}
+
+func (s *Session) collect() []blocks.Block {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.dispatch()
+	arrived := s.arrived
+	s.arrived = nil
+	return arrived
+}
+
+// State is how a session is doing.
+type State struct {
+	// Progress is when bytes last arrived; zero if none has.
+	Progress time.Time
+	// Busy is set while a holder is being dialled or owes an answer. If it is
+	// not and blocks are wanted, only another holder can help.
+	Busy bool
+	// Delivered lists the holders that supplied blocks.
+	Delivered []protocol.PeerID
+}
+
+// State returns how the session is doing.
+func (s *Session) State() State {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	state := State{Delivered: slices.Clone(s.delivered)}
+	if at := s.progress.Load(); at != 0 {
+		state.Progress = time.Unix(0, at)
+	}
+	state.Busy = slices.ContainsFunc(s.sources, func(src *source) bool { return !src.ready || len(src.inFlight) > 0 })
+	return state
+}

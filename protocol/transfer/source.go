@@ -1,0 +1,231 @@
+package transfer
+
+import (
+	"bufio"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"math"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	blocks "github.com/ipfs/go-block-format"
+	"github.com/ipfs/go-cid"
+
+	"peerd/protocol/wire"
+)
+
+const (
+	dialTimeout = 5 * time.Second
+	// shortDialTimeout applies when there is a path to fall back on.
+	shortDialTimeout = 1500 * time.Millisecond
+)
+
+// ErrBadBlock means that bytes do not hash to the CID they were sent for.
+var ErrBadBlock = errors.New("a block does not match its CID")
+
+// Verify returns data as the block c, if that is what it is.
+func Verify(c cid.Cid, data []byte) (blocks.Block, error) {
+	if sum, err := c.Prefix().Sum(data); err != nil || !sum.Equals(c) {
+		return nil, fmt.Errorf("%w: %s", ErrBadBlock, c)
+	}
+	return blocks.NewBlockWithCid(data, c)
+}
+
+// source is a session's stream to one holder.
+type source struct {
+	session *Session
+	ctx     context.Context
+	cancel  context.CancelFunc
+	wake    chan struct{} // signals the outbox
+	heard   atomic.Int64  // when it last sent bytes or came to owe any, in Unix nanoseconds
+
+	// The rest needs Session.mu.
+	holder   Holder
+	ready    bool
+	outbox   [][]byte
+	inFlight []*want // in the order of the answers
+	owed     int     // their bytes
+	recent   float64 // bytes delivered, decaying since recentAt
+	recentAt time.Time
+}
+
+func newSource(s *Session, h Holder) *source {
+	ctx, cancel := context.WithCancel(s.ctx)
+	return &source{session: s, holder: h, ctx: ctx, cancel: cancel, wake: make(chan struct{}, 1)}
+}
+
+func (src *source) window(now time.Time) float64 {
+	return minWindow + src.recent*math.Exp(-float64(now.Sub(src.recentAt))/float64(windowTime))
+}
+
+// lagging reports that another holder has beaten it to its next block.
+func (src *source) lagging() bool { return len(src.inFlight) > 0 && src.inFlight[0].done }
+
+func (src *source) ask(w *want, now time.Time) {
+	if len(src.inFlight) == 0 {
+		src.heard.Store(now.UnixNano())
+	}
+	w.asked, w.since = w.asked+1, now
+	src.inFlight, src.owed = append(src.inFlight, w), src.owed+w.size
+	src.outbox = append(src.outbox, w.cid.Bytes())
+	select {
+	case src.wake <- struct{}{}:
+	default:
+	}
+}
+
+// run uses the holder until it fails, and then hands back what it owed.
+func (src *source) run() {
+	s := src.session
+	stream, relayed, err := src.open()
+	if err == nil {
+		err = src.exchange(stream)
+	}
+	src.cancel()
+	lied := errors.Is(err, ErrBadBlock) || errors.Is(err, wire.ErrMalformed)
+	s.mu.Lock()
+	id := src.holder.ID
+	if lied {
+		s.liars = append(s.liars, id)
+	}
+	s.retire(src)
+	s.mu.Unlock()
+	switch {
+	case lied && !relayed: // on a path, any of its peers could be to blame
+		s.service.cfg.Misbehaved(id, err)
+	case s.ctx.Err() == nil:
+		s.service.cfg.Log.Debug("lost a holder", "error", err)
+	}
+}
+
+func (src *source) open() (stream Stream, relayed bool, err error) {
+	h, timeout := src.snapshot(), dialTimeout
+	if len(h.Via) > 0 {
+		timeout = shortDialTimeout
+	}
+	open, openStream := &wire.Open{Background: src.session.background}, src.session.service.cfg.Open
+	ctx, cancel := context.WithTimeout(src.ctx, timeout)
+	defer cancel()
+	stream, err = openStream(ctx, h.ID, true)
+	if h = src.snapshot(); err != nil && len(h.Via) > 0 {
+		for _, id := range append(slices.Clip(h.Via[1:]), h.ID) {
+			open.Route = append(open.Route, []byte(id))
+		}
+		ctx, cancel := context.WithTimeout(src.ctx, dialTimeout)
+		defer cancel()
+		stream, err = openStream(ctx, h.Via[0], false)
+	}
+	if err != nil {
+		return nil, false, err
+	}
+	if err := wire.Write(stream, open); err != nil {
+		return nil, false, errors.Join(err, stream.Reset())
+	}
+	return stream, len(open.Route) > 0, nil
+}
+
+func (src *source) snapshot() Holder {
+	src.session.mu.Lock()
+	defer src.session.mu.Unlock()
+	return src.holder
+}
+
+func (src *source) exchange(stream Stream) error {
+	s := src.session
+	context.AfterFunc(src.ctx, func() { _ = stream.Reset() })
+	s.running.Go(func() {
+		defer src.cancel()
+		src.send(stream)
+	})
+	s.mu.Lock()
+	src.ready = true
+	s.dispatch()
+	s.mu.Unlock()
+
+	in := paced{ctx: src.ctx, stream: stream, throttle: s.service.down, background: s.background}
+	in.progress = func() { src.heard.Store(time.Now().UnixNano()) }
+	r := bufio.NewReaderSize(in, bufferBytes)
+	for {
+		if err := src.receive(r); err != nil {
+			return err
+		}
+	}
+}
+
+func (src *source) send(stream Stream) {
+	for {
+		select {
+		case <-src.ctx.Done():
+			return
+		case <-src.wake:
+		}
+		src.session.mu.Lock()
+		outbox := src.outbox
+		src.outbox = nil
+		src.session.mu.Unlock()
+		for cids := range slices.Chunk(outbox, wire.MaxWants) {
+			if wire.Write(stream, &wire.Want{Cids: cids}) != nil {
+				return
+			}
+		}
+	}
+}
+
+// receive takes in one answer.
+func (src *source) receive(r *bufio.Reader) error {
+	s := src.session
+	var header wire.Block
+	if err := wire.Read(r, &header); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	owed := src.inFlight
+	s.mu.Unlock()
+	if len(owed) == 0 || header.GetMissing() && header.GetSize() > 0 {
+		return fmt.Errorf("%w: a block that nobody asked for", wire.ErrMalformed)
+	}
+	w := owed[0]
+	var b blocks.Block
+	if !header.GetMissing() {
+		data, err := src.readBlock(r, int(header.GetSize()))
+		if err != nil {
+			return err
+		}
+		if b, err = Verify(w.cid, data); err != nil {
+			return err
+		}
+	}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	src.inFlight, src.owed = src.inFlight[1:], src.owed-w.size
+	if b == nil {
+		w.lacking = append(w.lacking, src)
+	} else if s.complete(w, b, src.holder.ID) {
+		now := time.Now()
+		src.recent, src.recentAt = src.window(now)-minWindow+float64(w.size), now
+	}
+	s.requeue(w)
+	if b == nil && src.recentAt.IsZero() && len(s.spare) > 0 {
+		return errors.New("it lacks the file, and others wait for its place")
+	}
+	return nil
+}
+
+// readBlock counts every part of a block as progress, so that a slow link is
+// not taken for a dead one. An answer of "missing" is no progress.
+func (src *source) readBlock(r io.Reader, size int) ([]byte, error) {
+	data := make([]byte, size)
+	for filled := 0; ; {
+		n, err := r.Read(data[filled:])
+		src.session.progress.Store(src.heard.Load())
+		if filled += n; filled == size {
+			return data, nil
+		} else if err != nil {
+			return nil, err
+		}
+	}
+}

@@ -1,0 +1,118 @@
+package transfer
+
+import (
+	"context"
+	"io"
+	"sync/atomic"
+	"time"
+
+	"golang.org/x/time/rate"
+)
+
+const (
+	// maxChunk is the most that passes a throttle in one step.
+	maxChunk = 256 << 10
+	// Background traffic waits until the foreground has been quiet for a while,
+	// but makes a step now and then so that it does not look stalled.
+	quietAfter = 100 * time.Millisecond
+	maxYield   = time.Second
+)
+
+// throttle paces one direction of all transfers.
+type throttle struct {
+	limiter atomic.Pointer[rate.Limiter] // nil without a limit
+	count   func(bytes int)
+	// busyUntil is when the foreground's last step stops counting, in Unix nanoseconds.
+	busyUntil atomic.Int64
+}
+
+func newThrottle(count func(int)) *throttle { return &throttle{count: count} }
+
+func (t *throttle) set(bytesPerSecond int64) {
+	old := t.limiter.Load()
+	switch {
+	case bytesPerSecond <= 0:
+		t.limiter.Store(nil)
+	case old == nil || old.Limit() != rate.Limit(bytesPerSecond):
+		// The burst makes up for sleeps that run late.
+		t.limiter.Store(rate.NewLimiter(rate.Limit(bytesPerSecond), int(min(max(bytesPerSecond/10, 1<<10), 1<<30))))
+	}
+}
+
+// chunk is how many bytes one step may move.
+func (t *throttle) chunk() int {
+	if l := t.limiter.Load(); l != nil {
+		return min(l.Burst()/4, maxChunk)
+	}
+	return maxChunk
+}
+
+// pass waits until n bytes, at most one chunk, may move.
+func (t *throttle) pass(ctx context.Context, n int, background bool) error {
+	if background {
+		for waited := time.Duration(0); waited < maxYield && time.Now().UnixNano() < t.busyUntil.Load(); waited += quietAfter {
+			if err := sleep(ctx, quietAfter); err != nil {
+				return err
+			}
+		}
+	}
+	now, delay := time.Now(), time.Duration(0)
+	if l := t.limiter.Load(); l != nil {
+		delay = l.ReserveN(now, min(n, l.Burst())).DelayFrom(now)
+	}
+	if !background {
+		t.busyUntil.Store(now.Add(delay + quietAfter).UnixNano())
+	}
+	t.count(n)
+	return sleep(ctx, delay)
+}
+
+func sleep(ctx context.Context, d time.Duration) error {
+	if d <= 0 {
+		return nil
+	}
+	select {
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-time.After(d):
+		return nil
+	}
+}
+
+// paced passes a stream's blocks through a throttle.
+type paced struct {
+	ctx        context.Context
+	stream     Stream
+	throttle   *throttle
+	background bool
+	// progress is called after each read that got bytes. It may be nil.
+	progress func()
+}
+
+var _ io.ReadWriter = paced{}
+
+func (p paced) Read(buf []byte) (int, error) {
+	n, err := p.stream.Read(buf[:min(len(buf), p.throttle.chunk())])
+	if n > 0 && err == nil {
+		err = p.throttle.pass(p.ctx, n, p.background)
+	}
+	if n > 0 && p.progress != nil {
+		p.progress()
+	}
+	return n, err
+}
+
+func (p paced) Write(buf []byte) (written int, err error) {
+	for written < len(buf) {
+		chunk := buf[written:min(len(buf), written+p.throttle.chunk())]
+		if err := p.throttle.pass(p.ctx, len(chunk), p.background); err != nil {
+			return written, err
+		}
+		_ = p.stream.SetWriteDeadline(time.Now().Add(writeTimeout)) // the write reports a dead stream
+		n, err := p.stream.Write(chunk)
+		if written += n; err != nil {
+			return written, err
+		}
+	}
+	return written, nil
+}

@@ -1,0 +1,171 @@
+package store
+
+import (
+	"fmt"
+
+	"github.com/dgraph-io/badger/v4"
+
+	"peerd/internal/text"
+)
+
+// Eviction is the order in which cache makes room.
+type Eviction string
+
+// The orders.
+const (
+	LRU  Eviction = "lru"  // the file read longest ago goes first; also the zero value's order
+	FIFO Eviction = "fifo" // the file stored longest ago goes first
+)
+
+// SetEviction changes the order of eviction.
+func (s *Store) SetEviction(order Eviction) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.eviction = order
+}
+
+// SetCapacity changes the quota. Lowering it evicts cache and nothing else, so
+// the store may stay above it.
+func (s *Store) SetCapacity(capacity int64) error {
+	s.write.Lock()
+	defer s.write.Unlock()
+	s.mu.Lock()
+	s.capacity = capacity
+	s.mu.Unlock()
+	return s.shrink()
+}
+
+func (s *Store) shrink() error {
+	_, err := s.makeRoom(0, true)
+	return err
+}
+
+// makeRoom evicts until need more bytes fit, and reports whether they do. An
+// urgent need also takes the room of downloads under way. It needs Store.write.
+func (s *Store) makeRoom(need int64, urgent bool) (bool, error) {
+	for {
+		s.mu.Lock()
+		if s.used+need <= s.capacity {
+			s.mu.Unlock()
+			return true, nil
+		}
+		victim := s.victim(urgent)
+		if victim != nil && victim.State == whole {
+			s.evicted++
+		}
+		s.mu.Unlock()
+		if victim == nil {
+			return false, nil
+		}
+		if err := s.remove(victim); err != nil {
+			return false, err
+		}
+	}
+}
+
+// victim needs mu.
+func (s *Store) victim(urgent bool) *entry {
+	var first *entry
+	for _, e := range s.byRoot {
+		if e.evictable() && (urgent || e.writers == 0) && (first == nil || s.goesBefore(e, first)) {
+			first = e
+		}
+	}
+	return first
+}
+
+func (e *entry) evictable() bool { return !e.Pinned && e.durable == 0 }
+
+// goesBefore puts abandoned downloads first and those under way last.
+func (s *Store) goesBefore(a, b *entry) bool {
+	switch {
+	case (a.writers == 0) != (b.writers == 0):
+		return a.writers == 0
+	case a.State != b.State:
+		return a.State == partial
+	case s.eviction == FIFO:
+		return a.Added.Before(b.Added)
+	}
+	return a.lastUsed().Before(b.lastUsed())
+}
+
+// fits guesses whether size more bytes can be stored. It may be too hopeful,
+// since evicting a file frees none of the blocks that it shares. It needs mu.
+func (s *Store) fits(size int64, except *entry) bool {
+	room := s.capacity - s.used - s.promised
+	for _, e := range s.byRoot {
+		if room >= size {
+			break
+		}
+		if e != except && e.evictable() && e.writers == 0 {
+			room += e.Charged
+		}
+	}
+	return room >= size
+}
+
+// errFull needs mu.
+func (s *Store) errFull() error {
+	return fmt.Errorf("%w: it does not fit in this peer's capacity of %s beside what must be kept", ErrNoSpace, text.Size(s.capacity))
+}
+
+// remove releases an entry's blocks. The entry is marked first, so that a
+// crash leaves a removal to finish and never a file with holes. It needs
+// Store.write.
+func (s *Store) remove(e *entry) error {
+	if was := e.State; was != removing {
+		if err := s.update(e, func(r *record) { r.State = removing }); err != nil {
+			return err
+		}
+		if was == whole {
+			s.changed(e.Root, false)
+		}
+	}
+	// One iterator for all batches: a new one would wade through the members
+	// that the earlier batches deleted.
+	snapshot := s.db.NewTransaction(false)
+	defer snapshot.Discard()
+	members := snapshot.NewIterator(badger.IteratorOptions{Prefix: memberKey(e.id, nil)})
+	defer members.Close()
+	for members.Rewind(); ; {
+		if err := s.releaseBatch(e, members); err != nil {
+			return err
+		}
+		if !members.Valid() {
+			break
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.byID, e.id)
+	return nil
+}
+
+// releaseBatch releases the next members, and after the last deletes the entry.
+func (s *Store) releaseBatch(e *entry, members *badger.Iterator) error {
+	c := s.begin()
+	defer c.txn.Discard()
+	hashAt := len(memberKey(e.id, nil))
+	for n := 0; n < batchBlocks && members.Valid(); n++ {
+		key := members.Item().KeyCopy(nil)
+		hash := key[hashAt:]
+		r, err := readRefs(c.txn, hash)
+		if err != nil {
+			return err
+		}
+		c.delete(key)
+		if r.count > 1 {
+			r.count--
+			c.set(refsKey(hash), r.encode())
+		} else {
+			c.delete(refsKey(hash))
+			c.delete(blockKey(hash))
+			c.used -= r.charge()
+		}
+		members.Next()
+	}
+	if !members.Valid() {
+		c.delete(entryKey(e.id))
+	}
+	return c.commit()
+}

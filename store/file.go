@@ -1,0 +1,118 @@
+package store
+
+import (
+	"slices"
+	"time"
+
+	"github.com/ipfs/go-cid"
+)
+
+// Kind says why a peer holds a file.
+type Kind string
+
+// The kinds. Only cache is ever evicted.
+const (
+	Pinned Kind = "pinned"
+	Cache  Kind = "cache"
+)
+
+// File is a file or a folder that the store holds whole.
+type File struct {
+	// Root is a CIDv1.
+	Root cid.Cid
+	// Name is what it was put as; empty if it came from another peer.
+	Name string
+	// Size counts the bytes of content, DAGSize those of the blocks.
+	Size, DAGSize int64
+	Kind          Kind
+	Added         time.Time
+}
+
+func (r record) file() File {
+	f := File{Root: r.Root, Name: r.Name, Size: r.Size, DAGSize: r.DAGSize, Kind: Cache, Added: r.Added}
+	if r.Pinned {
+		f.Kind = Pinned
+	}
+	return f
+}
+
+// File looks up a file that is held whole.
+func (s *Store) File(root cid.Cid) (File, bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.byRoot[root]; e != nil && e.State == whole {
+		return e.file(), true
+	}
+	return File{}, false
+}
+
+// Files lists the files that are held whole, oldest first.
+func (s *Store) Files() []File {
+	s.mu.Lock()
+	files := make([]File, 0, len(s.byRoot))
+	for _, e := range s.byRoot {
+		if e.State == whole {
+			files = append(files, e.file())
+		}
+	}
+	s.mu.Unlock()
+	slices.SortFunc(files, func(a, b File) int { return a.Added.Compare(b.Added) })
+	return files
+}
+
+// Touch notes that a file was read.
+func (s *Store) Touch(root cid.Cid) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if e := s.byRoot[root]; e != nil {
+		e.touched = time.Now()
+	}
+}
+
+// Unpin lets a file be evicted.
+func (s *Store) Unpin(root cid.Cid) error {
+	return s.withFile(root, func(e *entry) error {
+		if err := s.update(e, func(r *record) { r.Pinned = false }); err != nil {
+			return err
+		}
+		return s.shrink()
+	})
+}
+
+// withFile runs do on a whole file, with Store.write held.
+func (s *Store) withFile(root cid.Cid, do func(*entry) error) error {
+	s.write.Lock()
+	defer s.write.Unlock()
+	s.mu.Lock()
+	e := s.byRoot[root]
+	s.mu.Unlock()
+	if e == nil || e.State != whole {
+		return ErrNotFound
+	}
+	return do(e)
+}
+
+// Roots lists the files that are held whole, in no order.
+func (s *Store) Roots() []cid.Cid {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	roots := make([]cid.Cid, 0, len(s.byRoot))
+	for root, e := range s.byRoot {
+		if e.State == whole {
+			roots = append(roots, root)
+		}
+	}
+	return roots
+}
+
+// Count returns how many files of a kind are held whole.
+func (s *Store) Count(kind Kind) (n int) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, e := range s.byRoot {
+		if e.State == whole && e.file().Kind == kind {
+			n++
+		}
+	}
+	return n
+}

@@ -1,0 +1,146 @@
+// Package store keeps a peer's blocks and files in badger, under a quota.
+//
+// A block is stored once and counts the files that refer to it. Every change
+// is one synchronous transaction that leaves those counts and the used bytes
+// in agreement, so a crash at any moment needs no repair beyond finishing the
+// removals that [Open] finds. docs/design.md describes the keys.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/ipfs/go-cid"
+)
+
+var (
+	// ErrNotFound means that the store has no such block or file.
+	ErrNotFound = errors.New("not in the store")
+	// ErrDamaged means that a stored block no longer matches its checksum.
+	ErrDamaged = errors.New("damaged on disk")
+	// ErrNoSpace means that the quota or the disk has no room for a write.
+	ErrNoSpace = errors.New("no space")
+)
+
+// partialLifetime is how old an unfinished download may be and still survive a restart.
+const partialLifetime = 24 * time.Hour
+
+// Options configure a [Store].
+type Options struct {
+	// Capacity is the quota in bytes.
+	Capacity int64
+	Eviction Eviction
+	// Changed is called after a file became whole here, or stopped being so. It
+	// may read the store but not write to it. It may be nil.
+	Changed func(root cid.Cid, held bool)
+	Log     *slog.Logger
+}
+
+// Store is safe for concurrent use. Reads never wait for writes.
+type Store struct {
+	dir     string
+	db      *badger.DB
+	changed func(cid.Cid, bool)
+	log     *slog.Logger
+
+	// write serialises transactions. It is taken after upkeep.run and before mu.
+	write sync.Mutex
+
+	// mu guards what follows, and is never held during I/O.
+	mu       sync.Mutex
+	byID     map[uint64]*entry
+	byRoot   map[cid.Cid]*entry // whole and partial entries
+	lastID   uint64
+	used     int64
+	capacity int64
+	eviction Eviction
+	evicted  int64 // whole files, since Open
+	promised int64 // what open writers still expect to store
+
+	upkeep upkeep
+	stop   context.CancelFunc
+	done   sync.WaitGroup
+}
+
+// Open opens the store in dir, creating it if need be. It clears away what a
+// crash interrupted, and evicts cache that a lowered capacity has no room for.
+func Open(dir string, opts Options) (*Store, error) {
+	s := &Store{
+		dir: dir, changed: func(cid.Cid, bool) {}, log: opts.Log,
+		byID: map[uint64]*entry{}, byRoot: map[cid.Cid]*entry{},
+		capacity: opts.Capacity, eviction: opts.Eviction,
+		upkeep: upkeep{wake: make(chan struct{}, 1), logBytes: logBytes(opts.Capacity)},
+	}
+	if s.log == nil {
+		s.log = slog.New(slog.DiscardHandler)
+	}
+	var err error
+	if s.db, err = openBadger(dir, s.upkeep.logBytes, s.log); err != nil {
+		return nil, fmt.Errorf("open the store in %s: %w", dir, err)
+	}
+	if err := s.recover(); err != nil {
+		return nil, errors.Join(fmt.Errorf("load the store in %s: %w", dir, err), s.db.Close())
+	}
+	if opts.Changed != nil {
+		s.changed = opts.Changed
+	}
+	var ctx context.Context
+	ctx, s.stop = context.WithCancel(context.Background())
+	s.done.Go(func() { s.runUpkeep(ctx) })
+	return s, nil
+}
+
+func (s *Store) recover() error {
+	if err := s.load(); err != nil {
+		return err
+	}
+	for _, e := range s.byID {
+		expired := e.State == partial && time.Since(e.LastUsed) > partialLifetime
+		if e.State == staging || e.State == removing || expired {
+			if err := s.remove(e); err != nil {
+				return err
+			}
+		}
+	}
+	return s.shrink()
+}
+
+// Close closes the store. Every [Writer] must have ended.
+func (s *Store) Close() error {
+	s.stop()
+	s.done.Wait()
+	s.write.Lock()
+	defer s.write.Unlock()
+	return errors.Join(s.saveUseTimes(), s.db.Close())
+}
+
+// Usage is how full a store is.
+type Usage struct {
+	// Used counts each block once, plus a little for its keys.
+	Used, Capacity int64
+	// Evicted is the number of files evicted since the store was opened.
+	Evicted int64
+}
+
+// Usage returns how full the store is.
+func (s *Store) Usage() Usage {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return Usage{Used: s.used, Capacity: s.capacity, Evicted: s.evicted}
+}
+
+// Load returns the share of capacity that is used or promised to downloads
+// under way, from 0 to 1.
+func (s *Store) Load() float64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.used+s.promised >= s.capacity {
+		return 1
+	}
+	return float64(s.used+s.promised) / float64(s.capacity)
+}

@@ -1,0 +1,197 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"path/filepath"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"github.com/dgraph-io/badger/v4"
+
+	"peerd/internal/disk"
+	"peerd/internal/text"
+)
+
+const (
+	// upkeepDelay gathers deletions before their space is reclaimed.
+	upkeepDelay = 5 * time.Second
+	// compactAfter is how much may be written to the tree between compactions.
+	compactAfter = 32 << 20
+	// reclaimAfter is the least dead data that is worth a compaction.
+	reclaimAfter = 1 << 20
+	// deadShare is the share of a log file that may be dead and stay.
+	deadShare = 0.05
+)
+
+// upkeep does what badger leaves undone: it compacts the tree, and gives the
+// space of deleted blocks back to the file system.
+type upkeep struct {
+	run       sync.Mutex // held during a round; taken before Store.write
+	wake      chan struct{}
+	logBytes  int64
+	treeBytes atomic.Int64 // written since the last round
+	deadBytes atomic.Int64 // deleted since the last round
+}
+
+func (u *upkeep) note(treeBytes, deadBytes int64) {
+	u.treeBytes.Add(treeBytes)
+	u.deadBytes.Add(deadBytes)
+	if u.due(reclaimAfter) {
+		select {
+		case u.wake <- struct{}{}:
+		default:
+		}
+	}
+}
+
+func (u *upkeep) due(deadBytes int64) bool {
+	return u.treeBytes.Load() >= compactAfter || u.deadBytes.Load() >= deadBytes
+}
+
+func (s *Store) runUpkeep(ctx context.Context) {
+	// What the last run left undone is known only from the files.
+	s.upkeep.note(int64(s.db.Levels()[0].NumTables)*compactAfter/8, max(s.waste()-s.tolerableWaste(), 0))
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-s.upkeep.wake:
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-time.After(upkeepDelay):
+		}
+		if err := s.tidy(ctx, reclaimAfter); err != nil {
+			s.log.Error("could not reclaim disk space", "error", err)
+		}
+	}
+}
+
+// awaitDisk holds a writer back while upkeep is far behind, and refuses it
+// when the disk is nearly full: badger writes through sparse memory maps, so a
+// full disk would kill the process.
+func (s *Store) awaitDisk() error {
+	ctx := context.Background()
+	if limit := 32<<20 + s.Usage().Capacity/50; s.upkeep.due(limit) {
+		if err := s.tidy(ctx, limit); err != nil {
+			return err
+		}
+	}
+	if s.checkDisk(0) == nil {
+		return nil
+	}
+	if err := s.tidy(ctx, reclaimAfter); err != nil {
+		return err
+	}
+	return s.checkDisk(0)
+}
+
+// checkDisk keeps enough free, after growth, for upkeep to rewrite a log file
+// and some tables.
+func (s *Store) checkDisk(growth int64) error {
+	reserve := s.upkeep.logBytes + 48<<20
+	free, err := disk.Free(s.dir)
+	if err == nil && free-growth < reserve {
+		err = fmt.Errorf("%w: the disk has %s free, and the store needs %s in reserve", ErrNoSpace, text.Size(free), text.Size(reserve))
+	}
+	return err
+}
+
+// tidy runs a round of upkeep if one is still due.
+func (s *Store) tidy(ctx context.Context, deadBytes int64) error {
+	u := &s.upkeep
+	u.run.Lock()
+	defer u.run.Unlock()
+	if !u.due(deadBytes) {
+		return nil
+	}
+	// The counts fall only afterwards, so that writers keep waiting meanwhile.
+	tree, dead := u.treeBytes.Load(), u.deadBytes.Load()
+	defer u.treeBytes.Add(-tree)
+	defer u.deadBytes.Add(-dead)
+	if err := s.reclaim(ctx); err != nil || dead == 0 || s.waste() <= s.tolerableWaste()+u.deadBytes.Load()-dead {
+		return err
+	}
+	if err := s.sealLog(); err != nil {
+		return err
+	}
+	return s.reclaim(ctx)
+}
+
+// reclaim compacts, since only that tells badger which values are dead, and
+// then rewrites the log files that hold them.
+func (s *Store) reclaim(ctx context.Context) error {
+	if err := s.flushTree(); err != nil {
+		return fmt.Errorf("flush the store: %w", err)
+	}
+	if err := s.db.Flatten(1); err != nil {
+		return fmt.Errorf("compact the store: %w", err)
+	}
+	for ctx.Err() == nil {
+		if err := s.db.RunValueLogGC(deadShare); errors.Is(err, badger.ErrNoRewrite) {
+			break
+		} else if err != nil {
+			return fmt.Errorf("rewrite the store's log: %w", err)
+		}
+	}
+	return nil
+}
+
+// flushTree moves the memtables into the tree. Dropping a prefix that exists
+// is the only way to ask badger for that, and other writes fail meanwhile.
+func (s *Store) flushTree() error {
+	s.write.Lock()
+	defer s.write.Unlock()
+	marker := []byte{scratchPrefix, 0}
+	if err := s.db.Update(func(txn *badger.Txn) error { return txn.Set(marker, nil) }); err != nil {
+		return err
+	}
+	return s.db.DropPrefix(marker)
+}
+
+// sealLog makes badger start a new log file. It never rewrites the current
+// one, nor any other while that one has the most dead data. A file ends after
+// a number of values, so small ones, deleted at once, fill it cheaply.
+func (s *Store) sealLog() error {
+	const perRound = 128
+	s.write.Lock()
+	defer s.write.Unlock()
+	padding := make([]byte, inlineBytes+1)
+	edit := func(do func(txn *badger.Txn, key []byte) error) error {
+		return s.db.Update(func(txn *badger.Txn) (err error) {
+			for i := 0; i < perRound && err == nil; i++ {
+				err = do(txn, []byte{scratchPrefix, 1, byte(i)})
+			}
+			return err
+		})
+	}
+	current := s.currentLog()
+	for n := 0; s.currentLog() == current && n <= int(s.db.Opts().ValueLogMaxEntries); n += perRound {
+		if err := edit(func(txn *badger.Txn, key []byte) error { return txn.Set(key, padding) }); err != nil {
+			return err
+		}
+	}
+	return edit((*badger.Txn).Delete)
+}
+
+func (s *Store) currentLog() string {
+	return slices.Max(append(disk.Named(s.dir, ".vlog"), ""))
+}
+
+// waste is what the value log takes on disk beyond the blocks.
+func (s *Store) waste() int64 {
+	var allocated int64
+	for _, name := range disk.Named(s.dir, ".vlog") {
+		allocated += disk.Allocated(filepath.Join(s.dir, name))
+	}
+	return allocated - s.Usage().Used
+}
+
+func (s *Store) tolerableWaste() int64 {
+	return 2<<20 + int64(float64(s.Usage().Used)*deadShare)
+}

@@ -1,0 +1,215 @@
+package store
+
+import (
+	"errors"
+	"time"
+
+	blocks "github.com/ipfs/go-block-format"
+	"github.com/ipfs/go-cid"
+)
+
+// A batch is one transaction. The count keeps it below badger's limit on those.
+const (
+	batchBytes  = 8 << 20
+	batchBlocks = 400
+)
+
+// Writer adds one file to the store. It writes each batch of blocks while the
+// caller prepares the next. It is for one goroutine, and must be closed.
+type Writer struct {
+	store *Store
+	entry *entry
+	kind  Kind
+	// spareCache forbids evicting, for a put that can hardly fit.
+	spareCache bool
+	// promised is this writer's part of Store.promised, under Store.mu.
+	promised int64
+
+	batch    []blocks.Block
+	bytes    int
+	inFlight chan error // the batch being written; nil if none
+	err      error
+	closed   bool
+}
+
+// Stage begins a pinned file whose root is not known yet. Unless it is
+// committed, nothing of it remains. size is a guess, or 0.
+func (s *Store) Stage(size int64) *Writer {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	w := s.newWriter(s.newEntry(staging, cid.Undef), Pinned, 0)
+	// Only repeats within it could make such a file fit.
+	w.spareCache = size > s.capacity
+	return w
+}
+
+// Download begins or resumes a file whose blocks add up to dagSize. What it
+// has stored when it is closed stays, as the first thing to evict. A file that
+// cannot fit as cache is refused with [ErrNoSpace]. Download does not block.
+func (s *Store) Download(root cid.Cid, dagSize int64, kind Kind) (*Writer, error) {
+	if u := s.Usage(); kind == Cache {
+		if _, held := s.File(root); !held {
+			if err := s.checkDisk(min(dagSize, max(u.Capacity-u.Used, 0))); err != nil {
+				return nil, err
+			}
+		}
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	e := s.byRoot[root]
+	need := dagSize + blockOverhead
+	if e != nil {
+		need = max(need-e.Charged, 0)
+		if e.State == whole || e.writers > 0 {
+			need = 0
+		}
+	}
+	if need > 0 && kind == Cache && !s.fits(need, e) {
+		return nil, s.errFull()
+	}
+	if e == nil {
+		e = s.newEntry(partial, root)
+	}
+	w := s.newWriter(e, kind, min(need, s.capacity))
+	w.spareCache = dagSize > s.capacity
+	return w, nil
+}
+
+// newWriter needs mu.
+func (s *Store) newWriter(e *entry, kind Kind, promised int64) *Writer {
+	e.writers++
+	if kind != Cache {
+		e.durable++
+	}
+	e.touched = time.Now()
+	s.promised += promised
+	return &Writer{store: s, entry: e, kind: kind, promised: promised}
+}
+
+// Put adds a block, which the caller has verified and will not change. It
+// replaces a damaged copy. An error may concern an earlier block, and is final.
+func (w *Writer) Put(b blocks.Block) error {
+	if w.err != nil {
+		return w.err
+	}
+	w.batch = append(w.batch, b)
+	w.bytes += len(b.RawData())
+	if (w.bytes >= batchBytes || len(w.batch) >= batchBlocks) && w.wait() == nil {
+		batch, done := w.batch, make(chan error, 1)
+		w.batch, w.bytes, w.inFlight = nil, 0, done
+		go func() { done <- w.writeBatch(batch) }()
+	}
+	return w.err
+}
+
+func (w *Writer) wait() error {
+	if w.inFlight != nil {
+		w.err, w.inFlight = <-w.inFlight, nil
+	}
+	return w.err
+}
+
+func (w *Writer) flush() error {
+	if w.wait() == nil && len(w.batch) > 0 {
+		w.err = w.writeBatch(w.batch)
+	}
+	w.batch, w.bytes = nil, 0
+	return w.err
+}
+
+// Commit declares that every block of f has been put; f.Kind and f.Added are
+// ignored. The blocks are on disk before the record that calls the file whole,
+// and that record is when Commit returns.
+func (w *Writer) Commit(f File) error {
+	if err := w.flush(); err != nil {
+		return err
+	}
+	s, e := w.store, w.entry
+	s.write.Lock()
+	defer s.write.Unlock()
+	if e.State == removing {
+		return errEvicted
+	}
+	s.mu.Lock()
+	if s.byRoot[f.Root] == nil {
+		e.Root, s.byRoot[f.Root] = f.Root, e // keeps Download from starting a second entry meanwhile
+	}
+	old := s.byRoot[f.Root]
+	s.mu.Unlock()
+	if old != e && (old.State == whole || old.Charged >= e.Charged) {
+		e = old // it has every block already, and Close drops ours
+	}
+	wasWhole := e.State == whole
+	if err := w.publish(e, old, f); err != nil {
+		return err
+	}
+	if !wasWhole {
+		s.changed(f.Root, true)
+	}
+	if old != e {
+		return s.remove(old)
+	}
+	return nil
+}
+
+// publish makes e the whole file f, in place of old if that is another entry.
+func (w *Writer) publish(e, old *entry, f File) error {
+	c := w.store.begin()
+	defer c.txn.Discard()
+	r := e.record
+	if r.State != whole {
+		r.Added = time.Now()
+	}
+	r.State, r.Root, r.Size, r.DAGSize, r.LastUsed = whole, f.Root, f.Size, f.DAGSize, time.Now()
+	r.Pinned = r.Pinned || w.kind == Pinned
+	if f.Name != "" {
+		r.Name = f.Name
+	}
+	c.save(e, r)
+	if old != e {
+		gone := old.record
+		gone.State = removing
+		c.save(old, gone)
+	}
+	return c.commit()
+}
+
+// Close ends the writer. An unfinished download is kept to be resumed, unless
+// it ran out of room.
+func (w *Writer) Close() error { return w.end(true) }
+
+// Discard ends the writer, and drops what is unfinished unless another writer
+// is at work on it.
+func (w *Writer) Discard() error { return w.end(false) }
+
+func (w *Writer) end(keep bool) error {
+	if w.closed {
+		return nil
+	}
+	w.closed = true
+	s, e := w.store, w.entry
+	s.mu.Lock()
+	keep = keep && e.State != staging
+	s.mu.Unlock()
+	if keep {
+		keep = !errors.Is(w.flush(), ErrNoSpace)
+	}
+	_ = w.wait() // the caller has given up on these blocks
+	s.write.Lock()
+	defer s.write.Unlock()
+	s.mu.Lock()
+	e.writers--
+	if w.kind != Cache {
+		e.durable--
+	}
+	s.promised -= w.promised
+	drop := e.State == staging || e.State == partial && e.writers == 0 && (!keep || e.Charged == 0)
+	if drop && s.byRoot[e.Root] == e {
+		delete(s.byRoot, e.Root) // no Download may join it from here on
+	}
+	s.mu.Unlock()
+	if drop {
+		return s.remove(e)
+	}
+	return nil
+}
