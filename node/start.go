@@ -140,6 +140,7 @@ func (n *Node) joinNetwork(member membership) error {
 	if err := n.dir.SaveNetwork(member.Network); err != nil {
 		return fmt.Errorf("remember the network: %w", err)
 	}
+	n.run(c.Host.RunExplorer)
 	n.run(c.Contacts.Run)
 	n.run(c.Providers.Run)
 	n.run(c.Overlay.Run)

@@ -20,7 +20,7 @@ func (n *Node) status() control.Status {
 		ID: id.String(), Version: version.String(), Addrs: []string{}, HTTP: n.http, Data: n.dir.Path(), Network: "private",
 		Ready: !c.Contacts.Joining(), Problem: c.Contacts.Problem(),
 		Neighbours: len(c.Overlay.Neighbours()), Connections: len(c.Host.Network().Peers()),
-		Files: len(c.Store.Roots()), UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
+		Downloads: c.Downloads(), Files: len(c.Store.Roots()), UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
 		Policy: cfg.Policy, Forward: cfg.Forward,
 	}
 	if n.key == nil {
@@ -48,6 +48,7 @@ func (n *Node) addGauges() {
 	for _, kind := range []store.Kind{store.Pinned, store.Cache} {
 		m.Gauge("store_files", "Files held whole.", prometheus.Labels{"kind": string(kind)}, func() float64 { return float64(c.Store.Count(kind)) })
 	}
+	m.Gauge("downloads", "Gets, pins and replicas under way.", nil, func() float64 { return float64(c.Downloads()) })
 	m.Gauge("neighbours", "Overlay neighbours.", nil, func() float64 { return float64(len(c.Overlay.Neighbours())) })
 	m.Gauge("connected_peers", "Peers with a connection to this one.", nil, func() float64 { return float64(len(c.Host.Network().Peers())) })
 	m.Gauge("dht_peers", "Peers in the DHT's routing table.", nil, func() float64 { return float64(c.Host.DHT.RoutingTable().Size()) })

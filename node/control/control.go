@@ -39,9 +39,11 @@ type Status struct {
 	// Ready is false while a peer that was told to join has met nobody.
 	Ready bool `json:"ready"`
 	// Problem says why the peer is alone, if it has tried not to be.
-	Problem       string `json:"problem,omitempty"`
-	Neighbours    int    `json:"neighbours"`
-	Connections   int    `json:"connections"`
+	Problem     string `json:"problem,omitempty"`
+	Neighbours  int    `json:"neighbours"`
+	Connections int    `json:"connections"`
+	// Downloads counts the gets, pins and replicas under way.
+	Downloads     int    `json:"downloads"`
 	Files         int    `json:"files"`
 	UsedBytes     int64  `json:"used_bytes"`
 	CapacityBytes int64  `json:"capacity_bytes"`

@@ -104,6 +104,9 @@ func (s *Session) add(h Holder) {
 		s.running.Go(src.run)
 	case len(s.spare) < maxSpare && !slices.ContainsFunc(s.spare, func(other Holder) bool { return other.ID == h.ID }):
 		s.spare = append(s.spare, h)
+		if i := slices.IndexFunc(s.sources, (*source).stale); i >= 0 {
+			s.sources[i].cancel()
+		}
 	}
 }
 

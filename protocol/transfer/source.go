@@ -21,6 +21,8 @@ const (
 	dialTimeout = 5 * time.Second
 	// shortDialTimeout applies when there is a path to fall back on.
 	shortDialTimeout = 1500 * time.Millisecond
+	// maxMisses is how many blocks in a row a holder may lack.
+	maxMisses = 32
 )
 
 // ErrBadBlock means that bytes do not hash to the CID they were sent for.
@@ -48,6 +50,7 @@ type source struct {
 	outbox   [][]byte
 	inFlight []*want // in the order of the answers
 	owed     int     // their bytes
+	misses   int     // answers of "missing" in a row
 	recent   float64 // bytes delivered, decaying since recentAt
 	recentAt time.Time
 }
@@ -63,6 +66,9 @@ func (src *source) window(now time.Time) float64 {
 
 // lagging reports that another holder has beaten it to its next block.
 func (src *source) lagging() bool { return len(src.inFlight) > 0 && src.inFlight[0].done }
+
+// stale reports that it has so far only lacked blocks.
+func (src *source) stale() bool { return src.misses > 0 && src.recentAt.IsZero() }
 
 func (src *source) ask(w *want, now time.Time) {
 	if len(src.inFlight) == 0 {
@@ -204,13 +210,14 @@ func (src *source) receive(r *bufio.Reader) error {
 	src.inFlight, src.owed = src.inFlight[1:], src.owed-w.size
 	if b == nil {
 		w.lacking = append(w.lacking, src)
-	} else if s.complete(w, b, src.holder.ID) {
+		src.misses++
+	} else if src.misses = 0; s.complete(w, b, src.holder.ID) {
 		now := time.Now()
 		src.recent, src.recentAt = src.window(now)-minWindow+float64(w.size), now
 	}
 	s.requeue(w)
-	if b == nil && src.recentAt.IsZero() && len(s.spare) > 0 {
-		return errors.New("it lacks the file, and others wait for its place")
+	if src.misses >= maxMisses || src.stale() && len(s.spare) > 0 {
+		return errors.New("it lacks the file")
 	}
 	return nil
 }

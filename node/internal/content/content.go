@@ -43,10 +43,17 @@ type Service struct {
 	// DHTFallback may change at any time.
 	DHTFallback atomic.Bool
 
-	downloads atomic.Int64
+	awaited atomic.Int64 // downloads that people wait for
 
 	mu       sync.Mutex
 	replicas replicas
+}
+
+// Downloads counts the gets, pins and replicas under way.
+func (s *Service) Downloads() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return int(s.awaited.Load()) + len(s.replicas.taking)
 }
 
 // Put pins the tree that read sends. size is a guess, or 0. If it fails,

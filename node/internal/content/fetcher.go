@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// All downloads share readAhead bytes of memory, but each gets at least
+	// The downloads that people wait for share readAhead bytes of memory, but each gets at least
 	// minWindow and at most maxWindow.
 	readAhead = 48 << 20
 	minWindow = 1 << 20
@@ -53,8 +53,9 @@ type fetcher struct {
 }
 
 func (s *Service) newFetcher(ctx context.Context, root cid.Cid, opts fetchOptions) *fetcher {
-	s.downloads.Add(1)
-	s.Metrics.Downloads.Inc()
+	if !opts.background {
+		s.awaited.Add(1)
+	}
 	f := &fetcher{Service: s, fetchOptions: opts, root: root, session: s.Transfer.NewSession(opts.background)}
 	f.finder = s.newFinder(ctx, root, f.session, opts.partial || opts.background)
 	return f
@@ -63,15 +64,16 @@ func (s *Service) newFetcher(ctx context.Context, root cid.Cid, opts fetchOption
 func (f *fetcher) close() {
 	f.finder.close()
 	f.session.Close()
-	f.Metrics.Downloads.Dec()
-	f.downloads.Add(-1)
+	if !f.background {
+		f.awaited.Add(-1)
+	}
 }
 
 func (f *fetcher) Window() int64 {
 	if f.background {
 		return 4 * minWindow
 	}
-	return min(max(readAhead/f.downloads.Load(), minWindow), maxWindow)
+	return min(max(readAhead/f.awaited.Load(), minWindow), maxWindow)
 }
 
 func (f *fetcher) Request(c cid.Cid, size int) {

@@ -81,7 +81,11 @@ func (f *finder) search() {
 	if time.Now().Before(f.next) {
 		return
 	}
-	f.next, f.interval = time.Now().Add(f.interval), min(2*f.interval, lastRepeat)
+	if f.Host.DHT.RoutingTable().Size() == 0 && len(f.Overlay.Neighbours()) == 0 {
+		f.next = time.Now().Add(tick) // this round will be in vain, and the peer may be about to join
+	} else {
+		f.next, f.interval = time.Now().Add(f.interval), min(2*f.interval, lastRepeat)
+	}
 	f.stopWalk()
 	f.mu.Lock()
 	locate := f.locate

@@ -10,6 +10,7 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"peerd/internal/text"
+	"peerd/internal/tree"
 	"peerd/store/dag"
 )
 
@@ -52,10 +53,10 @@ func ParseRef(pasted string) (Ref, error) {
 		if unescaped, err := url.PathUnescape(name); prefix != "" && err == nil {
 			name = unescaped
 		}
-		switch name {
-		case "", ".":
-		case "..":
-			return Ref{}, fmt.Errorf("%w with a path: the path may not contain ..", ErrBadRef)
+		switch {
+		case name == "", name == ".":
+		case tree.CheckName(name) != nil:
+			return Ref{}, fmt.Errorf("%w and path: no folder has an entry called %.100q", ErrBadRef, name)
 		default:
 			ref.Path = append(ref.Path, name)
 		}

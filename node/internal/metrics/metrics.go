@@ -25,7 +25,6 @@ type Metrics struct {
 	Replicas        *prometheus.CounterVec
 	ReadsServed     prometheus.Counter
 	TransferBytes   *prometheus.CounterVec
-	Downloads       prometheus.Gauge
 	Offences        prometheus.Counter
 }
 
@@ -58,7 +57,6 @@ func New() *Metrics {
 	m.Replicas = counters("replicas_total", "Replicas that this peer set out to take.", "result", "stored", "failed")
 	m.ReadsServed = counter("reads_served_total", "Searches that this peer won as the holder.")
 	m.TransferBytes = counters("transfer_bytes_total", "Bytes of blocks moved between peers.", "direction", "sent", "received")
-	m.Downloads = with.NewGauge(prometheus.GaugeOpts{Namespace: namespace, Name: "downloads", Help: "Gets, pins and replicas under way."})
 	m.Offences = counter("peer_offences_total", "Bad blocks and malformed messages from other peers.")
 	return m
 }

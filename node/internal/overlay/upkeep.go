@@ -13,8 +13,8 @@ import (
 )
 
 const (
-	// pickPause separates picks, so that a newcomer's later ones are drawn from
-	// the whole DHT and not only from the first peer that it met.
+	// pickPause comes before each pick, so that a newcomer draws from the whole
+	// DHT and does not always take its inviter.
 	pickPause = 50 * time.Millisecond
 	// A peer that failed or refused is left alone for a time that doubles from
 	// firstRetry to lastRetry, or to lastFixedRetry if the operator named it.
@@ -68,13 +68,13 @@ func (o *Overlay) Run(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-time.After(pickPause):
+		case <-o.wake:
+		case <-time.After(wait):
 		}
 		select {
 		case <-ctx.Done():
 			return
-		case <-o.wake:
-		case <-time.After(wait):
+		case <-time.After(pickPause):
 		}
 	}
 }
@@ -152,7 +152,7 @@ func (u *upkeep) try(id peer.ID, pick bool, longestWait time.Duration) {
 		wasConnected := u.cfg.Host.Connected(id)
 		err := u.open(id)
 		if err == nil && !pick && !wasConnected {
-			u.cfg.Host.DHT.RefreshRoutingTable() // the DHT may have been split as well
+			u.cfg.Host.Explore() // the DHT may have been split as well
 		}
 		u.locked(func() {
 			a.running = false

@@ -126,13 +126,15 @@ func (c *Contacts) remember(e event.EvtPeerIdentificationCompleted) bool {
 	info := c.host.Info(e.Peer)
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if !c.met {
+	first := !c.met
+	if first {
 		c.log.Info("connected to the network", "peer", e.Peer)
+		c.host.Explore()
 	}
 	c.met, c.problem = true, ""
 	i := slices.IndexFunc(c.remembered, func(p peer.AddrInfo) bool { return p.ID == e.Peer })
 	if i >= 0 && c.remembered[i].String() == info.String() || len(info.Addrs) == 0 {
-		return false
+		return first
 	}
 	if i < 0 && len(c.remembered) >= maxRemembered {
 		if i = slices.IndexFunc(c.remembered, func(p peer.AddrInfo) bool { return !c.host.Connected(p.ID) }); i < 0 {
@@ -183,7 +185,10 @@ func (c *Contacts) dialAll(ctx context.Context, peers []peer.AddrInfo) {
 		dials.Go(func() error {
 			ctx, cancel := context.WithTimeout(network.WithForceDirectDial(ctx, "retries are paced here"), dialTimeout)
 			defer cancel()
-			errs[i] = c.host.Connect(ctx, p)
+			known := c.host.Connected(p.ID)
+			if errs[i] = c.host.Connect(ctx, p); errs[i] == nil && !known {
+				c.host.Explore()
+			}
 			return nil
 		})
 	}
@@ -191,9 +196,8 @@ func (c *Contacts) dialAll(ctx context.Context, peers []peer.AddrInfo) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i, p := range peers {
-		if errs[i] == nil && !c.reached[p.ID] {
+		if errs[i] == nil {
 			c.reached[p.ID] = true
-			c.host.DHT.RefreshRoutingTable()
 		}
 	}
 	if err := errors.Join(errs...); err != nil && ctx.Err() == nil && len(c.host.Network().Peers()) == 0 {

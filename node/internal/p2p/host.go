@@ -50,8 +50,9 @@ type Options struct {
 // Host is a libp2p host with its DHT.
 type Host struct {
 	host.Host
-	DHT  *dht.IpfsDHT
-	open bool
+	DHT     *dht.IpfsDHT
+	open    bool
+	explore chan struct{}
 }
 
 // New returns a host that does not listen yet, so that handlers can be set first.
@@ -91,7 +92,7 @@ func New(opts Options) (*Host, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start the DHT: %w", err), h.Close())
 	}
-	return &Host{Host: h, DHT: table, open: opts.Key == nil}, nil
+	return &Host{Host: h, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1)}, nil
 }
 
 func newResourceManager() (network.ResourceManager, error) {

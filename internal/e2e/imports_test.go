@@ -1,0 +1,57 @@
+package e2e
+
+import (
+	"maps"
+	"os/exec"
+	"slices"
+	"strings"
+	"testing"
+
+	"peerd/internal/testkit"
+)
+
+// helpers are small, and import nothing of ours but each other.
+var helpers = []string{"internal/text", "internal/disk", "internal/tree", "internal/version", "internal/local", "internal/cli"}
+
+// mayImport lists, for each layer, what it may import of ours beside itself.
+var mayImport = map[string][]string{
+	"policy":       nil,
+	"store":        helpers,
+	"protocol":     {"policy"},
+	"node":         append([]string{"policy", "protocol", "store"}, helpers...),
+	"cmd":          {"node", "deploy", "internal"},
+	"deploy":       append([]string{"node/control", "internal/topology"}, helpers...),
+	"internal/sim": append([]string{"protocol", "policy", "internal/topology"}, helpers...),
+}
+
+func within(pkg, layer string) bool { return pkg == layer || strings.HasPrefix(pkg, layer+"/") }
+
+func TestImportsPointOneWay(t *testing.T) {
+	out, err := exec.Command("go", "list", "-f", `{{.ImportPath}} {{join .Imports " "}}`, "peerd/...").Output()
+	testkit.Check(t, err)
+	rules := maps.Clone(mayImport)
+	for _, helper := range helpers {
+		rules[helper] = helpers
+	}
+	checked := 0
+	for line := range strings.Lines(string(out)) {
+		fields := strings.Fields(line)
+		for layer, allowed := range rules {
+			if !within(fields[0], "peerd/"+layer) {
+				continue
+			}
+			for _, imported := range fields[1:] {
+				ours, ok := strings.CutPrefix(imported, "peerd/")
+				if checked++; ok && !within(ours, layer) && !slices.ContainsFunc(allowed, func(a string) bool { return within(ours, a) }) {
+					t.Errorf("%s may not import %s", fields[0], imported)
+				}
+				if layer == "policy" && slices.Contains([]string{"os", "io", "net", "time"}, imported) {
+					t.Errorf("%s must stay free of I/O and clocks, but imports %s", fields[0], imported)
+				}
+			}
+		}
+	}
+	if checked == 0 {
+		t.Fatalf("no imports in:\n%s", out)
+	}
+}

@@ -1,0 +1,317 @@
+package transfer
+
+import (
+	"bufio"
+	"bytes"
+	"context"
+	"errors"
+	"io"
+	"log/slog"
+	"net"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/multiformats/go-multihash"
+	"go.uber.org/goleak"
+
+	"peerd/internal/testkit"
+	"peerd/protocol"
+	"peerd/protocol/wire"
+)
+
+func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+
+const blockBytes = 256 << 10
+
+type shelf func(c cid.Cid) ([]byte, error)
+
+func (s shelf) Block(c cid.Cid, buf []byte) ([]byte, error) {
+	data, err := s(c)
+	return append(buf, data...), err
+}
+
+type socket struct{ net.Conn }
+
+func (s socket) Reset() error { return s.Close() }
+
+// world is a file's blocks, and peers on loopback sockets.
+type world struct {
+	t      *testing.T
+	cids   []cid.Cid
+	blocks map[cid.Cid][]byte
+
+	mu        sync.Mutex
+	addrs     map[protocol.PeerID]string
+	hidden    protocol.PeerID // nobody can dial it, but connections to it exist
+	offenders []protocol.PeerID
+}
+
+func newWorld(t *testing.T, blocks int) *world {
+	w := &world{t: t, blocks: map[cid.Cid][]byte{}, addrs: map[protocol.PeerID]string{}}
+	for i := range blocks {
+		data := testkit.Bytes(uint64(i), blockBytes)
+		hash, _ := multihash.Sum(data, multihash.SHA2_256, -1)
+		c := cid.NewCidV1(cid.Raw, hash)
+		w.cids, w.blocks[c] = append(w.cids, c), data
+	}
+	return w
+}
+
+func (w *world) honest(c cid.Cid) ([]byte, error) { return w.blocks[c], nil }
+
+func nothing(cid.Cid) ([]byte, error) { return nil, errors.New("missing") }
+
+// peer starts a peer. Cancelling ctx cuts its streams.
+func (w *world) peer(ctx context.Context, id protocol.PeerID, blocks shelf) *Service {
+	s := New(Config{
+		Self: id, Blocks: blocks, Log: slog.New(slog.DiscardHandler), Sent: func(int) {}, Received: func(int) {},
+		Open: func(ctx context.Context, to protocol.PeerID, dial bool) (Stream, error) {
+			w.mu.Lock()
+			defer w.mu.Unlock()
+			if dial && to == w.hidden {
+				return nil, errors.New("unreachable")
+			}
+			conn, err := new(net.Dialer).DialContext(ctx, "tcp", w.addrs[to])
+			return socket{conn}, err
+		},
+		Misbehaved: func(who protocol.PeerID, _ error) {
+			w.mu.Lock()
+			defer w.mu.Unlock()
+			w.offenders = append(w.offenders, who)
+		},
+	})
+	l, err := net.Listen("tcp", "127.0.0.1:0")
+	testkit.Check(w.t, err)
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	w.addrs[id] = l.Addr().String()
+	context.AfterFunc(ctx, func() { l.Close() })
+	var serving sync.WaitGroup
+	w.t.Cleanup(serving.Wait)
+	serving.Go(func() {
+		for conn, err := l.Accept(); err == nil; conn, err = l.Accept() {
+			serving.Go(func() {
+				defer conn.Close()
+				defer context.AfterFunc(ctx, func() { conn.Close() })()
+				s.Serve(ctx, "requester", socket{conn})
+			})
+		}
+	})
+	return s
+}
+
+func (w *world) session(background bool, holders ...protocol.PeerID) *Session {
+	s := w.peer(w.t.Context(), "requester", nothing).NewSession(background)
+	w.t.Cleanup(s.Close)
+	for _, id := range holders {
+		s.Add(Holder{ID: id})
+	}
+	for _, c := range w.cids {
+		s.Want(c, blockBytes)
+	}
+	return s
+}
+
+// receive checks that n blocks arrive, each intact and once.
+func (w *world) receive(s *Session, n int) {
+	w.t.Helper()
+	got := map[cid.Cid]bool{}
+	for deadline := time.Now().Add(testkit.Patience); len(got) < n; {
+		for _, b := range s.Receive(w.t.Context(), 20*time.Millisecond) {
+			if got[b.Cid()] || !bytes.Equal(b.RawData(), w.blocks[b.Cid()]) {
+				w.t.Fatalf("block %s is wrong or came twice", b.Cid())
+			}
+			got[b.Cid()] = true
+		}
+		if time.Now().After(deadline) {
+			w.t.Fatalf("got %d of %d blocks", len(got), n)
+		}
+	}
+}
+
+func (w *world) awaitIdle(s *Session) {
+	testkit.Eventually(w.t, func() error {
+		if s.Receive(w.t.Context(), 0) != nil || s.State().Busy {
+			return errors.New("still busy")
+		}
+		return nil
+	})
+}
+
+func TestHoldersWithHalfEachSupplyTheWhole(t *testing.T) {
+	w := newWorld(t, 40)
+	for parity, id := range []protocol.PeerID{"even", "odd"} {
+		w.peer(t.Context(), id, func(c cid.Cid) ([]byte, error) {
+			if slices.Index(w.cids, c)%2 != parity {
+				return nothing(c)
+			}
+			return w.honest(c)
+		})
+	}
+	s := w.session(false, "even", "odd", "nobody")
+	w.receive(s, 40)
+	if got := s.State().Delivered; len(got) != 2 {
+		t.Errorf("delivered by %v", got)
+	}
+}
+
+func TestHoldersWorkAtTheSameTime(t *testing.T) {
+	w := newWorld(t, 40)
+	var asked sync.WaitGroup // no holder answers before all have been asked
+	ids := []protocol.PeerID{"a", "b", "c"}
+	for _, id := range ids {
+		asked.Add(1)
+		arrive := sync.OnceFunc(asked.Done)
+		t.Cleanup(arrive)
+		w.peer(t.Context(), id, func(c cid.Cid) ([]byte, error) {
+			arrive()
+			asked.Wait()
+			return w.honest(c)
+		})
+	}
+	w.receive(w.session(false, ids...), 40)
+}
+
+func TestAFaultyHolderCostsOnlyTime(t *testing.T) {
+	for _, fault := range []string{"dies", "stalls", "lies"} {
+		t.Run(fault, func(t *testing.T) {
+			w := newWorld(t, 40)
+			ctx, die := context.WithCancel(t.Context())
+			defer die()
+			var served atomic.Int32
+			failed := make(chan struct{})
+			w.peer(ctx, "faulty", func(c cid.Cid) ([]byte, error) {
+				if n := served.Add(1); n < 4 {
+					return w.honest(c)
+				} else if n == 4 {
+					close(failed)
+				}
+				switch fault {
+				case "lies":
+					return make([]byte, blockBytes), nil
+				case "dies":
+					die()
+				}
+				<-ctx.Done()
+				return nothing(c)
+			})
+			w.peer(t.Context(), "good", func(c cid.Cid) ([]byte, error) {
+				<-failed
+				return w.honest(c)
+			})
+			s := w.session(false, "faulty", "good")
+			w.receive(s, 40)
+			s.Close()
+			if blamed := slices.Contains(w.offenders, "faulty"); blamed != (fault == "lies") {
+				t.Errorf("offenders: %v", w.offenders)
+			}
+		})
+	}
+}
+
+func TestASessionResumesWithALaterHolderButNeverALiar(t *testing.T) {
+	w := newWorld(t, 10)
+	w.peer(t.Context(), "liar", func(cid.Cid) ([]byte, error) { return []byte("no"), nil })
+	w.peer(t.Context(), "late", w.honest)
+	s := w.session(false, "liar")
+	w.awaitIdle(s)
+	if s.Add(Holder{ID: "liar"}); s.State().Busy {
+		t.Error("the liar is in use again")
+	}
+	s.Add(Holder{ID: "late"})
+	w.receive(s, 10)
+}
+
+func TestStaleHoldersMakeWayForOneThatHasTheFile(t *testing.T) {
+	w := newWorld(t, 2)
+	var ids []protocol.PeerID
+	for i := range 2 * maxSources {
+		ids = append(ids, protocol.PeerID(rune('A'+i)))
+		w.peer(t.Context(), ids[i], nothing)
+	}
+	w.peer(t.Context(), "holder", w.honest)
+	s := w.session(false, ids[:maxSources]...)
+	w.awaitIdle(s)
+	for _, id := range append(ids[maxSources:], "holder") {
+		s.Add(Holder{ID: id})
+	}
+	w.receive(s, 2)
+}
+
+func TestBlocksComeAlongThePathFromAHolderThatCannotBeDialled(t *testing.T) {
+	w := newWorld(t, 20)
+	w.hidden = "holder"
+	w.peer(t.Context(), "holder", w.honest)
+	w.peer(t.Context(), "near", nothing)
+	w.peer(t.Context(), "far", nothing)
+	s := w.session(false)
+	s.Add(Holder{ID: "holder", Via: []protocol.PeerID{"near", "far"}})
+	w.receive(s, 20)
+}
+
+func TestOnlyAGenuineBlockIsDelivered(t *testing.T) {
+	w := newWorld(t, 1)
+	s := w.session(false)
+	if s.Deliver("x", w.cids[0], []byte("forged")) || !s.Deliver("x", w.cids[0], w.blocks[w.cids[0]]) {
+		t.Error("wrong verdict")
+	}
+	w.receive(s, 1)
+}
+
+// On the fake clock of synctest, the rates are exact and cost no time.
+func TestThrottleHoldsItsRateAndBackgroundYields(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		th := newThrottle(func(int) {})
+		th.set(1 << 20)
+		ctx, cancel := context.WithTimeout(t.Context(), 20*time.Second)
+		defer cancel()
+		var moved [2]int
+		var senders sync.WaitGroup
+		for i := range moved {
+			senders.Go(func() {
+				for th.pass(ctx, th.chunk(), i == 1) == nil && ctx.Err() == nil {
+					moved[i] += th.chunk()
+				}
+			})
+		}
+		senders.Wait()
+		if total := moved[0] + moved[1]; total < 19<<20 || total > 21<<20 || moved[1] == 0 || moved[1] > total/10 {
+			t.Errorf("in 20 s at 1 MiB/s the foreground moved %d bytes and the background %d", moved[0], moved[1])
+		}
+	})
+}
+
+// script is a stream that reads fixed bytes.
+type script struct {
+	io.Reader
+	bytes.Buffer
+}
+
+func (s *script) Read(p []byte) (int, error)     { return s.Reader.Read(p) }
+func (*script) Reset() error                     { return nil }
+func (*script) SetReadDeadline(time.Time) error  { return nil }
+func (*script) SetWriteDeadline(time.Time) error { return nil }
+
+func FuzzServeAnswersOnlyWithWellFormedBlocks(f *testing.F) {
+	seed, _ := wire.Append(nil, &wire.Open{})
+	seed, _ = wire.Append(seed, &wire.Want{Cids: [][]byte{cid.MustParse("bafkqaaa").Bytes()}})
+	f.Add(seed)
+	s := New(Config{
+		Blocks: shelf(func(cid.Cid) ([]byte, error) { return []byte("abc"), nil }), Sent: func(int) {},
+		Open:       func(context.Context, protocol.PeerID, bool) (Stream, error) { return nil, io.EOF },
+		Misbehaved: func(protocol.PeerID, error) {},
+	})
+	f.Fuzz(func(t *testing.T, input []byte) {
+		stream := &script{Reader: bytes.NewReader(input)}
+		s.Serve(t.Context(), "x", stream)
+		var header wire.Block
+		if stream.Len() > 0 && (wire.Read(bufio.NewReader(&stream.Buffer), &header) != nil || header.GetSize() != 3) {
+			t.Fatalf("answered %v", &header)
+		}
+	})
+}
