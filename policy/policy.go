@@ -1,6 +1,7 @@
-// Package policy holds peerd's decisions as pure functions: whether a peer on
-// a path keeps a replica, and which neighbour a walker steps to next. Nothing
-// here does I/O or reads a clock; randomness is passed in.
+// Package policy holds peerd's decisions as pure functions: where a replica
+// goes, who serves a read, and which neighbour a walker steps to next. Nothing
+// here does I/O or reads a clock; randomness is passed in. docs/policies.md
+// describes each method.
 package policy
 
 // Peer is what a decision may know about a peer. For a neighbour, that is
@@ -14,4 +15,7 @@ type Peer struct {
 	Paths float64
 	// Degree is the number of the peer's neighbours.
 	Degree int
+	// Points is a decaying count of the successful paths on which this
+	// neighbour was the deciding peer's next step toward the holder.
+	Points float64
 }

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"fmt"
+	"math"
 	"slices"
 	"strconv"
 	"strings"
@@ -12,28 +13,48 @@ type method[T any] struct {
 	name   string
 	params []param
 	build  func(values) T
+	// check, if set, judges the parameters together.
+	check func(values) error
 }
 
-// param is a method's parameter: a number in [min, max].
+// param is a method's parameter: one of words or, if there are none, a number
+// in [min, max].
 type param struct {
 	name     string
 	initial  string
 	min, max float64
+	whole    bool
+	words    []string
 }
 
 // values holds a checked value for each of a method's parameters.
 type values map[string]string
 
 func (v values) number(name string) float64 {
-	n, _ := strconv.ParseFloat(v[name], 64) // param.check has accepted it
+	n, _ := strconv.ParseFloat(v[name], 64) // checked already; 0 if the method has no such parameter
 	return n
 }
 
-func (p param) String() string { return fmt.Sprintf("%s=%g..%g", p.name, p.min, p.max) }
+func (p param) String() string {
+	if p.words != nil {
+		return p.name + "=" + strings.Join(p.words, "|")
+	}
+	return fmt.Sprintf("%s=%g..%g", p.name, p.min, p.max)
+}
 
 func (p param) check(value string) error {
-	if n, err := strconv.ParseFloat(value, 64); err != nil || !(n >= p.min && n <= p.max) {
+	if p.words != nil {
+		if !slices.Contains(p.words, value) {
+			return fmt.Errorf("%s must be %s, not %q", p.name, strings.Join(p.words, " or "), value)
+		}
+		return nil
+	}
+	n, err := strconv.ParseFloat(value, 64)
+	switch {
+	case err != nil || !(n >= p.min && n <= p.max):
 		return fmt.Errorf("%s must be a number from %g to %g, not %q", p.name, p.min, p.max, value)
+	case p.whole && n != math.Trunc(n):
+		return fmt.Errorf("%s must be a whole number, not %q", p.name, value)
 	}
 	return nil
 }
@@ -49,7 +70,8 @@ func (m method[T]) String() string {
 	return m.name + ":" + strings.Join(params, ",")
 }
 
-// parse builds what spec selects, and returns spec in lower case without spaces.
+// parse builds what spec selects, and returns spec in lower case, without
+// spaces and with every given parameter named.
 func parse[T any](what, spec string, methods []method[T]) (built T, canonical string, err error) {
 	name, args, _ := strings.Cut(strings.ToLower(spec), ":")
 	name = strings.TrimSpace(name)
@@ -63,6 +85,9 @@ func parse[T any](what, spec string, methods []method[T]) (built T, canonical st
 	}
 	m := methods[i]
 	v, given, err := parseParams(args, m.params)
+	if err == nil && m.check != nil {
+		err = m.check(v)
+	}
 	if err != nil {
 		return built, "", fmt.Errorf("%s %q: %w; its form is %s", what, spec, err, m)
 	}
@@ -72,6 +97,8 @@ func parse[T any](what, spec string, methods []method[T]) (built T, canonical st
 	return m.build(v), name, nil
 }
 
+// parseParams reads "name=value,...". A value without a name belongs to the
+// parameter at its position.
 func parseParams(args string, params []param) (v values, given []string, err error) {
 	v = values{}
 	for arg := range strings.SplitSeq(args, ",") {
@@ -79,10 +106,13 @@ func parseParams(args string, params []param) (v values, given []string, err err
 			continue
 		}
 		key, value, ok := strings.Cut(arg, "=")
-		key, value = strings.TrimSpace(key), strings.TrimSpace(value)
 		if !ok {
-			return nil, nil, fmt.Errorf("%q is not of the form name=value", key)
+			if len(given) >= len(params) {
+				return nil, nil, fmt.Errorf("%q is one value too many", arg)
+			}
+			key, value = params[len(given)].name, arg
 		}
+		key, value = strings.TrimSpace(key), strings.TrimSpace(value)
 		i := slices.IndexFunc(params, func(p param) bool { return p.name == key })
 		if i < 0 {
 			return nil, nil, fmt.Errorf("it has no parameter %q", key)

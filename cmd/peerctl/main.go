@@ -63,6 +63,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 no daemon,
 	root.AddCommand(
 		a.putCommand(), a.getCommand(), a.pinCommand(), a.unpinCommand(), a.filesCommand(),
 		a.statusCommand(), a.peersCommand(), a.inviteCommand(), a.setCommand(),
+		a.simCommand(),
 	)
 	return root
 }

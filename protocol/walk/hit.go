@@ -20,7 +20,7 @@ func (w *Walk) onFound(from protocol.PeerID, m *wire.Found) {
 		q.toward = from
 	}
 	if q.search == nil {
-		w.cfg.Env.Net.Send(q.parent, &wire.Envelope{Body: &wire.Envelope_Found{Found: &wire.Found{
+		w.relay(q.parent, &wire.Envelope{Body: &wire.Envelope_Found{Found: &wire.Found{
 			Query: q.id, Holder: m.GetHolder(), Steps: m.GetSteps(),
 			Route: append(slices.Clip(m.GetRoute()), []byte(w.cfg.Env.Self)),
 		}}})
@@ -51,25 +51,13 @@ func (w *Walk) claim(q *query) {
 func (w *Walk) onClaim(from protocol.PeerID, m *wire.Claim) {
 	q := w.queries.get(m.GetQuery())
 	switch {
-	case q == nil || q.claimed || from != q.parent:
+	case q == nil || q.claimed || q.search != nil || from != q.parent:
 	case q.holder:
 		q.claimed = true
-		w.serve(q)
+		w.answer(q)
 	case q.founds > 0:
 		w.claim(q)
 	}
-}
-
-func (w *Walk) serve(q *query) {
-	size, content, ok := w.cfg.Store.Read(q.key)
-	if !ok {
-		return
-	}
-	w.cfg.Gossip.Accessed()
-	w.cfg.Gossip.OnPath()
-	w.cfg.Env.Net.Send(q.parent, &wire.Envelope{Body: &wire.Envelope_Hit{
-		Hit: &wire.Hit{Query: q.id, Holder: w.contact(), Size: uint64(size), Content: content},
-	}})
 }
 
 func (w *Walk) onHit(from protocol.PeerID, m *wire.Hit) {
@@ -78,42 +66,36 @@ func (w *Walk) onHit(from protocol.PeerID, m *wire.Hit) {
 		return
 	}
 	q.hit = true
+	// The counts change only after the decision that reads them.
 	defer w.cfg.Gossip.OnPath()
-	file := File{Key: q.key, Size: int64(m.GetSize()), Content: m.GetContent(), Holder: holderOf(m.GetHolder())}
-	var trail []Step
-	for _, step := range slices.Backward(m.GetTrail()) {
-		id := protocol.PeerID(step.GetPeer())
-		file.Holder.Via = append(file.Holder.Via, id)
-		trail = append(trail, Step{Peer: id, Decision: step.GetDecision()})
-	}
+	defer w.cfg.Gossip.SteppedTo(from)
+	file, trail := unpack(q.key, m)
 	if q.search != nil {
 		if done := q.search.request.Hit; done != nil {
 			done(file, trail)
 		}
 		return
 	}
-	decision := w.replicate(file)
-	if w.cfg.Decided != nil {
-		w.cfg.Decided(q.key, decision)
+	decision, to := wire.Decision_DECISION_REFERRED, from
+	if !q.holder {
+		decision, to = w.replicate(file)
 	}
-	w.cfg.Env.Net.Send(q.parent, &wire.Envelope{Body: &wire.Envelope_Hit{Hit: &wire.Hit{
+	w.decided(q.key, decision)
+	step := &wire.Step{Peer: []byte(w.cfg.Env.Self), Decision: decision, To: []byte(to)}
+	w.relay(q.parent, &wire.Envelope{Body: &wire.Envelope_Hit{Hit: &wire.Hit{
 		Query: q.id, Holder: m.GetHolder(), Size: m.GetSize(), Content: m.GetContent(),
-		Trail: append(slices.Clip(m.GetTrail()), &wire.Step{Peer: []byte(w.cfg.Env.Self), Decision: decision}),
+		Trail: append(slices.Clip(m.GetTrail()), step),
 	}}})
 }
 
-func (w *Walk) replicate(file File) wire.Decision {
-	_, neighbours := w.cfg.Gossip.Neighbours()
-	switch {
-	case w.cfg.Store.Holds(file.Key):
-		return wire.Decision_DECISION_HELD
-	case !w.cfg.Settings.Replication.Keep(w.cfg.Gossip.Self(), neighbours, w.cfg.Env.Rand):
-		return wire.Decision_DECISION_DECLINED
-	case !w.cfg.Store.Keep(file):
-		return wire.Decision_DECISION_NO_ROOM
+func unpack(key protocol.Key, m *wire.Hit) (file File, trail []Step) {
+	file = File{Key: key, Size: int64(m.GetSize()), Content: m.GetContent(), Holder: holderOf(m.GetHolder())}
+	for _, step := range slices.Backward(m.GetTrail()) {
+		id := protocol.PeerID(step.GetPeer())
+		file.Holder.Via = append(file.Holder.Via, id)
+		trail = append(trail, Step{Peer: id, Decision: step.GetDecision(), To: protocol.PeerID(step.GetTo())})
 	}
-	w.cfg.Gossip.Accessed()
-	return wire.Decision_DECISION_KEPT
+	return file, trail
 }
 
 func holderOf(c *wire.Contact) Holder {

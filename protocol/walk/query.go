@@ -22,11 +22,12 @@ type query struct {
 
 	parent protocol.PeerID   // the neighbour that first brought the query
 	sent   []protocol.PeerID // the neighbours that walkers left for
+	heard  []protocol.PeerID // the neighbours, besides parent, that walkers came from
 	paused walkers           // those waiting here for their next step
 
 	stopped bool
 	holder  bool            // this peer answered with Found
-	toward  protocol.PeerID // the neighbour that the first Found came from
+	toward  protocol.PeerID // the neighbour that the Hit is due from
 	founds  int             // how many Founds arrived
 	claimed bool            // the Claim has passed
 	hit     bool            // the Hit has passed

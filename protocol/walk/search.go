@@ -25,6 +25,10 @@ type Request struct {
 type Step struct {
 	Peer     protocol.PeerID
 	Decision wire.Decision
+	// To is the peer that was offered the replica (DECISION_PASSED) or that
+	// served the read (DECISION_REFERRED). It is empty otherwise, and also when
+	// the Hit went on before a peer had been drawn from the whole network.
+	To protocol.PeerID
 }
 
 // Search is a search under way.

@@ -8,10 +8,13 @@
 // holder answers with the Hit, and each peer between applies its policy.
 //
 // Messages carry no outward path. A peer remembers which neighbour first
-// brought it a query, so the way back never has a loop.
+// brought it a query, so the way back never has a loop. docs/overlay.md is the
+// specification.
 package walk
 
 import (
+	"google.golang.org/protobuf/proto"
+
 	"peerd/policy"
 	"peerd/protocol"
 	"peerd/protocol/gossip"
@@ -74,13 +77,23 @@ type Config struct {
 type Walk struct {
 	cfg     Config
 	queries queries
+	offers  allowance
 }
 
 // New returns a peer's walk protocol.
-func New(cfg Config) *Walk { return &Walk{cfg: cfg} }
+func New(cfg Config) *Walk {
+	w := &Walk{cfg: cfg}
+	w.Set(cfg.Settings)
+	return w
+}
 
 // Set replaces the settings.
-func (w *Walk) Set(s Settings) { w.cfg.Settings = s }
+func (w *Walk) Set(s Settings) {
+	w.cfg.Settings = s
+	if s.Forwarding.UsesFilters() || s.Replication.UsesFilters() {
+		w.cfg.Gossip.WantFilters()
+	}
+}
 
 // Handle takes in a message; those of other protocols are ignored.
 func (w *Walk) Handle(from protocol.PeerID, m *wire.Envelope) {
@@ -97,6 +110,18 @@ func (w *Walk) Handle(from protocol.PeerID, m *wire.Envelope) {
 		w.onClaim(from, b.Claim)
 	case *wire.Envelope_Hit:
 		w.onHit(from, b.Hit)
+	case *wire.Envelope_Refer:
+		w.onRefer(from, b.Refer)
+	case *wire.Envelope_Offer:
+		w.onOffer(from, b.Offer)
+	}
+}
+
+// relay sends a message that has grown out of another peer's. One that has
+// outgrown the limit is dropped, or the receiver would blame this peer for it.
+func (w *Walk) relay(to protocol.PeerID, m *wire.Envelope) {
+	if proto.Size(m) <= wire.MaxMessageBytes {
+		w.cfg.Env.Net.Send(to, m)
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"slices"
 	"time"
 
+	"peerd/policy"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )
@@ -26,36 +27,49 @@ type walkers struct {
 }
 
 func (w *Walk) onWalkers(from protocol.PeerID, m *wire.Walkers) {
+	if _, neighbour := w.cfg.Gossip.Index(from); !neighbour {
+		return
+	}
 	arrived := walkers{set: m.GetSet(), steps: m.GetSteps(), ttl: m.GetTtl()}
 	q := w.queries.get(m.GetQuery())
-	if q != nil {
-		arrived.stale = m.GetStale() + 1
-	} else {
-		q = &query{id: m.GetQuery(), key: protocol.Key(m.GetKey()), seen: w.cfg.Env.Clock.Now(), parent: from}
-		w.queries.add(q)
-		if w.cfg.Store.Holds(q.key) {
-			q.holder, q.stopped = true, true
-			w.cfg.Env.Net.Send(from, &wire.Envelope{Body: &wire.Envelope_Found{
-				Found: &wire.Found{Query: q.id, Holder: w.contact(), Steps: arrived.steps},
-			}})
-		}
+	if q == nil {
+		q = w.meet(from, m)
+	} else if arrived.stale = m.GetStale() + 1; from != q.parent && !slices.Contains(q.heard, from) {
+		q.heard = append(q.heard, from)
 	}
 	if !q.stopped && arrived.steps < arrived.ttl && arrived.stale < maxStale {
-		w.pause(q, arrived, from)
+		w.pause(q, arrived, w.trip(from)*time.Duration(min(arrived.steps, maxPauseTrips)))
 	}
+}
+
+// meet remembers a new query, and answers it if this peer is a holder.
+func (w *Walk) meet(from protocol.PeerID, m *wire.Walkers) *query {
+	q := &query{id: m.GetQuery(), key: protocol.Key(m.GetKey()), seen: w.cfg.Env.Clock.Now(), parent: from}
+	w.queries.add(q)
+	if w.cfg.Store.Holds(q.key) {
+		q.holder, q.stopped = true, true
+		w.cfg.Env.Net.Send(from, &wire.Envelope{Body: &wire.Envelope_Found{
+			Found: &wire.Found{Query: q.id, Holder: w.contact(), Steps: m.GetSteps()},
+		}})
+	}
+	return q
+}
+
+// trip is the time to allow for a round trip to a neighbour.
+func (w *Walk) trip(to protocol.PeerID) time.Duration {
+	return min(max(w.cfg.Env.Net.RTT(to)*5/4, minTrip), maxTrip)
 }
 
 // pause holds walkers back so that a Stop can overtake them. Those that meet
 // here meanwhile go on together.
-func (w *Walk) pause(q *query, arrived walkers, from protocol.PeerID) {
+func (w *Walk) pause(q *query, arrived walkers, d time.Duration) {
 	if p := &q.paused; p.set != 0 {
 		p.set |= arrived.set
 		p.steps, p.ttl, p.stale = max(p.steps, arrived.steps), max(p.ttl, arrived.ttl), min(p.stale, arrived.stale)
 		return
 	}
 	q.paused = arrived
-	trip := min(max(w.cfg.Env.Net.RTT(from)*5/4, minTrip), maxTrip)
-	w.cfg.Env.Clock.After(trip*time.Duration(min(arrived.steps, maxPauseTrips)), func() {
+	w.cfg.Env.Clock.After(d, func() {
 		leaving := q.paused
 		q.paused = walkers{}
 		if !q.stopped {
@@ -66,32 +80,41 @@ func (w *Walk) pause(q *query, arrived walkers, from protocol.PeerID) {
 
 // step chooses each walker's next hop, and sends one message per link.
 func (w *Walk) step(q *query, leaving walkers) {
-	type group struct {
-		to  protocol.PeerID
-		set uint64
-	}
 	ids, loads := w.cfg.Gossip.Neighbours()
-	groups := make([]group, 0, 16)
-	for rest := leaving.set; rest != 0; rest &= rest - 1 {
-		next, ok := w.cfg.Settings.Forwarding.Next(loads, w.cfg.Env.Rand)
-		if !ok {
-			continue
-		}
-		i := slices.IndexFunc(groups, func(g group) bool { return g.to == ids[next] })
-		if i < 0 {
-			i, groups = len(groups), append(groups, group{to: ids[next]})
-		}
-		groups[i].set |= rest & -rest
+	rule := w.cfg.Settings.Forwarding
+	at := policy.Junction{Neighbours: loads, Steps: int(leaving.steps)}
+	if rule.UsesSeen() {
+		at.Seen = w.indexes(q.sent, q.heard, []protocol.PeerID{q.parent})
 	}
+	if rule.UsesFilters() {
+		at.Matches = w.cfg.Gossip.Matches(q.key)
+	}
+	moves, waiting := rule.Route(at, leaving.set, w.cfg.Env.Rand)
 	key := []byte(q.key)
-	for _, g := range groups {
-		if !slices.Contains(q.sent, g.to) {
-			q.sent = append(q.sent, g.to)
+	for _, move := range moves {
+		to := ids[move.Neighbour]
+		if !slices.Contains(q.sent, to) {
+			q.sent = append(q.sent, to)
 		}
-		w.cfg.Env.Net.Send(g.to, &wire.Envelope{Body: &wire.Envelope_Walkers{Walkers: &wire.Walkers{
-			Query: q.id, Key: key, Set: g.set, Steps: leaving.steps + 1, Ttl: leaving.ttl, Stale: leaving.stale,
+		w.cfg.Env.Net.Send(to, &wire.Envelope{Body: &wire.Envelope_Walkers{Walkers: &wire.Walkers{
+			Query: q.id, Key: key, Set: move.Walkers, Steps: leaving.steps + 1, Ttl: leaving.ttl, Stale: leaving.stale,
 		}}})
 	}
+	if leaving.set = waiting; waiting != 0 {
+		w.pause(q, leaving, maxPauseTrips*w.trip(ids[moves[0].Neighbour]))
+	}
+}
+
+// indexes returns where those of the peers that are neighbours stand among them.
+func (w *Walk) indexes(lists ...[]protocol.PeerID) (found []int) {
+	for _, list := range lists {
+		for _, id := range list {
+			if i, neighbour := w.cfg.Gossip.Index(id); neighbour {
+				found = append(found, i)
+			}
+		}
+	}
+	return found
 }
 
 // stop ends the walkers here and chases those that left, except toward a

@@ -12,13 +12,27 @@ func (m *Envelope) valid() bool {
 		return b.Found.GetHolder().valid() && validIDs(b.Found.GetRoute(), MaxTTL)
 	case *Envelope_Hit:
 		return b.Hit.valid()
+	case *Envelope_Refer:
+		return validID(b.Refer.GetKey())
+	case *Envelope_Offer:
+		return b.Offer.valid()
 	}
 	return true
 }
 
 func (m *Gossip) valid() bool {
 	return within(m.GetStorage(), 1) && within(m.GetAccess(), math.MaxFloat32) && within(m.GetPaths(), math.MaxFloat32) &&
-		m.GetDegree() <= math.MaxInt32
+		m.GetDegree() <= math.MaxInt32 &&
+		validFingerprints(m.GetFilter().GetAdded()) && validFingerprints(m.GetFilter().GetRemoved())
+}
+
+func validFingerprints(list []uint32) bool {
+	for i := 1; i < len(list); i++ {
+		if list[i-1] >= list[i] {
+			return false
+		}
+	}
+	return len(list) <= MaxFilterChanges
 }
 
 func (m *Walkers) valid() bool {
@@ -37,12 +51,17 @@ func (m *Contact) valid() bool {
 
 func (m *Hit) valid() bool {
 	for _, step := range m.GetTrail() {
-		if !validID(step.GetPeer()) {
+		if !validID(step.GetPeer()) || len(step.GetTo()) > MaxIDBytes {
 			return false
 		}
 	}
 	return m.GetHolder().valid() && m.GetSize() <= math.MaxInt64 &&
 		len(m.GetContent()) <= MaxInlineBytes && len(m.GetTrail()) <= MaxTTL
+}
+
+func (m *Offer) valid() bool {
+	return validID(m.GetKey()) && m.GetHolder().valid() && m.GetSize() <= math.MaxInt64 &&
+		len(m.GetContent()) <= MaxInlineBytes && validIDs(m.GetVia(), MaxTTL)
 }
 
 func (m *Open) valid() bool  { return validIDs(m.GetRoute(), MaxTTL) }

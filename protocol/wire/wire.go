@@ -36,6 +36,12 @@ const (
 	MaxWants        = 1024 // in one Want
 )
 
+// Limits on a neighbour's filter.
+const (
+	MaxFilterChanges = 16 << 10  // in each list of one Filter
+	MaxFilterSize    = 256 << 10 // fingerprints kept for one neighbour
+)
+
 // ErrMalformed marks a message that breaks the protocol.
 var ErrMalformed = errors.New("malformed message")
 
