@@ -84,186 +84,6 @@ func (Decision) EnumDescriptor() ([]byte, []int) {
 	return file_overlay_proto_rawDescGZIP(), []int{0}
 }
 
-// Envelope is one message between peers. A body that the receiver does not
-// know is ignored.
-type Envelope struct {
-	state protoimpl.MessageState `protogen:"open.v1"`
-	// Types that are valid to be assigned to Body:
-	//
-	//	*Envelope_Gossip
-	//	*Envelope_Walkers
-	//	*Envelope_Found
-	//	*Envelope_Stop
-	//	*Envelope_Claim
-	//	*Envelope_Hit
-	//	*Envelope_Refer
-	//	*Envelope_Offer
-	Body          isEnvelope_Body `protobuf_oneof:"body"`
-	unknownFields protoimpl.UnknownFields
-	sizeCache     protoimpl.SizeCache
-}
-
-func (x *Envelope) Reset() {
-	*x = Envelope{}
-	mi := &file_overlay_proto_msgTypes[0]
-	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-	ms.StoreMessageInfo(mi)
-}
-
-func (x *Envelope) String() string {
-	return protoimpl.X.MessageStringOf(x)
-}
-
-func (*Envelope) ProtoMessage() {}
-
-func (x *Envelope) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[0]
-	if x != nil {
-		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
-		if ms.LoadMessageInfo() == nil {
-			ms.StoreMessageInfo(mi)
-		}
-		return ms
-	}
-	return mi.MessageOf(x)
-}
-
-// Deprecated: Use Envelope.ProtoReflect.Descriptor instead.
-func (*Envelope) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{0}
-}
-
-func (x *Envelope) GetBody() isEnvelope_Body {
-	if x != nil {
-		return x.Body
-	}
-	return nil
-}
-
-func (x *Envelope) GetGossip() *Gossip {
-	if x != nil {
-		if x, ok := x.Body.(*Envelope_Gossip); ok {
-			return x.Gossip
-		}
-	}
-	return nil
-}
-
-func (x *Envelope) GetWalkers() *Walkers {
-	if x != nil {
-		if x, ok := x.Body.(*Envelope_Walkers); ok {
-			return x.Walkers
-		}
-	}
-	return nil
-}
-
-func (x *Envelope) GetFound() *Found {
-	if x != nil {
-		if x, ok := x.Body.(*Envelope_Found); ok {
-			return x.Found
-		}
-	}
-	return nil
-}
-
-func (x *Envelope) GetStop() *Stop {
-	if x != nil {
-		if x, ok := x.Body.(*Envelope_Stop); ok {
-			return x.Stop
-		}
-	}
-	return nil
-}
-
-func (x *Envelope) GetClaim() *Claim {
-	if x != nil {
-		if x, ok := x.Body.(*Envelope_Claim); ok {
-			return x.Claim
-		}
-	}
-	return nil
-}
-
-func (x *Envelope) GetHit() *Hit {
-	if x != nil {
-		if x, ok := x.Body.(*Envelope_Hit); ok {
-			return x.Hit
-		}
-	}
-	return nil
-}
-
-func (x *Envelope) GetRefer() *Refer {
-	if x != nil {
-		if x, ok := x.Body.(*Envelope_Refer); ok {
-			return x.Refer
-		}
-	}
-	return nil
-}
-
-func (x *Envelope) GetOffer() *Offer {
-	if x != nil {
-		if x, ok := x.Body.(*Envelope_Offer); ok {
-			return x.Offer
-		}
-	}
-	return nil
-}
-
-type isEnvelope_Body interface {
-	isEnvelope_Body()
-}
-
-type Envelope_Gossip struct {
-	Gossip *Gossip `protobuf:"bytes,1,opt,name=gossip,proto3,oneof"`
-}
-
-type Envelope_Walkers struct {
-	Walkers *Walkers `protobuf:"bytes,2,opt,name=walkers,proto3,oneof"`
-}
-
-type Envelope_Found struct {
-	Found *Found `protobuf:"bytes,3,opt,name=found,proto3,oneof"`
-}
-
-type Envelope_Stop struct {
-	Stop *Stop `protobuf:"bytes,4,opt,name=stop,proto3,oneof"`
-}
-
-type Envelope_Claim struct {
-	Claim *Claim `protobuf:"bytes,5,opt,name=claim,proto3,oneof"`
-}
-
-type Envelope_Hit struct {
-	Hit *Hit `protobuf:"bytes,6,opt,name=hit,proto3,oneof"`
-}
-
-type Envelope_Refer struct {
-	Refer *Refer `protobuf:"bytes,7,opt,name=refer,proto3,oneof"`
-}
-
-type Envelope_Offer struct {
-	Offer *Offer `protobuf:"bytes,8,opt,name=offer,proto3,oneof"`
-}
-
-func (*Envelope_Gossip) isEnvelope_Body() {}
-
-func (*Envelope_Walkers) isEnvelope_Body() {}
-
-func (*Envelope_Found) isEnvelope_Body() {}
-
-func (*Envelope_Stop) isEnvelope_Body() {}
-
-func (*Envelope_Claim) isEnvelope_Body() {}
-
-func (*Envelope_Hit) isEnvelope_Body() {}
-
-func (*Envelope_Refer) isEnvelope_Body() {}
-
-func (*Envelope_Offer) isEnvelope_Body() {}
-
 // Gossip tells a neighbour the sender's load.
 type Gossip struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -279,7 +99,7 @@ type Gossip struct {
 
 func (x *Gossip) Reset() {
 	*x = Gossip{}
-	mi := &file_overlay_proto_msgTypes[1]
+	mi := &file_overlay_proto_msgTypes[0]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -291,7 +111,7 @@ func (x *Gossip) String() string {
 func (*Gossip) ProtoMessage() {}
 
 func (x *Gossip) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[1]
+	mi := &file_overlay_proto_msgTypes[0]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -304,7 +124,7 @@ func (x *Gossip) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Gossip.ProtoReflect.Descriptor instead.
 func (*Gossip) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{1}
+	return file_overlay_proto_rawDescGZIP(), []int{0}
 }
 
 func (x *Gossip) GetStorage() float32 {
@@ -362,7 +182,7 @@ type Filter struct {
 
 func (x *Filter) Reset() {
 	*x = Filter{}
-	mi := &file_overlay_proto_msgTypes[2]
+	mi := &file_overlay_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -374,7 +194,7 @@ func (x *Filter) String() string {
 func (*Filter) ProtoMessage() {}
 
 func (x *Filter) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[2]
+	mi := &file_overlay_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -387,7 +207,7 @@ func (x *Filter) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Filter.ProtoReflect.Descriptor instead.
 func (*Filter) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{2}
+	return file_overlay_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *Filter) GetFresh() bool {
@@ -426,7 +246,7 @@ type Walkers struct {
 
 func (x *Walkers) Reset() {
 	*x = Walkers{}
-	mi := &file_overlay_proto_msgTypes[3]
+	mi := &file_overlay_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -438,7 +258,7 @@ func (x *Walkers) String() string {
 func (*Walkers) ProtoMessage() {}
 
 func (x *Walkers) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[3]
+	mi := &file_overlay_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -451,7 +271,7 @@ func (x *Walkers) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Walkers.ProtoReflect.Descriptor instead.
 func (*Walkers) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{3}
+	return file_overlay_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Walkers) GetQuery() uint64 {
@@ -507,7 +327,7 @@ type Contact struct {
 
 func (x *Contact) Reset() {
 	*x = Contact{}
-	mi := &file_overlay_proto_msgTypes[4]
+	mi := &file_overlay_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -519,7 +339,7 @@ func (x *Contact) String() string {
 func (*Contact) ProtoMessage() {}
 
 func (x *Contact) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[4]
+	mi := &file_overlay_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -532,7 +352,7 @@ func (x *Contact) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Contact.ProtoReflect.Descriptor instead.
 func (*Contact) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{4}
+	return file_overlay_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *Contact) GetId() []byte {
@@ -562,7 +382,7 @@ type Found struct {
 
 func (x *Found) Reset() {
 	*x = Found{}
-	mi := &file_overlay_proto_msgTypes[5]
+	mi := &file_overlay_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -574,7 +394,7 @@ func (x *Found) String() string {
 func (*Found) ProtoMessage() {}
 
 func (x *Found) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[5]
+	mi := &file_overlay_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -587,7 +407,7 @@ func (x *Found) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Found.ProtoReflect.Descriptor instead.
 func (*Found) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{5}
+	return file_overlay_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Found) GetQuery() uint64 {
@@ -628,7 +448,7 @@ type Stop struct {
 
 func (x *Stop) Reset() {
 	*x = Stop{}
-	mi := &file_overlay_proto_msgTypes[6]
+	mi := &file_overlay_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -640,7 +460,7 @@ func (x *Stop) String() string {
 func (*Stop) ProtoMessage() {}
 
 func (x *Stop) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[6]
+	mi := &file_overlay_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -653,7 +473,7 @@ func (x *Stop) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stop.ProtoReflect.Descriptor instead.
 func (*Stop) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{6}
+	return file_overlay_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Stop) GetQuery() uint64 {
@@ -673,7 +493,7 @@ type Claim struct {
 
 func (x *Claim) Reset() {
 	*x = Claim{}
-	mi := &file_overlay_proto_msgTypes[7]
+	mi := &file_overlay_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -685,7 +505,7 @@ func (x *Claim) String() string {
 func (*Claim) ProtoMessage() {}
 
 func (x *Claim) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[7]
+	mi := &file_overlay_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -698,7 +518,7 @@ func (x *Claim) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Claim.ProtoReflect.Descriptor instead.
 func (*Claim) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{7}
+	return file_overlay_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Claim) GetQuery() uint64 {
@@ -722,7 +542,7 @@ type Hit struct {
 
 func (x *Hit) Reset() {
 	*x = Hit{}
-	mi := &file_overlay_proto_msgTypes[8]
+	mi := &file_overlay_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -734,7 +554,7 @@ func (x *Hit) String() string {
 func (*Hit) ProtoMessage() {}
 
 func (x *Hit) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[8]
+	mi := &file_overlay_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -747,7 +567,7 @@ func (x *Hit) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Hit.ProtoReflect.Descriptor instead.
 func (*Hit) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{8}
+	return file_overlay_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Hit) GetQuery() uint64 {
@@ -796,7 +616,7 @@ type Refer struct {
 
 func (x *Refer) Reset() {
 	*x = Refer{}
-	mi := &file_overlay_proto_msgTypes[9]
+	mi := &file_overlay_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -808,7 +628,7 @@ func (x *Refer) String() string {
 func (*Refer) ProtoMessage() {}
 
 func (x *Refer) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[9]
+	mi := &file_overlay_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -821,7 +641,7 @@ func (x *Refer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refer.ProtoReflect.Descriptor instead.
 func (*Refer) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{9}
+	return file_overlay_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Refer) GetQuery() uint64 {
@@ -852,7 +672,7 @@ type Offer struct {
 
 func (x *Offer) Reset() {
 	*x = Offer{}
-	mi := &file_overlay_proto_msgTypes[10]
+	mi := &file_overlay_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -864,7 +684,7 @@ func (x *Offer) String() string {
 func (*Offer) ProtoMessage() {}
 
 func (x *Offer) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[10]
+	mi := &file_overlay_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -877,7 +697,7 @@ func (x *Offer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Offer.ProtoReflect.Descriptor instead.
 func (*Offer) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{10}
+	return file_overlay_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Offer) GetKey() []byte {
@@ -927,7 +747,7 @@ type Step struct {
 
 func (x *Step) Reset() {
 	*x = Step{}
-	mi := &file_overlay_proto_msgTypes[11]
+	mi := &file_overlay_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -939,7 +759,7 @@ func (x *Step) String() string {
 func (*Step) ProtoMessage() {}
 
 func (x *Step) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[11]
+	mi := &file_overlay_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -952,7 +772,7 @@ func (x *Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Step.ProtoReflect.Descriptor instead.
 func (*Step) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{11}
+	return file_overlay_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Step) GetPeer() []byte {
@@ -981,17 +801,7 @@ var File_overlay_proto protoreflect.FileDescriptor
 const file_overlay_proto_rawDesc = "" +
 	"\n" +
 	"\roverlay.proto\x12\n" +
-	"peerd.wire\"\xea\x02\n" +
-	"\bEnvelope\x12,\n" +
-	"\x06gossip\x18\x01 \x01(\v2\x12.peerd.wire.GossipH\x00R\x06gossip\x12/\n" +
-	"\awalkers\x18\x02 \x01(\v2\x13.peerd.wire.WalkersH\x00R\awalkers\x12)\n" +
-	"\x05found\x18\x03 \x01(\v2\x11.peerd.wire.FoundH\x00R\x05found\x12&\n" +
-	"\x04stop\x18\x04 \x01(\v2\x10.peerd.wire.StopH\x00R\x04stop\x12)\n" +
-	"\x05claim\x18\x05 \x01(\v2\x11.peerd.wire.ClaimH\x00R\x05claim\x12#\n" +
-	"\x03hit\x18\x06 \x01(\v2\x0f.peerd.wire.HitH\x00R\x03hit\x12)\n" +
-	"\x05refer\x18\a \x01(\v2\x11.peerd.wire.ReferH\x00R\x05refer\x12)\n" +
-	"\x05offer\x18\b \x01(\v2\x11.peerd.wire.OfferH\x00R\x05offerB\x06\n" +
-	"\x04body\"\xb7\x01\n" +
+	"peerd.wire\"\xb7\x01\n" +
 	"\x06Gossip\x12\x18\n" +
 	"\astorage\x18\x01 \x01(\x02R\astorage\x12\x16\n" +
 	"\x06access\x18\x02 \x01(\x02R\x06access\x12\x14\n" +
@@ -1067,42 +877,33 @@ func file_overlay_proto_rawDescGZIP() []byte {
 }
 
 var file_overlay_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_overlay_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_overlay_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
 var file_overlay_proto_goTypes = []any{
-	(Decision)(0),    // 0: peerd.wire.Decision
-	(*Envelope)(nil), // 1: peerd.wire.Envelope
-	(*Gossip)(nil),   // 2: peerd.wire.Gossip
-	(*Filter)(nil),   // 3: peerd.wire.Filter
-	(*Walkers)(nil),  // 4: peerd.wire.Walkers
-	(*Contact)(nil),  // 5: peerd.wire.Contact
-	(*Found)(nil),    // 6: peerd.wire.Found
-	(*Stop)(nil),     // 7: peerd.wire.Stop
-	(*Claim)(nil),    // 8: peerd.wire.Claim
-	(*Hit)(nil),      // 9: peerd.wire.Hit
-	(*Refer)(nil),    // 10: peerd.wire.Refer
-	(*Offer)(nil),    // 11: peerd.wire.Offer
-	(*Step)(nil),     // 12: peerd.wire.Step
+	(Decision)(0),   // 0: peerd.wire.Decision
+	(*Gossip)(nil),  // 1: peerd.wire.Gossip
+	(*Filter)(nil),  // 2: peerd.wire.Filter
+	(*Walkers)(nil), // 3: peerd.wire.Walkers
+	(*Contact)(nil), // 4: peerd.wire.Contact
+	(*Found)(nil),   // 5: peerd.wire.Found
+	(*Stop)(nil),    // 6: peerd.wire.Stop
+	(*Claim)(nil),   // 7: peerd.wire.Claim
+	(*Hit)(nil),     // 8: peerd.wire.Hit
+	(*Refer)(nil),   // 9: peerd.wire.Refer
+	(*Offer)(nil),   // 10: peerd.wire.Offer
+	(*Step)(nil),    // 11: peerd.wire.Step
 }
 var file_overlay_proto_depIdxs = []int32{
-	2,  // 0: peerd.wire.Envelope.gossip:type_name -> peerd.wire.Gossip
-	4,  // 1: peerd.wire.Envelope.walkers:type_name -> peerd.wire.Walkers
-	6,  // 2: peerd.wire.Envelope.found:type_name -> peerd.wire.Found
-	7,  // 3: peerd.wire.Envelope.stop:type_name -> peerd.wire.Stop
-	8,  // 4: peerd.wire.Envelope.claim:type_name -> peerd.wire.Claim
-	9,  // 5: peerd.wire.Envelope.hit:type_name -> peerd.wire.Hit
-	10, // 6: peerd.wire.Envelope.refer:type_name -> peerd.wire.Refer
-	11, // 7: peerd.wire.Envelope.offer:type_name -> peerd.wire.Offer
-	3,  // 8: peerd.wire.Gossip.filter:type_name -> peerd.wire.Filter
-	5,  // 9: peerd.wire.Found.holder:type_name -> peerd.wire.Contact
-	5,  // 10: peerd.wire.Hit.holder:type_name -> peerd.wire.Contact
-	12, // 11: peerd.wire.Hit.trail:type_name -> peerd.wire.Step
-	5,  // 12: peerd.wire.Offer.holder:type_name -> peerd.wire.Contact
-	0,  // 13: peerd.wire.Step.decision:type_name -> peerd.wire.Decision
-	14, // [14:14] is the sub-list for method output_type
-	14, // [14:14] is the sub-list for method input_type
-	14, // [14:14] is the sub-list for extension type_name
-	14, // [14:14] is the sub-list for extension extendee
-	0,  // [0:14] is the sub-list for field type_name
+	2,  // 0: peerd.wire.Gossip.filter:type_name -> peerd.wire.Filter
+	4,  // 1: peerd.wire.Found.holder:type_name -> peerd.wire.Contact
+	4,  // 2: peerd.wire.Hit.holder:type_name -> peerd.wire.Contact
+	11, // 3: peerd.wire.Hit.trail:type_name -> peerd.wire.Step
+	4,  // 4: peerd.wire.Offer.holder:type_name -> peerd.wire.Contact
+	0,  // 5: peerd.wire.Step.decision:type_name -> peerd.wire.Decision
+	6,  // [6:6] is the sub-list for method output_type
+	6,  // [6:6] is the sub-list for method input_type
+	6,  // [6:6] is the sub-list for extension type_name
+	6,  // [6:6] is the sub-list for extension extendee
+	0,  // [0:6] is the sub-list for field type_name
 }
 
 func init() { file_overlay_proto_init() }
@@ -1110,25 +911,15 @@ func file_overlay_proto_init() {
 	if File_overlay_proto != nil {
 		return
 	}
-	file_overlay_proto_msgTypes[0].OneofWrappers = []any{
-		(*Envelope_Gossip)(nil),
-		(*Envelope_Walkers)(nil),
-		(*Envelope_Found)(nil),
-		(*Envelope_Stop)(nil),
-		(*Envelope_Claim)(nil),
-		(*Envelope_Hit)(nil),
-		(*Envelope_Refer)(nil),
-		(*Envelope_Offer)(nil),
-	}
-	file_overlay_proto_msgTypes[8].OneofWrappers = []any{}
-	file_overlay_proto_msgTypes[10].OneofWrappers = []any{}
+	file_overlay_proto_msgTypes[7].OneofWrappers = []any{}
+	file_overlay_proto_msgTypes[9].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_overlay_proto_rawDesc), len(file_overlay_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   12,
+			NumMessages:   11,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

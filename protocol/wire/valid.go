@@ -2,24 +2,6 @@ package wire
 
 import "math"
 
-func (m *Envelope) valid() bool {
-	switch b := m.GetBody().(type) {
-	case *Envelope_Gossip:
-		return b.Gossip.valid()
-	case *Envelope_Walkers:
-		return b.Walkers.valid()
-	case *Envelope_Found:
-		return b.Found.GetHolder().valid() && validIDs(b.Found.GetRoute(), MaxTTL)
-	case *Envelope_Hit:
-		return b.Hit.valid()
-	case *Envelope_Refer:
-		return validID(b.Refer.GetKey())
-	case *Envelope_Offer:
-		return b.Offer.valid()
-	}
-	return true
-}
-
 func (m *Gossip) valid() bool {
 	return within(m.GetStorage(), 1) && within(m.GetAccess(), math.MaxFloat32) && within(m.GetPaths(), math.MaxFloat32) &&
 		m.GetDegree() <= math.MaxInt32 &&

@@ -2,7 +2,7 @@
 // the limits on them. docs/protocol.md is the specification.
 package wire
 
-//go:generate protoc --go_out=. --go_opt=paths=source_relative overlay.proto stream.proto
+//go:generate sh -c "protoc --go_out=. --go_opt=paths=source_relative *.proto"
 
 import (
 	"bufio"
