@@ -18,7 +18,7 @@ const inlineBytes = 1 << 10
 
 // logBytes sizes the value log's files. Space comes back a file at a time,
 // which speaks for small ones; each holds a descriptor and a mapping.
-func logBytes(capacity int64) int64 { return min(max(capacity/320, 16<<20), 1<<30) }
+func logBytes(capacity int64) int64 { return min(max(capacity/640, 16<<20), 256<<20) }
 
 func openBadger(dir string, logBytes int64, log *slog.Logger) (*badger.DB, error) {
 	if err := dropEmptyLogs(dir); err != nil {

@@ -3,43 +3,111 @@ package store
 import (
 	"errors"
 	"fmt"
+	"maps"
 
+	"github.com/dgraph-io/badger/v4"
 	blocks "github.com/ipfs/go-block-format"
 )
 
-var errEvicted = fmt.Errorf("%w: the download's room was taken by a file that must be kept", ErrNoSpace)
+// maxBatches bounds the batches whose large blocks are on disk and not yet
+// charged to the quota.
+const maxBatches = 4
 
-// writeBatch stores blocks in one transaction, evicting first if it must.
-func (w *Writer) writeBatch(batch []blocks.Block) error {
-	s := w.store
+var (
+	errEvicted = fmt.Errorf("%w: the download's room was taken by a file that must be kept", ErrNoSpace)
+	// errUnprepared means that a large block went missing after the batch was prepared.
+	errUnprepared = errors.New("a large block has no file")
+)
+
+// batch is the blocks of one transaction.
+type batch struct {
+	blocks []blocks.Block
+	// files has the large blocks that were written and that nothing points to yet.
+	files map[string]pointer
+	// intact has the blocks that were found stored and sound.
+	intact map[string]bool
+}
+
+// withBatch writes the large blocks that the store lacks, and then runs commit
+// with Store.write held. The slow part thus keeps no other writer waiting.
+func (s *Store) withBatch(list []blocks.Block, commit func(*batch) error) error {
+	s.batches <- struct{}{}
+	defer func() { <-s.batches }()
 	if err := s.awaitDisk(); err != nil {
+		return err
+	}
+	b := &batch{blocks: list, files: map[string]pointer{}}
+	defer func() {
+		for hash, p := range b.files {
+			s.large.discard(s.large.path([]byte(hash), p))
+		}
+	}()
+	if err := s.prepare(b); err != nil {
 		return err
 	}
 	s.write.Lock()
 	defer s.write.Unlock()
 	for {
-		need, err := w.tryBatch(batch)
-		if err != nil || need == 0 {
+		if err := commit(b); !errors.Is(err, errUnprepared) {
 			return err
 		}
-		// Eviction may take blocks that the batch shares, so it is planned again.
-		fits := false
-		if !w.spareCache {
-			if fits, err = s.makeRoom(need, w.kind != Cache); err != nil {
-				return err
-			}
-		}
-		if !fits {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			return s.errFull()
+		if err := s.prepare(b); err != nil {
+			return err
 		}
 	}
 }
 
+func (s *Store) prepare(b *batch) error {
+	txn := s.db.NewTransaction(false)
+	defer txn.Discard()
+	b.intact = map[string]bool{}
+	lacking := map[string][]byte{}
+	var scratch []byte
+	for _, block := range b.blocks {
+		hash := string(block.Cid().Hash())
+		if _, written := b.files[hash]; written || b.intact[hash] {
+			continue
+		}
+		var err error
+		if scratch, err = s.readBlock(txn, []byte(hash), scratch[:0]); err == nil {
+			b.intact[hash] = true
+		} else if len(block.RawData()) >= largeBytes {
+			lacking[hash] = block.RawData()
+		}
+	}
+	written, err := s.large.write(lacking)
+	maps.Copy(b.files, written)
+	return err
+}
+
+// writeBatch stores blocks in one transaction, evicting first if it must.
+func (w *Writer) writeBatch(list []blocks.Block) error {
+	s := w.store
+	return s.withBatch(list, func(b *batch) error {
+		for {
+			need, err := w.tryBatch(b)
+			if err != nil || need == 0 {
+				return err
+			}
+			// Eviction may take blocks that the batch shares, so it is planned again.
+			fits := false
+			if !w.spareCache {
+				if fits, err = s.makeRoom(need, w.kind != Cache); err != nil {
+					return err
+				}
+			}
+			if !fits {
+				s.mu.Lock()
+				defer s.mu.Unlock()
+				return s.errFull()
+			}
+		}
+	})
+}
+
 // tryBatch commits the batch, or returns the bytes that it needs and lacks
 // room for.
-func (w *Writer) tryBatch(batch []blocks.Block) (need int64, err error) {
+func (w *Writer) tryBatch(b *batch) (need int64, err error) {
 	s, e := w.store, w.entry
 	if e.State == removing {
 		return 0, errEvicted
@@ -47,8 +115,8 @@ func (w *Writer) tryBatch(batch []blocks.Block) (need int64, err error) {
 	c := s.begin()
 	defer c.txn.Discard()
 	r := e.record
-	for _, b := range batch {
-		charged, err := c.addBlock(e, b)
+	for _, block := range b.blocks {
+		charged, err := c.addBlock(e, b, block)
 		if err != nil {
 			return 0, err
 		}
@@ -62,7 +130,7 @@ func (w *Writer) tryBatch(batch []blocks.Block) (need int64, err error) {
 	}
 	kept := r.Charged - e.Charged
 	c.save(e, r)
-	if err := c.commit(); err != nil {
+	if err := c.commitBatch(b); err != nil {
 		return 0, err
 	}
 	s.mu.Lock()
@@ -73,24 +141,18 @@ func (w *Writer) tryBatch(batch []blocks.Block) (need int64, err error) {
 	return 0, nil
 }
 
-// addBlock makes b a member of e, and returns its charge if it was none before.
-func (c *change) addBlock(e *entry, b blocks.Block) (int64, error) {
-	hash := b.Cid().Hash()
+// addBlock makes a block a member of e, and returns its charge if it was none before.
+func (c *change) addBlock(e *entry, b *batch, block blocks.Block) (int64, error) {
+	hash := block.Cid().Hash()
 	r, err := readRefs(c.txn, hash)
 	if err != nil {
 		return 0, err
 	}
 	if r.count == 0 {
-		r.size = uint32(len(b.RawData()))
-		c.used += r.charge()
-		c.set(blockKey(hash), b.RawData())
-	} else {
-		err := viewBlock(c.txn, b.Cid(), func([]byte) {})
-		if errors.Is(err, ErrDamaged) || errors.Is(err, ErrNotFound) {
-			c.set(blockKey(hash), b.RawData())
-		} else if err != nil {
-			return 0, err
-		}
+		r.size = uint32(len(block.RawData()))
+		c.charge(r, +1)
+		err = c.setValue(b, block)
+	} else if err = c.replaceValue(b, block); err == nil {
 		if member, err := has(c.txn, memberKey(e.id, hash)); member || err != nil {
 			return 0, err
 		}
@@ -98,5 +160,44 @@ func (c *change) addBlock(e *entry, b blocks.Block) (int64, error) {
 	r.count++
 	c.set(refsKey(hash), r.encode())
 	c.set(memberKey(e.id, hash), nil)
-	return r.charge(), nil
+	return r.charge(), err
+}
+
+// replaceValue stores a block that is counted already, unless it is sound.
+func (c *change) replaceValue(b *batch, block blocks.Block) error {
+	hash := block.Cid().Hash()
+	lost := c.store.isLost(hash)
+	if c.stored[string(hash)] || b.intact[string(hash)] && !lost {
+		return nil
+	}
+	if c.dropValue(hash, len(block.RawData())); lost {
+		c.delete(lostKey(hash))
+	}
+	return c.setValue(b, block)
+}
+
+func (c *change) setValue(b *batch, block blocks.Block) error {
+	hash, data := block.Cid().Hash(), block.RawData()
+	c.stored[string(hash)] = true
+	if len(data) < largeBytes {
+		c.set(blockKey(hash), data)
+		return nil
+	}
+	p, written := b.files[string(hash)]
+	if !written {
+		return errUnprepared
+	}
+	c.setEntry(badger.NewEntry(blockKey(hash), p.encode()).WithMeta(pointerMeta))
+	return nil
+}
+
+func (c *change) commitBatch(b *batch) error {
+	if err := c.commit(); err != nil {
+		return err
+	}
+	for hash := range c.stored {
+		delete(b.files, hash)
+		c.store.found(hash)
+	}
+	return nil
 }

@@ -11,33 +11,63 @@ import (
 
 // Block appends the block c to buf. It fails with [ErrNotFound] or [ErrDamaged].
 func (s *Store) Block(c cid.Cid, buf []byte) ([]byte, error) {
-	err := s.db.View(func(txn *badger.Txn) error {
-		return viewBlock(txn, c, func(data []byte) { buf = append(buf, data...) })
-	})
+	txn := s.db.NewTransaction(false)
+	defer txn.Discard()
+	buf, err := s.readBlock(txn, c.Hash(), buf)
 	if errors.Is(err, ErrDamaged) {
-		s.log.Warn("a block is damaged on disk", "block", c)
+		s.suspect(c.Hash())
+		err = fmt.Errorf("block %s: %w", c, err)
 	}
 	return buf, err
 }
 
-// viewBlock shows use a block that is intact. Badger checks the CRC of a value
-// in its log, but answers a mismatch with an empty value and no error; hashing
-// the small values catches that, and covers those in the tree as well.
-func viewBlock(txn *badger.Txn, c cid.Cid, use func([]byte)) error {
-	item, err := txn.Get(blockKey(c.Hash()))
+// readBlock appends a block that is intact. Badger checks the CRC of a value in
+// its log, but answers a mismatch with an empty value and no error; hashing the
+// small values catches that, and covers those in the tree as well.
+func (s *Store) readBlock(txn *badger.Txn, hash, buf []byte) ([]byte, error) {
+	item, err := txn.Get(blockKey(hash))
 	if errors.Is(err, badger.ErrKeyNotFound) {
-		return ErrNotFound
+		return buf, ErrNotFound
 	}
 	if err != nil {
-		return fmt.Errorf("read block %s: %w", c, err)
+		return buf, fmt.Errorf("read a block: %w", err)
 	}
-	return item.Value(func(data []byte) error {
-		if len(data) < inlineBytes {
-			if sum, err := c.Prefix().Sum(data); err != nil || !bytes.Equal(sum.Hash(), c.Hash()) {
-				return fmt.Errorf("block %s: %w", c, ErrDamaged)
-			}
+	if item.UserMeta() == pointerMeta {
+		p, ok := pointerOf(item)
+		if !ok || p.size > maxBlockBytes {
+			return buf, ErrDamaged
 		}
-		use(data)
+		return s.large.read(hash, p, buf)
+	}
+	err = item.Value(func(data []byte) error {
+		if len(data) < inlineBytes && !matches(hash, data) {
+			return ErrDamaged
+		}
+		buf = append(buf, data...)
 		return nil
 	})
+	if err != nil {
+		err = ErrDamaged
+	}
+	return buf, err
+}
+
+// rawCID names a block by its hash alone, which is all that the store knows it by.
+func rawCID(hash []byte) cid.Cid { return cid.NewCidV1(cid.Raw, hash) }
+
+func matches(hash, data []byte) bool {
+	sum, err := rawCID(hash).Prefix().Sum(data)
+	return err == nil && bytes.Equal(sum.Hash(), hash)
+}
+
+// dropValue deletes a block's bytes, and leaves its count alone.
+func (c *change) dropValue(hash []byte, size int) {
+	if size < largeBytes {
+		c.deadBytes += int64(size)
+	} else if item, err := c.txn.Get(blockKey(hash)); err == nil {
+		if p, ok := pointerOf(item); ok {
+			c.trash = append(c.trash, c.store.large.path(hash, p))
+		}
+	}
+	c.delete(blockKey(hash))
 }

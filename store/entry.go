@@ -3,6 +3,7 @@ package store
 import (
 	"encoding/binary"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"time"
 
@@ -28,6 +29,7 @@ type record struct {
 	DAGSize  int64     `json:"dag_size"` // of the blocks, repeats included
 	Charged  int64     `json:"charged"`  // of the distinct blocks, with their overhead
 	Pinned   bool      `json:"pinned,omitempty"`
+	Copy     bool      `json:"copy,omitempty"`
 	Added    time.Time `json:"added"`
 	LastUsed time.Time `json:"last_used"`
 }
@@ -39,7 +41,16 @@ type entry struct {
 	record
 	touched time.Time // a later LastUsed, not yet on disk
 	writers int
-	durable int // those of the writers that mean to pin it
+	durable int // those of the writers that mean to keep it for good
+	lost    int // its blocks that were dropped as damaged
+}
+
+// kept is the part of an entry's charge that cannot be evicted.
+func (r record) kept() int64 {
+	if r.State == whole && (r.Pinned || r.Copy) {
+		return r.Charged
+	}
+	return 0
 }
 
 func (e *entry) lastUsed() time.Time {
@@ -70,11 +81,12 @@ func (s *Store) index(e *entry) {
 
 func (s *Store) load() error {
 	return s.db.View(func(txn *badger.Txn) error {
-		used, err := readUint64(txn, []byte{usedPrefix})
-		if err != nil {
+		used, usedErr := readUint64(txn, []byte{usedPrefix})
+		large, largeErr := readUint64(txn, []byte{largePrefix})
+		if err := errors.Join(usedErr, largeErr); err != nil {
 			return err
 		}
-		s.used = int64(used)
+		s.used, s.usedLarge = int64(used), int64(large)
 		it := txn.NewIterator(badger.IteratorOptions{Prefix: []byte{entryPrefix}})
 		defer it.Close()
 		for it.Rewind(); it.Valid(); it.Next() {
@@ -83,6 +95,7 @@ func (s *Store) load() error {
 				return fmt.Errorf("entry %d: %w", e.id, err)
 			}
 			s.byID[e.id], s.lastID = e, e.id
+			s.kept += e.kept()
 			s.index(e)
 		}
 		return nil
@@ -96,20 +109,35 @@ type change struct {
 	txn       *badger.Txn
 	records   map[*entry]record
 	used      int64 // added to the used bytes
-	treeBytes int64 // written to badger's tree, roughly
+	usedLarge int64
+	treeBytes int64           // written to badger's tree, roughly
+	deadBytes int64           // deleted from badger
+	stored    map[string]bool // the hashes of the blocks whose bytes it stores
+	trash     []string        // the files of large blocks that it deletes
 	err       error
 }
 
 // begin needs Store.write. The caller discards c.txn.
 func (s *Store) begin() *change {
-	return &change{store: s, txn: s.db.NewTransaction(true), records: map[*entry]record{}}
+	return &change{store: s, txn: s.db.NewTransaction(true), records: map[*entry]record{}, stored: map[string]bool{}}
 }
 
-func (c *change) set(key, value []byte) {
-	if c.err == nil {
-		c.err = c.txn.Set(key, value)
+func (c *change) set(key, value []byte) { c.setEntry(badger.NewEntry(key, value)) }
+
+func (c *change) setEntry(e *badger.Entry) {
+	if c.treeBytes += 2 * int64(len(e.Key)); len(e.Value) < inlineBytes {
+		c.treeBytes += int64(len(e.Value))
 	}
-	c.treeBytes += 2*int64(len(key)) + int64(len(value)%inlineBytes)
+	if c.err == nil {
+		c.err = c.txn.SetEntry(e)
+	}
+}
+
+// charge adds a block to the used bytes, or with sign -1 takes it off.
+func (c *change) charge(r refs, sign int64) {
+	if c.used += sign * r.charge(); r.size >= largeBytes {
+		c.usedLarge += sign * r.charge()
+	}
 }
 
 func (c *change) delete(key []byte) {
@@ -133,6 +161,12 @@ func (c *change) commit() error {
 	if c.used != 0 {
 		c.set([]byte{usedPrefix}, binary.BigEndian.AppendUint64(nil, uint64(s.used+c.used)))
 	}
+	if c.usedLarge != 0 {
+		c.set([]byte{largePrefix}, binary.BigEndian.AppendUint64(nil, uint64(s.usedLarge+c.usedLarge)))
+	}
+	if err := checkFree(s.dir, leastFree); err != nil {
+		return err
+	}
 	if c.err == nil {
 		c.err = c.txn.Commit()
 	}
@@ -141,12 +175,15 @@ func (c *change) commit() error {
 	}
 	s.mu.Lock()
 	s.used += c.used
+	s.usedLarge += c.usedLarge
 	for e, r := range c.records {
+		s.kept += r.kept() - e.kept()
 		e.record = r
 		s.index(e)
 	}
 	s.mu.Unlock()
-	s.upkeep.note(c.treeBytes, max(-c.used, 0))
+	s.large.discard(c.trash...)
+	s.upkeep.note(c.treeBytes, c.deadBytes)
 	return nil
 }
 

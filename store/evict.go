@@ -74,7 +74,7 @@ func (s *Store) victim(urgent bool) *entry {
 	return first
 }
 
-func (e *entry) evictable() bool { return !e.Pinned && e.durable == 0 }
+func (e *entry) evictable() bool { return !e.Pinned && !e.Copy && e.durable == 0 }
 
 // goesBefore puts abandoned downloads first and those under way last.
 func (s *Store) goesBefore(a, b *entry) bool {
@@ -138,6 +138,9 @@ func (s *Store) remove(e *entry) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	delete(s.byID, e.id)
+	if e.lost > 0 {
+		s.forgetLost(e)
+	}
 	return nil
 }
 
@@ -145,10 +148,9 @@ func (s *Store) remove(e *entry) error {
 func (s *Store) releaseBatch(e *entry, members *badger.Iterator) error {
 	c := s.begin()
 	defer c.txn.Discard()
-	hashAt := len(memberKey(e.id, nil))
 	for n := 0; n < batchBlocks && members.Valid(); n++ {
 		key := members.Item().KeyCopy(nil)
-		hash := key[hashAt:]
+		_, hash := splitMemberKey(key)
 		r, err := readRefs(c.txn, hash)
 		if err != nil {
 			return err
@@ -159,8 +161,10 @@ func (s *Store) releaseBatch(e *entry, members *badger.Iterator) error {
 			c.set(refsKey(hash), r.encode())
 		} else {
 			c.delete(refsKey(hash))
-			c.delete(blockKey(hash))
-			c.used -= r.charge()
+			c.dropValue(hash, int(r.size))
+			if c.charge(r, -1); s.isLost(hash) {
+				c.delete(lostKey(hash))
+			}
 		}
 		members.Next()
 	}

@@ -13,6 +13,7 @@ type Kind string
 // The kinds. Only cache is ever evicted.
 const (
 	Pinned Kind = "pinned"
+	Copy   Kind = "copy" // one of a file's durable copies
 	Cache  Kind = "cache"
 )
 
@@ -24,16 +25,33 @@ type File struct {
 	Name string
 	// Size counts the bytes of content, DAGSize those of the blocks.
 	Size, DAGSize int64
-	Kind          Kind
-	Added         time.Time
+	// Kind is the strongest reason for holding it.
+	Kind Kind
+	// Copy is set on a durable copy, also if it is pinned as well.
+	Copy bool
+	// Damaged is set while some of its blocks are lost.
+	Damaged bool
+	Added   time.Time
 }
 
-func (r record) file() File {
-	f := File{Root: r.Root, Name: r.Name, Size: r.Size, DAGSize: r.DAGSize, Kind: Cache, Added: r.Added}
-	if r.Pinned {
+func (e *entry) file() File {
+	f := File{Root: e.Root, Name: e.Name, Size: e.Size, DAGSize: e.DAGSize, Kind: Cache, Copy: e.Copy, Damaged: e.lost > 0, Added: e.Added}
+	if e.Pinned {
 		f.Kind = Pinned
+	} else if e.Copy {
+		f.Kind = Copy
 	}
 	return f
+}
+
+// mark adds or takes away a reason for holding a file.
+func (r *record) mark(kind Kind, held bool) {
+	switch kind {
+	case Pinned:
+		r.Pinned = held
+	case Copy:
+		r.Copy = held
+	}
 }
 
 // File looks up a file that is held whole.
@@ -69,13 +87,31 @@ func (s *Store) Touch(root cid.Cid) {
 	}
 }
 
-// Unpin lets a file be evicted.
-func (s *Store) Unpin(root cid.Cid) error {
+// Keep adds a reason for holding a file that is here already.
+func (s *Store) Keep(root cid.Cid, kind Kind) error {
+	return s.withFile(root, func(e *entry) error { return s.update(e, func(r *record) { r.mark(kind, true) }) })
+}
+
+// Release takes away one reason for holding a file. Without any, it is cache.
+func (s *Store) Release(root cid.Cid, kind Kind) error {
 	return s.withFile(root, func(e *entry) error {
-		if err := s.update(e, func(r *record) { r.Pinned = false }); err != nil {
+		if err := s.update(e, func(r *record) { r.mark(kind, false) }); err != nil {
 			return err
 		}
 		return s.shrink()
+	})
+}
+
+// Evict removes a file now if it is cache, and otherwise does nothing.
+func (s *Store) Evict(root cid.Cid) error {
+	return s.withFile(root, func(e *entry) error {
+		s.mu.Lock()
+		evictable := e.evictable()
+		s.mu.Unlock()
+		if !evictable {
+			return nil
+		}
+		return s.remove(e)
 	})
 }
 

@@ -10,11 +10,14 @@ import (
 
 // The first byte of a key says what it holds. These are part of the disk format.
 const (
-	blockPrefix   = 'b' // + multihash: the block
+	blockPrefix   = 'b' // + multihash: the block, or a pointer to its file
 	refsPrefix    = 'r' // + multihash: how many entries refer to the block, and its size
 	entryPrefix   = 'e' // + entry ID: the entry's record, as JSON
 	memberPrefix  = 'm' // + entry ID + multihash: the entry refers to the block
 	usedPrefix    = 'u' // alone: the used bytes
+	largePrefix   = 'l' // alone: the part of them that is in large blocks
+	lostPrefix    = 'd' // + multihash: the block was damaged, and dropped
+	tablePrefix   = 't' // + name + 0 + key: a row of a Table
 	scratchPrefix = 'z' // short-lived values of upkeep
 )
 
@@ -24,10 +27,15 @@ const blockOverhead = 256
 
 func blockKey(hash []byte) []byte { return append([]byte{blockPrefix}, hash...) }
 func refsKey(hash []byte) []byte  { return append([]byte{refsPrefix}, hash...) }
+func lostKey(hash []byte) []byte  { return append([]byte{lostPrefix}, hash...) }
 func entryKey(id uint64) []byte   { return binary.BigEndian.AppendUint64([]byte{entryPrefix}, id) }
 
 func memberKey(id uint64, hash []byte) []byte {
 	return append(binary.BigEndian.AppendUint64([]byte{memberPrefix}, id), hash...)
+}
+
+func splitMemberKey(key []byte) (id uint64, hash []byte) {
+	return binary.BigEndian.Uint64(key[1:]), key[9:]
 }
 
 // refs is the value under refsPrefix. A block that is absent has the zero value.

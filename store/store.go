@@ -1,4 +1,5 @@
-// Package store keeps a peer's blocks and files in badger, under a quota.
+// Package store keeps a peer's blocks and files in badger, under a quota. Only
+// the bytes of large blocks lie beside it, in files that badger points to.
 //
 // A block is stored once and counts the files that refer to it. Every change
 // is one synchronous transaction that leaves those counts and the used bytes
@@ -11,6 +12,8 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"os"
+	"path/filepath"
 	"sync"
 	"time"
 
@@ -45,22 +48,33 @@ type Options struct {
 type Store struct {
 	dir     string
 	db      *badger.DB
+	large   *largeBlocks
 	changed func(cid.Cid, bool)
 	log     *slog.Logger
 
 	// write serialises transactions. It is taken after upkeep.run and before mu.
 	write sync.Mutex
 
+	// batches has a place for each batch being written. It is taken before upkeep.run.
+	batches  chan struct{}
+	suspects chan []byte // hashes of blocks that failed a read
+	damage   chan struct{}
+
 	// mu guards what follows, and is never held during I/O.
-	mu       sync.Mutex
-	byID     map[uint64]*entry
-	byRoot   map[cid.Cid]*entry // whole and partial entries
-	lastID   uint64
-	used     int64
-	capacity int64
-	eviction Eviction
-	evicted  int64 // whole files, since Open
-	promised int64 // what open writers still expect to store
+	mu        sync.Mutex
+	byID      map[uint64]*entry
+	byRoot    map[cid.Cid]*entry // whole and partial entries
+	lastID    uint64
+	lost      map[string][]*entry // by the hash of a lost block
+	used      int64
+	usedLarge int64
+	kept      int64 // the charges of what cannot be evicted
+	writers   int
+	dropped   int64 // damaged blocks, since Open
+	capacity  int64
+	eviction  Eviction
+	evicted   int64 // whole files, since Open
+	promised  int64 // what open writers still expect to store
 
 	upkeep upkeep
 	stop   context.CancelFunc
@@ -73,14 +87,15 @@ func Open(dir string, opts Options) (*Store, error) {
 	s := &Store{
 		dir: dir, changed: func(cid.Cid, bool) {}, log: opts.Log,
 		byID: map[uint64]*entry{}, byRoot: map[cid.Cid]*entry{},
+		lost: map[string][]*entry{}, batches: make(chan struct{}, maxBatches),
+		suspects: make(chan []byte, maxSuspects), damage: make(chan struct{}, 1),
 		capacity: opts.Capacity, eviction: opts.Eviction,
 		upkeep: upkeep{wake: make(chan struct{}, 1), logBytes: logBytes(opts.Capacity)},
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
-	var err error
-	if s.db, err = openBadger(dir, s.upkeep.logBytes, s.log); err != nil {
+	if err := s.openFiles(); err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", dir, err)
 	}
 	if err := s.recover(); err != nil {
@@ -92,13 +107,29 @@ func Open(dir string, opts Options) (*Store, error) {
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.done.Go(func() { s.runUpkeep(ctx) })
+	s.done.Go(func() { s.runTrash(ctx) })
+	s.done.Go(func() { s.runSuspects(ctx) })
 	return s, nil
+}
+
+func (s *Store) openFiles() (err error) {
+	if err := os.MkdirAll(s.dir, 0o700); err != nil {
+		return err
+	}
+	if err := checkFree(s.dir, leastFree); err != nil {
+		return err
+	}
+	if s.large, err = openLargeBlocks(filepath.Join(s.dir, "large")); err == nil {
+		s.db, err = openBadger(s.dir, s.upkeep.logBytes, s.log)
+	}
+	return err
 }
 
 func (s *Store) recover() error {
 	if err := s.load(); err != nil {
 		return err
 	}
+	s.loadLost()
 	for _, e := range s.byID {
 		expired := e.State == partial && time.Since(e.LastUsed) > partialLifetime
 		if e.State == staging || e.State == removing || expired {
@@ -116,6 +147,12 @@ func (s *Store) Close() error {
 	s.done.Wait()
 	s.write.Lock()
 	defer s.write.Unlock()
+	s.large.emptyTrash(0)
+	if errors.Is(checkFree(s.dir, leastFree), ErrNoSpace) {
+		// Closing badger writes tables, which would kill the process. Its log has everything.
+		s.log.Warn("the disk is full, so the store stays locked until this process ends; nothing is lost")
+		return nil
+	}
 	return errors.Join(s.saveUseTimes(), s.db.Close())
 }
 
@@ -123,15 +160,17 @@ func (s *Store) Close() error {
 type Usage struct {
 	// Used counts each block once, plus a little for its keys.
 	Used, Capacity int64
-	// Evicted is the number of files evicted since the store was opened.
-	Evicted int64
+	// Kept is the part of Used that cannot be evicted. Blocks that files share make it too large.
+	Kept int64
+	// Evicted files and Dropped damaged blocks are counted since the store was opened.
+	Evicted, Dropped int64
 }
 
 // Usage returns how full the store is.
 func (s *Store) Usage() Usage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return Usage{Used: s.used, Capacity: s.capacity, Evicted: s.evicted}
+	return Usage{Used: s.used, Capacity: s.capacity, Kept: min(s.kept, s.used), Evicted: s.evicted, Dropped: s.dropped}
 }
 
 // Load returns the share of capacity that is used or promised to downloads
@@ -143,4 +182,12 @@ func (s *Store) Load() float64 {
 		return 1
 	}
 	return float64(s.used+s.promised) / float64(s.capacity)
+}
+
+// nudge signals on a channel with room for one, and never blocks.
+func nudge(ch chan<- struct{}) {
+	select {
+	case ch <- struct{}{}:
+	default:
+	}
 }

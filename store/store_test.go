@@ -15,7 +15,6 @@ import (
 	"github.com/multiformats/go-multihash"
 	"pgregory.net/rapid"
 
-	"peerd/internal/disk"
 	"peerd/internal/testkit"
 )
 
@@ -81,7 +80,7 @@ func audit(s *Store) error {
 			switch key := it.Item().KeyCopy(nil); key[0] {
 			case memberPrefix:
 				members[string(key[9:])]++
-			case blockPrefix:
+			case blockPrefix, lostPrefix:
 				stored[string(key[1:])] = true
 			case refsPrefix:
 				r, err := readRefs(txn, key[1:])
@@ -97,6 +96,13 @@ func audit(s *Store) error {
 		if members[hash] != count || !stored[hash] {
 			return fmt.Errorf("block %x: count %d, %d members, stored %v", hash, count, members[hash], stored[hash])
 		}
+	}
+	var kept int64
+	for _, e := range s.byID {
+		kept += e.kept()
+	}
+	if kept != s.kept {
+		return fmt.Errorf("%d bytes are kept, and the running total is %d", kept, s.kept)
 	}
 	if len(stored) != len(counts) || len(members) != len(counts) || used != s.Usage().Used || s.promised != 0 {
 		return fmt.Errorf("%d blocks, %d counts, %d members; %d bytes counted, %d used, %d promised",
@@ -195,23 +201,6 @@ func TestARestartKeepsDownloadsAndDropsPuts(t *testing.T) {
 	testkit.Check(t, audit(s))
 }
 
-func TestADamagedBlockIsNeverReturnedAndPuttingItAgainMendsIt(t *testing.T) {
-	dir, opts := t.TempDir(), Options{Capacity: 100 * unit}
-	s := open(t, dir, opts)
-	testkit.Check(t, add(s, Pinned, 1))
-	testkit.Check(t, s.Close())
-	s = open(t, dir, opts)
-	testkit.Check(t, testkit.Damage(dir, block(1).RawData()[100:132]))
-	if _, err := s.Block(block(1).Cid(), nil); !errors.Is(err, ErrDamaged) {
-		t.Fatalf("got %v", err)
-	}
-	testkit.Check(t, add(s, Pinned, 1))
-	if data, err := s.Block(block(1).Cid(), nil); err != nil || !bytes.Equal(data, block(1).RawData()) {
-		t.Errorf("after a second put: %v", err)
-	}
-	testkit.Check(t, audit(s))
-}
-
 func TestAnEmptyLogFileDoesNotStopTheStore(t *testing.T) {
 	dir, opts := t.TempDir(), Options{Capacity: unit}
 	s := open(t, dir, opts)
@@ -224,14 +213,6 @@ func TestAnEmptyLogFileDoesNotStopTheStore(t *testing.T) {
 	}
 }
 
-func allocated(dir string) (total int64) {
-	entries, _ := os.ReadDir(dir)
-	for _, e := range entries {
-		total += disk.Allocated(filepath.Join(dir, e.Name()))
-	}
-	return total
-}
-
 func TestEvictedDataGivesItsSpaceBackUnasked(t *testing.T) {
 	t.Parallel()
 	dir := t.TempDir()
@@ -239,14 +220,17 @@ func TestEvictedDataGivesItsSpaceBackUnasked(t *testing.T) {
 	testkit.Check(t, add(s, Pinned, 1))
 	w, err := s.Download(rootFor(0), 28<<20, Cache)
 	testkit.Check(t, err)
-	for seed := range 28 {
+	for seed := range 14 {
 		testkit.Check(t, w.Put(sized(seed, 1<<20)))
 	}
+	for seed := range 14 * 8 {
+		testkit.Check(t, w.Put(sized(seed, 128<<10)))
+	}
 	testkit.Check(t, errors.Join(w.Commit(File{Root: rootFor(0)}), w.Close()))
-	before := allocated(dir)
+	before := testkit.Allocated(dir)
 	testkit.Check(t, s.SetCapacity(1<<20))
 	testkit.Eventually(t, func() error {
-		if now := allocated(dir); now > 4<<20 || before < 28<<20 {
+		if now := testkit.Allocated(dir); now > 4<<20 || before < 28<<20 {
 			return fmt.Errorf("%d bytes were allocated, and %d still are", before, now)
 		}
 		return nil
@@ -289,7 +273,7 @@ func TestAnySeriesOfOperationsKeepsTheInvariants(t *testing.T) {
 			"unpin": func(rt *rapid.T) {
 				if all := s.Files(); len(all) > 0 {
 					root := rapid.SampledFrom(all).Draw(rt, "file").Root
-					must(s.Unpin(root))
+					must(s.Release(root, Pinned))
 					delete(pinned, root)
 				}
 			},

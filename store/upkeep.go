@@ -25,6 +25,10 @@ const (
 	reclaimAfter = 1 << 20
 	// deadShare is the share of a log file that may be dead and stay.
 	deadShare = 0.05
+	// trashBacklog is how many files of large blocks may wait to be deleted.
+	trashBacklog = 16
+	// leastFree is what badger may need for any write at all: room to flush its memtables.
+	leastFree = 12 << 20
 )
 
 // upkeep does what badger leaves undone: it compacts the tree, and gives the
@@ -41,10 +45,7 @@ func (u *upkeep) note(treeBytes, deadBytes int64) {
 	u.treeBytes.Add(treeBytes)
 	u.deadBytes.Add(deadBytes)
 	if u.due(reclaimAfter) {
-		select {
-		case u.wake <- struct{}{}:
-		default:
-		}
+		nudge(u.wake)
 	}
 }
 
@@ -66,7 +67,9 @@ func (s *Store) runUpkeep(ctx context.Context) {
 			return
 		case <-time.After(upkeepDelay):
 		}
-		if err := s.tidy(ctx, reclaimAfter); err != nil {
+		if err := s.tidy(ctx, reclaimAfter); errors.Is(err, ErrNoSpace) {
+			nudge(s.upkeep.wake) // until there is room to work in
+		} else if err != nil {
 			s.log.Error("could not reclaim disk space", "error", err)
 		}
 	}
@@ -77,27 +80,34 @@ func (s *Store) runUpkeep(ctx context.Context) {
 // full disk would kill the process.
 func (s *Store) awaitDisk() error {
 	ctx := context.Background()
+	s.large.emptyTrash(trashBacklog)
 	if limit := 32<<20 + s.Usage().Capacity/50; s.upkeep.due(limit) {
 		if err := s.tidy(ctx, limit); err != nil {
 			return err
 		}
 	}
-	if s.checkDisk(0) == nil {
+	if s.CheckDisk(0) == nil {
 		return nil
 	}
+	s.large.emptyTrash(0)
 	if err := s.tidy(ctx, reclaimAfter); err != nil {
 		return err
 	}
-	return s.checkDisk(0)
+	return s.CheckDisk(0)
 }
 
-// checkDisk keeps enough free, after growth, for upkeep to rewrite a log file
-// and some tables.
-func (s *Store) checkDisk(growth int64) error {
-	reserve := s.upkeep.logBytes + 48<<20
-	free, err := disk.Free(s.dir)
-	if err == nil && free-growth < reserve {
-		err = fmt.Errorf("%w: the disk has %s free, and the store needs %s in reserve", ErrNoSpace, text.Size(free), text.Size(reserve))
+// CheckDisk fails with [ErrNoSpace] unless the disk can take size more bytes,
+// as far as the quota lets the store grow, and still has a reserve: for the
+// batches under way, and for upkeep to rewrite a log file and some tables.
+func (s *Store) CheckDisk(size int64) error {
+	u := s.Usage()
+	return checkFree(s.dir, min(size, max(u.Capacity-u.Used, 0))+s.upkeep.logBytes+48<<20)
+}
+
+func checkFree(dir string, need int64) error {
+	free, err := disk.Free(dir)
+	if err == nil && free < need {
+		err = fmt.Errorf("%w: the disk has %s free, and the store needs %s for this; make room on it", ErrNoSpace, text.Size(free), text.Size(need))
 	}
 	return err
 }
@@ -109,6 +119,9 @@ func (s *Store) tidy(ctx context.Context, deadBytes int64) error {
 	defer u.run.Unlock()
 	if !u.due(deadBytes) {
 		return nil
+	}
+	if err := checkFree(s.dir, 2*leastFree+u.logBytes); err != nil {
+		return err
 	}
 	// The counts fall only afterwards, so that writers keep waiting meanwhile.
 	tree, dead := u.treeBytes.Load(), u.deadBytes.Load()
@@ -189,9 +202,16 @@ func (s *Store) waste() int64 {
 	for _, name := range disk.Named(s.dir, ".vlog") {
 		allocated += disk.Allocated(filepath.Join(s.dir, name))
 	}
-	return allocated - s.Usage().Used
+	return allocated - s.usedSmall()
 }
 
 func (s *Store) tolerableWaste() int64 {
-	return 2<<20 + int64(float64(s.Usage().Used)*deadShare)
+	return 2<<20 + int64(float64(s.usedSmall())*deadShare)
+}
+
+// usedSmall is the part of the used bytes that is in badger.
+func (s *Store) usedSmall() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.used - s.usedLarge
 }

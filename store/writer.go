@@ -8,10 +8,12 @@ import (
 	"github.com/ipfs/go-cid"
 )
 
-// A batch is one transaction. The count keeps it below badger's limit on those.
+// A batch is one transaction. The count keeps it below badger's limit on those,
+// and the writers share the bytes.
 const (
-	batchBytes  = 8 << 20
-	batchBlocks = 400
+	batchBytes    = 8 << 20
+	minBatchBytes = 512 << 10
+	batchBlocks   = 400
 )
 
 // Writer adds one file to the store. It writes each batch of blocks while the
@@ -47,11 +49,9 @@ func (s *Store) Stage(size int64) *Writer {
 // has stored when it is closed stays, as the first thing to evict. A file that
 // cannot fit as cache is refused with [ErrNoSpace]. Download does not block.
 func (s *Store) Download(root cid.Cid, dagSize int64, kind Kind) (*Writer, error) {
-	if u := s.Usage(); kind == Cache {
-		if _, held := s.File(root); !held {
-			if err := s.checkDisk(min(dagSize, max(u.Capacity-u.Used, 0))); err != nil {
-				return nil, err
-			}
+	if _, held := s.File(root); !held && kind == Cache {
+		if err := s.CheckDisk(dagSize); err != nil {
+			return nil, err
 		}
 	}
 	s.mu.Lock()
@@ -78,6 +78,7 @@ func (s *Store) Download(root cid.Cid, dagSize int64, kind Kind) (*Writer, error
 // newWriter needs mu.
 func (s *Store) newWriter(e *entry, kind Kind, promised int64) *Writer {
 	e.writers++
+	s.writers++
 	if kind != Cache {
 		e.durable++
 	}
@@ -94,12 +95,18 @@ func (w *Writer) Put(b blocks.Block) error {
 	}
 	w.batch = append(w.batch, b)
 	w.bytes += len(b.RawData())
-	if (w.bytes >= batchBytes || len(w.batch) >= batchBlocks) && w.wait() == nil {
+	if (w.bytes >= minBatchBytes && w.bytes >= w.store.batchShare() || len(w.batch) >= batchBlocks) && w.wait() == nil {
 		batch, done := w.batch, make(chan error, 1)
 		w.batch, w.bytes, w.inFlight = nil, 0, done
 		go func() { done <- w.writeBatch(batch) }()
 	}
 	return w.err
+}
+
+func (s *Store) batchShare() int {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return batchBytes / s.writers
 }
 
 func (w *Writer) wait() error {
@@ -161,7 +168,7 @@ func (w *Writer) publish(e, old *entry, f File) error {
 		r.Added = time.Now()
 	}
 	r.State, r.Root, r.Size, r.DAGSize, r.LastUsed = whole, f.Root, f.Size, f.DAGSize, time.Now()
-	r.Pinned = r.Pinned || w.kind == Pinned
+	r.mark(w.kind, true)
 	if f.Name != "" {
 		r.Name = f.Name
 	}
@@ -199,6 +206,7 @@ func (w *Writer) end(keep bool) error {
 	defer s.write.Unlock()
 	s.mu.Lock()
 	e.writers--
+	s.writers--
 	if w.kind != Cache {
 		e.durable--
 	}

@@ -7,6 +7,7 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
+	"syscall"
 )
 
 // Named lists the names in dir that end in ext. A folder that cannot be read
@@ -26,18 +27,52 @@ func Named(dir, ext string) []string {
 // is either the old one or the new one.
 func WriteFile(path string, data []byte) error {
 	temp := path + ".tmp"
-	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	err := create(temp, data, 0)
+	if err == nil {
+		err = os.Rename(temp, path)
+	}
+	if err != nil {
+		_ = os.Remove(temp) // it may never have been made
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+// MakeDir creates a folder durably, for its owner only, unless it exists.
+func MakeDir(path string) error {
+	if err := os.Mkdir(path, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
+}
+
+// Create writes a file, and its folder if need be, and syncs the file. Where it
+// can, it writes past the page cache, which saves a copy and spares what is cached.
+func Create(path string, data []byte) error {
+	const sector = 4096
+	flags := 0
+	if len(data)%sector == 0 {
+		flags = direct
+	}
+	err := create(path, data, flags)
+	if errors.Is(err, fs.ErrNotExist) {
+		if err = MakeDir(filepath.Dir(path)); err == nil {
+			err = create(path, data, flags)
+		}
+	}
+	if flags != 0 && errors.Is(err, syscall.EINVAL) { // the file system or the alignment forbids it
+		err = create(path, data, 0)
+	}
+	return err
+}
+
+func create(path string, data []byte, flags int) error {
+	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|flags, 0o600)
 	if err != nil {
 		return err
 	}
 	_, err = f.Write(data)
-	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
-		err = os.Rename(temp, path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(temp))
-	}
-	return syncDir(filepath.Dir(path))
+	return errors.Join(err, f.Sync(), f.Close())
 }
 
 // renameIfAbsent is RenameNew where the system cannot do it in one step.

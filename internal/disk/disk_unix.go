@@ -51,7 +51,8 @@ func SetLinkTime(dir *os.Root, name string, mtime time.Time) error {
 	return unix.UtimesNanoAt(int(d.Fd()), name, []unix.Timespec{ts, ts}, unix.AT_SYMLINK_NOFOLLOW)
 }
 
-func syncDir(dir string) error {
+// SyncDir makes a folder's entries durable.
+func SyncDir(dir string) error {
 	d, err := os.Open(dir)
 	if err != nil {
 		return err

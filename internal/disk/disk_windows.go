@@ -36,5 +36,5 @@ func Allocated(path string) int64 {
 // SetLinkTime does nothing: symlinks keep the time of their creation here.
 func SetLinkTime(*os.Root, string, time.Time) error { return nil }
 
-// syncDir does nothing: a folder cannot be flushed here.
-func syncDir(string) error { return nil }
+// SyncDir does nothing: a folder cannot be flushed here.
+func SyncDir(string) error { return nil }

@@ -93,7 +93,7 @@ func (s *Service) Unpin(ctx context.Context, ref Ref) (store.File, error) {
 		root = canonical(top.Cid())
 	}
 	file, _ := s.Store.File(root)
-	err := s.Store.Unpin(root)
+	err := s.Store.Release(root, store.Pinned)
 	if errors.Is(err, store.ErrNotFound) {
 		err = fmt.Errorf("%w: this peer does not hold %s", ErrNotFound, root)
 	}

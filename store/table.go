@@ -1,0 +1,93 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/dgraph-io/badger/v4"
+)
+
+// tableBatchBytes keeps a transaction below badger's limit on those.
+const tableBatchBytes = 256 << 10
+
+// Table is an ordered map on disk, for what a peer must remember beside
+// blocks. It is not charged to the quota, so its user bounds it.
+type Table struct {
+	store  *Store
+	prefix []byte
+}
+
+// Row is a key and its value.
+type Row struct {
+	Key []byte
+	// Value is nil to delete the key.
+	Value []byte
+}
+
+// Table returns the table of that name, which is part of the disk format.
+func (s *Store) Table(name string) Table {
+	return Table{store: s, prefix: slices.Concat([]byte{tablePrefix}, []byte(name), []byte{0})}
+}
+
+// Get fails with [ErrNotFound] if the key is absent.
+func (t Table) Get(key []byte) (value []byte, err error) {
+	err = t.store.db.View(func(txn *badger.Txn) error {
+		item, err := txn.Get(slices.Concat(t.prefix, key))
+		if err == nil {
+			value, err = item.ValueCopy([]byte{})
+		}
+		return err
+	})
+	if errors.Is(err, badger.ErrKeyNotFound) {
+		err = ErrNotFound
+	}
+	return value, err
+}
+
+// Scan shows visit the rows in order, from a key on, while it returns true. A
+// row's bytes last only for the call.
+func (t Table) Scan(from []byte, visit func(Row) bool) error {
+	return t.store.db.View(func(txn *badger.Txn) (err error) {
+		it := txn.NewIterator(badger.IteratorOptions{Prefix: t.prefix})
+		defer it.Close()
+		more := true
+		for it.Seek(slices.Concat(t.prefix, from)); it.Valid() && more && err == nil; it.Next() {
+			err = it.Item().Value(func(value []byte) error {
+				more = visit(Row{Key: it.Item().Key()[len(t.prefix):], Value: value})
+				return nil
+			})
+		}
+		return err
+	})
+}
+
+// Write stores rows, in their order. They are on disk when it returns; a crash
+// meanwhile leaves the first few hundred all or none, and so on. It may wait
+// for other writers, and fails with [ErrNoSpace] on a full disk.
+func (t Table) Write(rows ...Row) error {
+	for len(rows) > 0 {
+		n, err := t.writeSome(rows)
+		if err != nil {
+			return fmt.Errorf("table %s: %w", t.prefix[1:len(t.prefix)-1], err)
+		}
+		rows = rows[n:]
+	}
+	return nil
+}
+
+func (t Table) writeSome(rows []Row) (n int, err error) {
+	s := t.store
+	s.write.Lock()
+	defer s.write.Unlock()
+	c := s.begin()
+	defer c.txn.Discard()
+	for ; n < len(rows) && n < 2*batchBlocks && c.treeBytes < tableBatchBytes; n++ {
+		if key := slices.Concat(t.prefix, rows[n].Key); rows[n].Value == nil {
+			c.delete(key)
+		} else {
+			c.set(key, rows[n].Value)
+		}
+	}
+	return n, c.commit()
+}
