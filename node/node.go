@@ -31,6 +31,10 @@ type Node struct {
 	mu  sync.Mutex // guards cfg, which Set changes
 	cfg config.Config
 
+	leaving sync.Mutex // held during a hand-over
+	left    chan struct{}
+	depart  func() // closes left
+
 	// undo holds what stops each part that was started, in the order of starting.
 	undo   []func() error
 	closed func() error
@@ -49,7 +53,8 @@ func Start(cfg config.Config, log *slog.Logger) (*Node, error) {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	n := &Node{cfg: cfg, log: log, metrics: metrics.New()}
+	n := &Node{cfg: cfg, log: log, metrics: metrics.New(), left: make(chan struct{})}
+	n.depart = sync.OnceFunc(func() { close(n.left) })
 	n.closed = sync.OnceValue(n.unwind)
 	if err := n.start(); err != nil {
 		return nil, errors.Join(err, n.Close())

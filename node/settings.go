@@ -2,10 +2,14 @@ package node
 
 import (
 	"errors"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/policy"
+	"peerd/protocol/copies"
 	"peerd/protocol/gossip"
 	"peerd/protocol/walk"
 )
@@ -36,9 +40,24 @@ func (n *Node) apply(cfg config.Config) error {
 	}
 	c := n.content
 	c.Overlay.Set(walk.Settings{Replication: replication, Forwarding: forwarding, Walkers: cfg.Walkers, TTL: cfg.TTL})
+	allowed, blocked := peerIDs(cfg.Allow), peerIDs(cfg.Block)
+	c.Host.Block(blocked)
+	c.Copies.Set(copies.Settings{RepairAfter: cfg.RepairAfter, Allowed: func(publisher peer.ID) bool {
+		return !slices.Contains(blocked, publisher) && (slices.Contains(allowed, publisher) || len(allowed) == 0 && n.key != nil)
+	}})
 	c.DHTFallback.Store(cfg.DHTFallback)
 	c.Transfer.SetLimits(cfg.UploadLimit, cfg.DownloadLimit)
 	c.Store.SetEviction(cfg.Eviction)
 	defer c.Overlay.Tell((*gossip.Gossip).Changed)
 	return c.Store.SetCapacity(cfg.Capacity)
+}
+
+// peerIDs takes IDs that the configuration has validated.
+func peerIDs(texts []string) (ids []peer.ID) {
+	for _, s := range texts {
+		if id, err := peer.Decode(s); err == nil {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }

@@ -28,6 +28,9 @@ import (
 // pick, it has about twice as many.
 const autoDegree = 4
 
+// privateCopies is how many durable copies a put on a private network makes unless told.
+const privateCopies = 3
+
 // start brings the parts up so that each finds what it uses, and stops after it.
 func (n *Node) start() (err error) {
 	if n.dir, err = datadir.Open(n.cfg.Data); err != nil {
@@ -47,9 +50,14 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.startProtocols()
+	if err := n.content.OpenCopies(); err != nil {
+		return err
+	}
+	n.undo = append(n.undo, n.content.Copies.Close)
 	if err := n.apply(n.cfg); err != nil {
 		return err
 	}
+	n.onClose(n.content.Host.Handle(wire.CopiesProtocol, n.content.AnswerCopies))
 	n.addGauges()
 	if err := n.joinNetwork(member); err != nil {
 		return err
@@ -103,7 +111,7 @@ func (n *Node) startProtocols() {
 		fixed = append(fixed, p.ID)
 	}
 	c.Overlay = overlay.New(overlay.Config{
-		Host: c.Host, Store: c, Degree: degree, Fixed: fixed, Misbehaved: n.misbehaved, Metrics: n.metrics, Log: n.log,
+		Host: c.Host, Store: c, Degree: degree, Fixed: fixed, Misbehaved: c.Misbehaved, Metrics: n.metrics, Log: n.log,
 	})
 	n.onClose(c.Overlay.Close)
 	sent, received := n.metrics.TransferBytes.WithLabelValues("sent"), n.metrics.TransferBytes.WithLabelValues("received")
@@ -114,17 +122,12 @@ func (n *Node) startProtocols() {
 		},
 		Sent:       func(bytes int) { sent.Add(float64(bytes)) },
 		Received:   func(bytes int) { received.Add(float64(bytes)) },
-		Misbehaved: func(who protocol.PeerID, cause error) { n.misbehaved(peer.ID(who), cause) },
+		Misbehaved: func(who protocol.PeerID, cause error) { c.Misbehaved(peer.ID(who), cause) },
 	})
 	n.onClose(c.Host.Handle(wire.TransferProtocol, func(ctx context.Context, s network.Stream) {
 		c.Transfer.Serve(ctx, protocol.PeerID(s.Conn().RemotePeer()), s)
 	}))
 	n.onClose(c.StartReplicas())
-}
-
-func (n *Node) misbehaved(who peer.ID, cause error) {
-	n.metrics.Offences.Inc()
-	n.log.Warn("a peer broke the protocol", "peer", who, "error", cause)
 }
 
 // joinNetwork remembers a new key only once the ports are had, so that a
@@ -141,9 +144,14 @@ func (n *Node) joinNetwork(member membership) error {
 		return fmt.Errorf("remember the network: %w", err)
 	}
 	n.run(c.Host.RunExplorer)
-	n.run(c.Contacts.Run)
+	n.run(func(ctx context.Context) { c.Contacts.Run(ctx, c.Copies.Met) })
 	n.run(c.Providers.Run)
 	n.run(c.Overlay.Run)
+	n.run(c.Copies.Run)
+	n.run(c.RunMender)
+	if period := n.cfg.VerifyEvery; period > 0 {
+		n.run(func(ctx context.Context) { c.RunScrubber(ctx, period) })
+	}
 	return nil
 }
 
@@ -175,7 +183,10 @@ func (n *Node) serve(member membership) (err error) {
 	if err != nil {
 		return err
 	}
-	api := &server.Control{Content: n.content, Status: n.status, Invite: n.invite, Set: n.set}
+	api := &server.Control{Content: n.content, Status: n.status, Invite: n.invite, Set: n.set, Leave: n.leave, DefaultCopies: privateCopies}
+	if n.key == nil {
+		api.DefaultCopies = 1 // strangers keep none unless their operators allow it
+	}
 	n.onClose(server.Serve(l, api.Handler(), n.log))
 	status := n.status()
 	n.log.Info("started", "id", status.ID, "network", status.Network, "addrs", status.Addrs, "http", status.HTTP, "data", status.Data)

@@ -22,6 +22,7 @@ func (n *Node) status() control.Status {
 		Neighbours: len(c.Overlay.Neighbours()), Connections: len(c.Host.Network().Peers()),
 		Downloads: c.Downloads(), Files: len(c.Store.Roots()), UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
 		Policy: cfg.Policy, Forward: cfg.Forward,
+		KeptBytes: usage.Kept, ShortFiles: c.Copies.Short(), DamagedFiles: len(c.Store.Lost()),
 	}
 	if n.key == nil {
 		status.Network = "open"
@@ -45,9 +46,13 @@ func (n *Node) addGauges() {
 	m.Gauge("store_used_bytes", "Bytes of the quota in use.", nil, func() float64 { return float64(c.Store.Usage().Used) })
 	m.Gauge("store_capacity_bytes", "The store's quota.", nil, func() float64 { return float64(c.Store.Usage().Capacity) })
 	m.Counter("store_evictions_total", "Cached files evicted to make room.", func() float64 { return float64(c.Store.Usage().Evicted) })
-	for _, kind := range []store.Kind{store.Pinned, store.Cache} {
+	for _, kind := range []store.Kind{store.Pinned, store.Copy, store.Cache} {
 		m.Gauge("store_files", "Files held whole.", prometheus.Labels{"kind": string(kind)}, func() float64 { return float64(c.Store.Count(kind)) })
 	}
+	m.Gauge("store_kept_bytes", "Bytes of the quota that are pinned or durable copies.", nil, func() float64 { return float64(c.Store.Usage().Kept) })
+	m.Counter("store_damaged_blocks_total", "Blocks dropped because they were damaged on disk.", func() float64 { return float64(c.Store.Usage().Dropped) })
+	m.Gauge("files_damaged", "Files that have lost blocks and are yet to be mended.", nil, func() float64 { return float64(len(c.Store.Lost())) })
+	m.Gauge("files_short_of_copies", "Files kept here that have fewer live copies than were asked for.", nil, func() float64 { return float64(c.Copies.Short()) })
 	m.Gauge("downloads", "Gets, pins and replicas under way.", nil, func() float64 { return float64(c.Downloads()) })
 	m.Gauge("neighbours", "Overlay neighbours.", nil, func() float64 { return float64(len(c.Overlay.Neighbours())) })
 	m.Gauge("connected_peers", "Peers with a connection to this one.", nil, func() float64 { return float64(len(c.Host.Network().Peers())) })

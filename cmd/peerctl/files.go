@@ -21,7 +21,12 @@ func (a *app) filesCommand() *cobra.Command {
 				return err
 			}
 			return printList(a, files, "this peer holds no files", []string{"CID", "SIZE", "KIND", "NAME"},
-				func(f control.File) []string { return []string{f.CID, text.Size(f.Size), f.Kind, f.Name} })
+				func(f control.File) []string {
+					if f.Damaged {
+						f.Kind += ", damaged"
+					}
+					return []string{f.CID, text.Size(f.Size), f.Kind, f.Name}
+				})
 		}),
 	}
 }

@@ -105,11 +105,17 @@ var decisions = map[string]string{
 	"held":        "holds it already",
 	"no_room":     "has no room for a replica",
 	"unspecified": "passed the search on",
+	"passed":      "offered a replica to another peer",
+	"referred":    "holds it, and had a quieter neighbour serve it",
 	"served":      "served the file",
 }
 
 func printTrace(trace []control.Hop) {
 	for i, hop := range trace {
-		note("  hop %d  %s  %s", i+1, hop.ID, cmp.Or(decisions[hop.Decision], hop.Decision))
+		decision := cmp.Or(decisions[hop.Decision], hop.Decision)
+		if hop.To != "" {
+			decision += " (" + hop.To + ")"
+		}
+		note("  hop %d  %s  %s", i+1, hop.ID, decision)
 	}
 }

@@ -62,6 +62,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 no daemon,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return usageError{cli.ExplainFlag(cmd, err)} })
 	root.AddCommand(
 		a.putCommand(), a.getCommand(), a.pinCommand(), a.unpinCommand(), a.filesCommand(),
+		a.whereCommand(), a.rmCommand(), a.verifyCommand(), a.leaveCommand(),
 		a.statusCommand(), a.peersCommand(), a.inviteCommand(), a.setCommand(),
 		a.simCommand(),
 	)

@@ -20,9 +20,12 @@ func (a *app) putCommand() *cobra.Command {
 		Short: "Share a file, a folder or standard input, and print its CID",
 		Long: `Share a file, a folder or standard input, and print its CID.
 
-It is pinned on this peer, and on disk when put returns. Hidden files are
-included, and symlinks are kept as links. Sockets, devices and unreadable
-entries are named and skipped, with exit code 6.`,
+It is pinned on this peer and copied to the peers with the most room, and on
+all their disks when put returns. If there are too few peers, the rest of the
+copies are made as peers join; if peers refuse, the exit code is 6.
+
+Hidden files are included, and symlinks are kept as links. Sockets, devices and
+unreadable entries are named and skipped, with exit code 6.`,
 		Example: `  peerctl put holiday.mp4
   peerctl put project --preserve --exclude .git --exclude '*.o'
   pg_dump shop | peerctl put - --name shop.sql`,
@@ -35,7 +38,7 @@ entries are named and skipped, with exit code 6.`,
 		return a.put(ctx, c, args[0], opts)
 	})
 	cmd.Flags().StringVar(&opts.Name, "name", "", "the `NAME` to list it under (default: the last element of PATH)")
-	cmd.Flags().IntVar(&opts.Copies, "copies", 0, "make `N` durable copies, this peer's included; only 1 so far")
+	cmd.Flags().IntVar(&opts.Copies, "copies", 0, "make `N` durable copies, this peer's included (default: 3, or 1 on an open network)")
 	cmd.Flags().BoolVar(&opts.Preserve, "preserve", false, "keep modes and modification times; this changes the CID")
 	cmd.Flags().StringArrayVar(&opts.Exclude, "exclude", nil, "leave out names that match this `GLOB`, or paths if it has a slash; repeatable")
 	return cmd
@@ -61,8 +64,25 @@ func (a *app) put(ctx context.Context, c *control.Client, path string, opts cont
 	if target, err := os.Readlink(path); err == nil && !strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/proc/") {
 		note("%s is a symlink, so only the link was put; for what it points to, put %s", path, target)
 	}
-	if err := printResult(a, result, result.CID); err != nil || result.Skipped == 0 {
+	if err := printResult(a, result, result.CID); err != nil {
 		return err
 	}
-	return partialError{fmt.Errorf("skipped %s; the CID is that of the rest", count(result.Skipped, "entry"))}
+	return shortfall(result)
+}
+
+// shortfall tells what a put left undone.
+func shortfall(r control.PutResult) (err error) {
+	made := fmt.Sprintf("made %d of %s", r.Copies, count(r.Wanted, "copy"))
+	if r.Refused != "" {
+		err = fmt.Errorf("%s, since peers refused: %s; the rest are made when a peer takes them", made, r.Refused)
+	} else if r.Copies < r.Wanted {
+		note("%s, since there are too few peers; the rest are made as peers join", made)
+	}
+	if r.Skipped > 0 {
+		err = errors.Join(fmt.Errorf("skipped %s; the CID is that of the rest", count(r.Skipped, "entry")), err)
+	}
+	if err != nil {
+		return partialError{err}
+	}
+	return nil
 }

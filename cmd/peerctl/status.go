@@ -40,6 +40,7 @@ func statusRows(s control.Status) [][]string {
 	}
 	rows = append(rows,
 		[]string{"store", fmt.Sprintf("%s of %s in %s", text.Size(s.UsedBytes), text.Size(s.CapacityBytes), count(s.Files, "file"))},
+		[]string{"copies", copiesLine(s)},
 		[]string{"policy", s.Policy + ", with " + s.Forward + " walkers"},
 		[]string{"data", s.Data},
 		[]string{"http", cmp.Or(s.HTTP, "off")},
@@ -48,4 +49,12 @@ func statusRows(s control.Status) [][]string {
 		rows = append(rows, []string{"address", addr})
 	}
 	return append(rows, []string{"version", s.Version})
+}
+
+func copiesLine(s control.Status) string {
+	line := fmt.Sprintf("%s kept for good; %s short of copies", text.Size(s.KeptBytes), count(s.ShortFiles, "file"))
+	if s.DamagedFiles > 0 {
+		line += fmt.Sprintf("; %d damaged", s.DamagedFiles)
+	}
+	return line
 }

@@ -82,7 +82,10 @@ func run(flags *pflag.FlagSet) error {
 		peerctl += " --data " + cli.Quote(cfg.Data)
 	}
 	log.Info("to add a peer, run `" + peerctl + " invite` here and `peerd --join INVITE` there")
-	<-ctx.Done()
+	select {
+	case <-ctx.Done():
+	case <-n.Left():
+	}
 	restoreSignals() // a second signal ends the process at once
 	log.Info("stopping")
 	if err := n.Close(); err != nil {

@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"time"
 
 	"peerd/internal/text"
 	"peerd/policy"
@@ -30,8 +31,12 @@ type Config struct {
 	Bootstrap  []string
 	Open       bool
 
-	Capacity int64
-	Eviction store.Eviction
+	Capacity    int64
+	Eviction    store.Eviction
+	VerifyEvery time.Duration // 0 for never
+
+	RepairAfter  time.Duration
+	Allow, Block []string // peer IDs
 
 	Policy      string
 	Forward     string
@@ -56,6 +61,8 @@ func Default() Config {
 		HTTP:        "127.0.0.1:4780",
 		Capacity:    10 << 30,
 		Eviction:    store.LRU,
+		VerifyEvery: 7 * 24 * time.Hour,
+		RepairAfter: 10 * time.Minute,
 		Policy:      policy.DefaultReplication,
 		Forward:     policy.DefaultForwarding,
 		Walkers:     16,

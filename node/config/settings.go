@@ -2,6 +2,7 @@ package config
 
 import (
 	"strings"
+	"time"
 	"unicode"
 
 	"peerd/policy"
@@ -62,6 +63,22 @@ var settings = []setting{
 	{
 		name: "eviction", help: "the `ORDER` in which cache makes room: lru or fifo", live: true,
 		value: func(c *Config) value { return choice(&c.Eviction, store.LRU, store.FIFO) },
+	},
+	{
+		name: "verify-every", help: "check every stored block in the background once in this `DURATION`; 0 never does",
+		value: func(c *Config) value { return duration(&c.VerifyEvery, 0) },
+	},
+	{
+		name: "repair-after", help: "the `DURATION` that a holder may be away before its copies are made again", live: true,
+		value: func(c *Config) value { return duration(&c.RepairAfter, time.Millisecond) },
+	},
+	{
+		name: "allow", help: "keep durable copies for the publisher with this peer `ID` (default: for all on a private network, for none on an open one)", live: true,
+		value: func(c *Config) value { return list{&c.Allow, parsePeerID} },
+	},
+	{
+		name: "block", help: "have nothing to do with the peer of this `ID`", live: true,
+		value: func(c *Config) value { return list{&c.Block, parsePeerID} },
 	},
 	{
 		name: "policy", help: "the `SPEC` that decides which passing files get a replica here", live: true,

@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multiaddr"
@@ -152,6 +153,16 @@ func rate(field *int64) value {
 	}}
 }
 
+func duration(field *time.Duration, least time.Duration) value {
+	return scalar[time.Duration]{field, func(s string) (time.Duration, error) {
+		d, err := text.ParseDuration(s)
+		if err == nil && d < least {
+			err = fmt.Errorf("%q is too short", s)
+		}
+		return d, err
+	}, text.Duration}
+}
+
 func level(field *slog.Level) value {
 	return scalar[slog.Level]{field, func(s string) (l slog.Level, err error) {
 		if l.UnmarshalText([]byte(strings.Replace(strings.ToLower(s), "warning", "warn", 1))) != nil {
@@ -197,4 +208,13 @@ func parsePeerAddr(s string) (string, error) {
 		return "", fmt.Errorf("%q is not a peer's address of the form /ip4/HOST/tcp/PORT/p2p/ID, as `peerctl status` shows them", s)
 	}
 	return s, nil
+}
+
+// parsePeerID also takes a whole address, which is easily copied in its place.
+func parsePeerID(s string) (string, error) {
+	id, err := peer.Decode(s[strings.LastIndex(s, "/")+1:])
+	if err != nil {
+		return "", fmt.Errorf("%q is not a peer ID, as `peerctl status` and `peerctl peers` show them", s)
+	}
+	return id.String(), nil
 }

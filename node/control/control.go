@@ -49,6 +49,12 @@ type Status struct {
 	CapacityBytes int64  `json:"capacity_bytes"`
 	Policy        string `json:"policy"`
 	Forward       string `json:"forward"`
+	// KeptBytes is the part of UsedBytes that is pinned or a durable copy.
+	KeptBytes int64 `json:"kept_bytes"`
+	// ShortFiles counts the files kept here that have fewer live copies than were asked for.
+	ShortFiles int `json:"short_files"`
+	// DamagedFiles counts those that have lost blocks and are yet to be mended.
+	DamagedFiles int `json:"damaged_files"`
 }
 
 // Peer is a neighbour, as gossip last described it.
@@ -76,6 +82,8 @@ type File struct {
 	// Kind is "pinned", "copy" or "cache".
 	Kind  string    `json:"kind"`
 	Added time.Time `json:"added,omitzero"`
+	// Damaged is set while some of its blocks are being fetched again.
+	Damaged bool `json:"damaged,omitempty"`
 }
 
 // PutResult describes what was put.
@@ -85,6 +93,10 @@ type PutResult struct {
 	Size int64  `json:"size"`
 	// Copies is the number of durable copies made so far, the publisher's included.
 	Copies int `json:"copies"`
+	// Wanted is the number asked for. Those that are missing are made when peers have room.
+	Wanted int `json:"wanted"`
+	// Refused says why peers refused the missing copies; empty if none did.
+	Refused string `json:"refused,omitempty"`
 	// Skipped is the number of entries that could not be read.
 	Skipped int `json:"skipped"`
 }
@@ -112,6 +124,8 @@ type Hop struct {
 	ID string `json:"id"`
 	// Decision is what it did about a replica, or "served" for the holder.
 	Decision string `json:"decision"`
+	// To is the peer that was offered the replica ("passed") or that served the read ("referred"), if known.
+	To string `json:"to,omitempty"`
 }
 
 // Setting is one setting of a running peer.

@@ -140,11 +140,7 @@ func (a *answer) take(raw []byte) error {
 	case err != nil:
 		return err
 	case note.Error != nil:
-		failure := new(Error)
-		if err := json.Unmarshal(note.Error, failure); err != nil {
-			return err
-		}
-		return failure
+		return errorOf(note.Error)
 	case note.Result != nil:
 		return json.Unmarshal(note.Result, &a.result)
 	case note.Start != nil:

@@ -34,7 +34,7 @@ type PutOptions struct {
 }
 
 // Put shares a file, a folder or a symlink. When it returns, all of it is on
-// the daemon's disk; if it fails, none of it is.
+// the daemon's disk and on those of the peers that took its copies.
 func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResult, error) {
 	for _, glob := range opts.Exclude {
 		if err := tree.CheckGlob(glob); err != nil {

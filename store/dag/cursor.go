@@ -46,6 +46,8 @@ type cursor struct {
 	misled  bool  // a block was larger than its link said
 	visited int64
 	visit   func(blocks.Block) error
+
+	expansion expansion
 }
 
 type pending struct {
@@ -62,6 +64,7 @@ func newCursor(f Fetcher, root blocks.Block, visit func(blocks.Block) error) (*c
 	if err != nil {
 		return nil, err
 	}
+	c.expansion = expansion{root: n, seen: map[cid.Cid]bool{}}
 	return c, c.fill(c.head, n)
 }
 
@@ -78,7 +81,22 @@ func (c *cursor) next(ctx context.Context) (*node, error) {
 	c.held -= size
 	c.visited += size
 	c.slack += max(size, minWeight)
+	if err := c.checkExpansion(ctx, n); err != nil {
+		return nil, err
+	}
 	return n, c.visit(n.block)
+}
+
+func (c *cursor) checkExpansion(ctx context.Context, n *node) error {
+	if suspect, err := c.expansion.count(n); !suspect {
+		return err
+	}
+	for len(c.waiting) > 0 {
+		if err := c.receive(ctx, true, c.fetcher.Window()); err != nil {
+			return err
+		}
+	}
+	return c.expansion.survey(ctx, c.fetcher)
 }
 
 func (c *cursor) advance(ctx context.Context, wait bool) error {
@@ -86,6 +104,10 @@ func (c *cursor) advance(ctx context.Context, wait bool) error {
 	if c.grown || c.slack >= window/16 || c.head.node == nil && !c.head.requested {
 		c.scan(window)
 	}
+	return c.receive(ctx, wait, window)
+}
+
+func (c *cursor) receive(ctx context.Context, wait bool, window int64) error {
 	arrived, err := c.fetcher.Receive(ctx, wait)
 	if err != nil {
 		return err

@@ -194,8 +194,9 @@ func stamp(n *merkledag.ProtoNode, meta tree.Meta) error {
 // and add an entry's top node last; that one is held back to be stamped.
 type output struct {
 	ipld.DAGService
-	put  func(blocks.Block) error
-	held ipld.Node
+	put    func(blocks.Block) error
+	held   ipld.Node
+	blocks int
 }
 
 func (o *output) Add(_ context.Context, n ipld.Node) error {
@@ -208,6 +209,9 @@ func (o *output) flush() error {
 	n := o.held
 	if o.held = nil; n == nil {
 		return nil
+	}
+	if o.blocks++; o.blocks > MaxBlocks {
+		return errTooMany // no peer would fetch it
 	}
 	b, err := blocks.NewBlockWithCid(n.RawData(), n.Cid())
 	if err != nil {

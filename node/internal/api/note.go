@@ -21,3 +21,11 @@ type Start struct {
 	// Size is exact for a file, and a little too large for a folder.
 	Size int64 `json:"size"`
 }
+
+// Step is one line of the answer to long work. The last has a result or an error.
+type Step struct {
+	Done   int64           `json:"done,omitempty"`
+	Total  int64           `json:"total,omitempty"`
+	Result json.RawMessage `json:"result,omitempty"`
+	Error  json.RawMessage `json:"error,omitempty"`
+}

@@ -12,11 +12,13 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/internal/tree"
 	"peerd/node/internal/metrics"
 	"peerd/node/internal/overlay"
 	"peerd/node/internal/p2p"
+	"peerd/protocol/copies"
 	"peerd/protocol/gossip"
 	"peerd/protocol/transfer"
 	"peerd/store"
@@ -38,12 +40,15 @@ type Service struct {
 	Providers *p2p.Providers
 	Overlay   *overlay.Overlay
 	Transfer  *transfer.Service
+	Copies    *copies.Service
 	Metrics   *metrics.Metrics
 	Log       *slog.Logger
 	// DHTFallback may change at any time.
 	DHTFallback atomic.Bool
 
 	awaited atomic.Int64 // downloads that people wait for
+
+	mending sync.Mutex // held during a round of mending
 
 	mu       sync.Mutex
 	replicas replicas
@@ -56,9 +61,36 @@ func (s *Service) Downloads() int {
 	return int(s.awaited.Load()) + len(s.replicas.taking)
 }
 
+// Misbehaved counts an offence against a peer. A flood counts as enough to cut it off.
+func (s *Service) Misbehaved(who peer.ID, cause error) {
+	offences := 1
+	if errors.Is(cause, overlay.ErrFlood) {
+		offences = p2p.MaxOffences
+	}
+	s.Metrics.Offences.Inc()
+	s.Log.Warn("a peer broke the protocol", "peer", who, "error", cause)
+	if s.Host.Blame(who, offences) {
+		s.Metrics.CutOff.Inc()
+		s.Log.Warn("cut a peer off", "peer", who, "for", p2p.CutOffFor)
+	}
+}
+
+// Publish asks for n durable copies of a file that is pinned here, and waits
+// for those that can be made now.
+func (s *Service) Publish(ctx context.Context, root cid.Cid, n int) (copies.Outcome, error) {
+	announced, late := s.Providers.Announce(root), time.After(announceWait)
+	outcome, err := s.Copies.Publish(ctx, root, n)
+	select {
+	case <-announced:
+	case <-late:
+	case <-ctx.Done():
+	}
+	return outcome, err
+}
+
 // Put pins the tree that read sends. size is a guess, or 0. If it fails,
 // nothing of the tree remains.
-func (s *Service) Put(ctx context.Context, name string, size int64, read func(tree.Sink) error) (file store.File, err error) {
+func (s *Service) Put(name string, size int64, read func(tree.Sink) error) (file store.File, err error) {
 	defer s.Overlay.Tell((*gossip.Gossip).Changed)
 	w := s.Store.Stage(size)
 	defer func() { err = errors.Join(err, w.Close()) }()
@@ -72,15 +104,10 @@ func (s *Service) Put(ctx context.Context, name string, size int64, read func(tr
 		return file, err
 	}
 	s.Log.Info("put", "cid", root, "name", name, "size", file.Size)
-	select {
-	case <-s.Providers.Announce(root):
-	case <-time.After(announceWait):
-	case <-ctx.Done():
-	}
 	return file, nil
 }
 
-// Unpin turns a pinned file into cache.
+// Unpin turns a pinned file into cache, unless it is a durable copy too.
 func (s *Service) Unpin(ctx context.Context, ref Ref) (store.File, error) {
 	root := ref.Root
 	if len(ref.Path) > 0 {
@@ -97,7 +124,10 @@ func (s *Service) Unpin(ctx context.Context, ref Ref) (store.File, error) {
 	if errors.Is(err, store.ErrNotFound) {
 		err = fmt.Errorf("%w: this peer does not hold %s", ErrNotFound, root)
 	}
-	file.Kind = store.Cache
+	s.Copies.Changed(root)
+	if file.Kind = store.Cache; file.Copy {
+		file.Kind = store.Copy
+	}
 	return file, err
 }
 

@@ -3,13 +3,17 @@ package content
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/tree"
 	"peerd/protocol/transfer"
+	"peerd/store"
+	"peerd/store/dag"
 )
 
 const (
@@ -140,4 +144,26 @@ func (f *fetcher) describe(r *Result) {
 		r.Sources = f.session.State().Delivered
 		f.finder.describe(r)
 	}
+}
+
+var errOversized = errors.New("it is larger than was offered")
+
+// store fetches a whole file into w. top is its root block, or nil. The size is
+// a stranger's word, and room was set aside by it, so it is enforced.
+func (f *fetcher) store(ctx context.Context, top blocks.Block, size int64, w *store.Writer) (err error) {
+	if top == nil {
+		if top, err = dag.Resolve(ctx, f, f.root, nil); err != nil {
+			return err
+		}
+	}
+	totals, err := dag.Export(ctx, f, top, tree.Discard{}, func(b blocks.Block) error {
+		if size -= int64(len(b.RawData())); size < 0 {
+			return errOversized
+		}
+		return w.Put(b)
+	})
+	if err != nil {
+		return err
+	}
+	return w.Commit(store.File{Root: f.root, Size: totals.Size, DAGSize: totals.DAGSize})
 }

@@ -3,15 +3,12 @@ package content
 import (
 	"context"
 	"errors"
-	"fmt"
 	"sync"
 	"time"
 
-	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"peerd/internal/tree"
 	"peerd/protocol"
 	"peerd/protocol/gossip"
 	"peerd/protocol/transfer"
@@ -73,14 +70,14 @@ func (s *Service) Keys() (keys []protocol.Key) {
 
 // Holds implements [walk.Store].
 func (s *Service) Holds(key protocol.Key) bool {
-	_, held := s.Store.File(rootOf(key))
-	return held
+	file, held := s.Store.File(rootOf(key))
+	return held && !file.Damaged
 }
 
 // Read implements [walk.Store].
 func (s *Service) Read(key protocol.Key) (size int64, content []byte, ok bool) {
 	file, ok := s.Store.File(rootOf(key))
-	if !ok {
+	if !ok || file.Damaged {
 		return 0, nil, false
 	}
 	s.Store.Touch(file.Root)
@@ -166,20 +163,6 @@ func (s *Service) pullReplica(ctx context.Context, root cid.Cid, file walk.File,
 	if top == nil {
 		s.Host.Learn(peer.ID(file.Holder.ID), file.Holder.Addrs)
 		f.session.Add(transfer.Holder{ID: file.Holder.ID, Via: file.Holder.Via})
-		if top, err = dag.Resolve(ctx, f, root, nil); err != nil {
-			return err
-		}
 	}
-	// The size on offer is a stranger's word, and room was set aside by it.
-	left := file.Size
-	totals, err := dag.Export(ctx, f, top, tree.Discard{}, func(b blocks.Block) error {
-		if left -= int64(len(b.RawData())); left < 0 {
-			return fmt.Errorf("it is larger than the %d bytes offered", file.Size)
-		}
-		return w.Put(b)
-	})
-	if err != nil {
-		return err
-	}
-	return w.Commit(store.File{Root: root, Size: totals.Size, DAGSize: totals.DAGSize})
+	return f.store(ctx, top, file.Size, w)
 }

@@ -26,6 +26,9 @@ type Metrics struct {
 	ReadsServed     prometheus.Counter
 	TransferBytes   *prometheus.CounterVec
 	Offences        prometheus.Counter
+	CutOff          prometheus.Counter
+	Copies          *prometheus.CounterVec
+	ScrubbedBytes   prometheus.Counter
 }
 
 // New returns metrics that all start at zero.
@@ -53,11 +56,14 @@ func New() *Metrics {
 	m.OverlayMessages = counters("overlay_messages_total", "Gossip and search messages sent.", "type", "gossip", "walkers")
 	m.OverlayBytes = counters("overlay_bytes_total", "Bytes of the gossip and search messages sent.", "type", "gossip", "walkers")
 	m.Decisions = counters("replication_decisions_total", "What this peer decided for files that passed through it.",
-		"decision", "kept", "declined", "held", "no_room")
+		"decision", "kept", "declined", "held", "no_room", "passed", "referred")
 	m.Replicas = counters("replicas_total", "Replicas that this peer set out to take.", "result", "stored", "failed")
 	m.ReadsServed = counter("reads_served_total", "Searches that this peer won as the holder.")
 	m.TransferBytes = counters("transfer_bytes_total", "Bytes of blocks moved between peers.", "direction", "sent", "received")
 	m.Offences = counter("peer_offences_total", "Bad blocks and malformed messages from other peers.")
+	m.CutOff = counter("peers_cut_off_total", "Times that a peer was cut off for its offences.")
+	m.Copies = counters("copies_total", "What this peer did about durable copies.", "event", "taken", "failed", "repaired", "moved", "released")
+	m.ScrubbedBytes = counter("store_verified_bytes_total", "Bytes that the background pass has verified.")
 	return m
 }
 

@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/protocol/ping"
+	"golang.org/x/time/rate"
 
 	"peerd/node/internal/p2p"
 	"peerd/protocol"
@@ -27,14 +28,15 @@ var errRefused = errors.New("the peer has enough neighbours")
 
 // link is the one stream between two neighbours.
 type link struct {
-	peer   peer.ID
-	opened bool // by this peer
-	fixed  bool // by either operator
-	since  time.Time
-	rtt    time.Duration // 0 until measured
-	out    outbox
-	ctx    context.Context
-	end    context.CancelFunc
+	peer    peer.ID
+	opened  bool // by this peer
+	fixed   bool // by either operator
+	since   time.Time
+	rtt     time.Duration // 0 until measured
+	out     outbox
+	walkers *rate.Limiter
+	ctx     context.Context
+	end     context.CancelFunc
 }
 
 // maxLinks is how many neighbours a peer has at most, fixed ones aside.
@@ -124,6 +126,7 @@ func (o *Overlay) add(id peer.ID, opened, fixed bool) *link {
 		return nil
 	}
 	l := &link{peer: id, opened: opened, fixed: fixed, since: time.Now(), out: make(outbox, maxQueued)}
+	l.walkers = rate.NewLimiter(maxWalkerRate, 2*maxWalkerRate)
 	l.ctx, l.end = context.WithCancel(o.ctx)
 	o.links[id] = l
 	delete(o.lost, id)

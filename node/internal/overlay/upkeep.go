@@ -135,8 +135,7 @@ func (u *upkeep) balance(now time.Time) {
 	if missing <= 0 || !u.hasRoom(false) {
 		return
 	}
-	known := slices.Concat(u.cfg.Host.DHT.RoutingTable().ListPeers(), u.cfg.Host.Network().Peers())
-	if known = slices.DeleteFunc(known, func(id peer.ID) bool { return !u.due(id, now) }); len(known) > 0 {
+	if known := slices.DeleteFunc(u.cfg.Host.Known(), func(id peer.ID) bool { return !u.due(id, now) }); len(known) > 0 {
 		u.try(known[rand.IntN(len(known))], true, lastRetry)
 	}
 }

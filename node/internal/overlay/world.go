@@ -10,6 +10,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"golang.org/x/time/rate"
 
 	"peerd/node/internal/p2p"
 	"peerd/protocol"
@@ -27,6 +28,19 @@ const (
 	writeTimeout = 20 * time.Second
 	openTimeout  = 5 * time.Second
 )
+
+// A peer sends at most maxWalkerRate messages of walkers a second over a link
+// and drops the rest, so that passing on a flood is no offence. Twice that, with
+// a burst that allows for bunching on the way, is one.
+const (
+	maxWalkerRate = 1000
+	floodBurst    = 10 * maxWalkerRate
+	// maxMessageRate is how fast a stream's messages of any kind are read.
+	maxMessageRate = 20000
+)
+
+// ErrFlood means that a peer sent more walkers than the protocol allows.
+var ErrFlood = errors.New("a flood of searches")
 
 // outbox holds the messages on their way to one peer.
 type outbox chan *wire.Envelope
@@ -49,7 +63,9 @@ func (w world) Send(to protocol.PeerID, m *wire.Envelope) {
 	id := peer.ID(to)
 	l, out := w.links[id], w.direct[id]
 	if l != nil {
-		out = l.out
+		if out = l.out; m.GetWalkers() != nil && !l.walkers.Allow() {
+			return
+		}
 	} else if out == nil && len(w.direct) < maxDirect {
 		out = make(outbox, maxQueued/16)
 		w.direct[id] = out
@@ -95,7 +111,8 @@ func (o *Overlay) count(m *wire.Envelope, bytes int) {
 // read hands a stream's messages to the protocols until it ends.
 func (o *Overlay) read(s network.Stream, r *bufio.Reader, idle time.Duration, current func() bool) {
 	from := s.Conn().RemotePeer()
-	for {
+	pace, walkers := rate.NewLimiter(maxMessageRate, maxMessageRate), rate.NewLimiter(2*maxWalkerRate, floodBurst)
+	for pace.Wait(o.ctx) == nil {
 		if idle > 0 {
 			_ = s.SetReadDeadline(time.Now().Add(idle)) // the read reports a dead stream
 		}
@@ -104,6 +121,10 @@ func (o *Overlay) read(s network.Stream, r *bufio.Reader, idle time.Duration, cu
 			if errors.Is(err, wire.ErrMalformed) {
 				o.cfg.Misbehaved(from, err)
 			}
+			return
+		}
+		if m.GetWalkers() != nil && !walkers.Allow() {
+			o.cfg.Misbehaved(from, ErrFlood)
 			return
 		}
 		o.locked(func() {

@@ -83,8 +83,8 @@ func (c *Contacts) Problem() string {
 	return c.problem
 }
 
-// Run works until ctx ends.
-func (c *Contacts) Run(ctx context.Context) {
+// Run works until ctx ends. It tells met of each new connection.
+func (c *Contacts) Run(ctx context.Context, met func(peer.ID)) {
 	var dialling sync.WaitGroup
 	defer dialling.Wait()
 	dialling.Go(func() { c.keepDialling(ctx) })
@@ -93,7 +93,8 @@ func (c *Contacts) Run(ctx context.Context) {
 	for {
 		select {
 		case e := <-c.identified.Out():
-			if c.remember(e.(event.EvtPeerIdentificationCompleted)) && due == nil {
+			identified := e.(event.EvtPeerIdentificationCompleted)
+			if met(identified.Peer); c.remember(identified) && due == nil {
 				due = time.After(saveEvery)
 			}
 		case <-due:

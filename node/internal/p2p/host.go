@@ -50,6 +50,7 @@ type Options struct {
 // Host is a libp2p host with its DHT.
 type Host struct {
 	host.Host
+	*gate
 	DHT     *dht.IpfsDHT
 	open    bool
 	explore chan struct{}
@@ -65,7 +66,9 @@ func New(opts Options) (*Host, error) {
 	for i, s := range opts.Announce {
 		announced[i] = ma.StringCast(s) // the configuration was validated
 	}
+	g := &gate{offenders: map[peer.ID]offender{}}
 	options := []libp2p.Option{
+		libp2p.ConnectionGater(g),
 		libp2p.Identity(opts.Identity),
 		libp2p.UserAgent("peerd/" + version.String()),
 		libp2p.NoListenAddrs,
@@ -92,7 +95,7 @@ func New(opts Options) (*Host, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start the DHT: %w", err), h.Close())
 	}
-	return &Host{Host: h, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1)}, nil
+	return &Host{Host: h, gate: g, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1)}, nil
 }
 
 func newResourceManager() (network.ResourceManager, error) {
@@ -191,6 +194,13 @@ func (h *Host) Learn(id peer.ID, raw [][]byte) {
 	}
 }
 
+// Known lists the peers in the DHT's table and those that are connected.
+func (h *Host) Known() []peer.ID {
+	ids := slices.Concat(h.DHT.RoutingTable().ListPeers(), h.Network().Peers())
+	slices.Sort(ids)
+	return slices.Compact(ids)
+}
+
 // Connected reports whether there is a connection to a peer.
 func (h *Host) Connected(id peer.ID) bool { return h.Network().Connectedness(id) == network.Connected }
 
@@ -202,7 +212,7 @@ func (h *Host) Dial(ctx context.Context, id peer.ID) error {
 	}
 	forced := network.WithForceDirectDial(ctx, "the caller paces its retries")
 	err := h.Connect(forced, peer.AddrInfo{ID: id})
-	if err != nil && ctx.Err() == nil {
+	if err != nil && ctx.Err() == nil && h.Admits(id) {
 		if info, findErr := h.DHT.FindPeer(ctx, id); findErr == nil {
 			err = h.Connect(forced, info)
 		}

@@ -12,6 +12,7 @@ import (
 	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/node/internal/content"
+	"peerd/protocol/copies"
 	"peerd/store"
 	"peerd/store/dag"
 )
@@ -22,6 +23,9 @@ type Control struct {
 	Status  func() control.Status
 	Invite  func() (string, error)
 	Set     func(key, value string) (control.Setting, error)
+	Leave   func(ctx context.Context, progress func(done, total int)) (copies.Departure, error)
+	// DefaultCopies is for a put that names no number.
+	DefaultCopies int
 }
 
 // Handler returns the routes. Whoever can reach them is trusted.
@@ -39,6 +43,10 @@ func (c *Control) Handler() http.Handler {
 	})
 	route(mux, "POST /v1/put", c.put)
 	route(mux, "POST /v1/unpin", c.unpin)
+	route(mux, "GET /v1/where", c.where)
+	route(mux, "POST /v1/rm", c.remove)
+	task(mux, "POST /v1/verify", c.verify)
+	task(mux, "POST /v1/leave", c.leave)
 	mux.HandleFunc("POST /v1/get", func(w http.ResponseWriter, r *http.Request) { c.fetch(w, r, false) })
 	mux.HandleFunc("POST /v1/pin", func(w http.ResponseWriter, r *http.Request) { c.fetch(w, r, true) })
 	mux.HandleFunc("GET /debug/pprof/", pprof.Index)
@@ -107,7 +115,7 @@ func (c *Control) files(*http.Request) ([]control.File, error) {
 }
 
 func fileOf(f store.File) control.File {
-	return control.File{CID: f.Root.String(), Name: f.Name, Size: f.Size, Kind: string(f.Kind), Added: f.Added}
+	return control.File{CID: f.Root.String(), Name: f.Name, Size: f.Size, Kind: string(f.Kind), Damaged: f.Damaged, Added: f.Added}
 }
 
 func (c *Control) unpin(r *http.Request) (control.File, error) {

@@ -18,6 +18,7 @@ import (
 	"peerd/node/internal/api"
 	"peerd/node/internal/content"
 	"peerd/node/internal/overlay"
+	"peerd/protocol/wire"
 	"peerd/store/dag"
 )
 
@@ -43,12 +44,12 @@ func (c *Control) put(r *http.Request) (control.PutResult, error) {
 	switch err := cmp.Or(sizeErr, copiesErr); {
 	case err != nil:
 		return control.PutResult{}, err
-	case copies > 1:
-		return control.PutResult{}, config.Invalid(errors.New("this version makes one durable copy, the publisher's; pin the file on other peers for more"))
+	case copies > wire.MaxCopies:
+		return control.PutResult{}, config.Invalid(fmt.Errorf("a file can have at most %d copies, not %d", wire.MaxCopies, copies))
 	case len(name) > maxNameBytes:
 		return control.PutResult{}, config.Invalid(fmt.Errorf("the name is longer than %d bytes", maxNameBytes))
 	}
-	file, err := c.Content.Put(r.Context(), name, size, func(sink tree.Sink) error {
+	file, err := c.Content.Put(name, size, func(sink tree.Sink) error {
 		if err := tree.NewDecoder(r.Body, nil).Decode(sink); err != nil {
 			return err
 		}
@@ -58,7 +59,13 @@ func (c *Control) put(r *http.Request) (control.PutResult, error) {
 		}
 		return cmp.Or(err, tree.ErrBadStream)
 	})
-	return control.PutResult{CID: file.Root.String(), Name: name, Size: file.Size, Copies: 1}, err
+	if err != nil {
+		return control.PutResult{}, err
+	}
+	outcome, err := c.Content.Publish(r.Context(), file.Root, cmp.Or(int(copies), c.DefaultCopies))
+	return control.PutResult{
+		CID: file.Root.String(), Name: name, Size: file.Size, Copies: outcome.Copies, Wanted: outcome.Wanted, Refused: explainRefusals(outcome),
+	}, err
 }
 
 // fetch answers a get or a pin with a tree stream. A failure before anything
@@ -129,7 +136,9 @@ func (c *Control) resultOf(r content.Result) control.GetResult {
 		result.Kind = string(file.Kind)
 	}
 	for _, step := range r.Trail {
-		result.Trace = append(result.Trace, control.Hop{ID: peer.ID(step.Peer).String(), Decision: overlay.DecisionName(step.Decision)})
+		result.Trace = append(result.Trace, control.Hop{
+			ID: peer.ID(step.Peer).String(), Decision: overlay.DecisionName(step.Decision), To: peer.ID(step.To).String(),
+		})
 	}
 	if r.Holder != "" {
 		result.Trace = append(result.Trace, control.Hop{ID: peer.ID(r.Holder).String(), Decision: "served"})

@@ -1,0 +1,60 @@
+package main
+
+import (
+	"context"
+	"fmt"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"peerd/node/control"
+)
+
+// leaveNoteEvery paces the notes of a long hand-over.
+const leaveNoteEvery = 5 * time.Second
+
+func (a *app) leaveCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "leave",
+		Short: "Hand everything over to other peers, and stop the daemon",
+		Long: `Hand everything over to other peers, and stop the daemon.
+
+Every durable copy, and every pinned file that nobody else keeps, is made on
+another peer first. If peers refuse, the daemon stays and leave exits 6.
+Nothing is deleted from the data folder. For a restart, just stop the daemon.`,
+		Example: "  peerctl leave",
+		Args:    exactArgs(0),
+		RunE: a.withClient(func(ctx context.Context, c *control.Client, _ []string) error {
+			noted := time.Now()
+			d, err := c.Leave(ctx, func(done, total int64) {
+				if time.Since(noted) > leaveNoteEvery {
+					noted = time.Now()
+					note("handed over %d of %s", done, count(int(total), "file"))
+				}
+			})
+			if err != nil {
+				return err
+			}
+			return a.reportDeparture(d)
+		}),
+	}
+}
+
+func (a *app) reportDeparture(d control.Departure) error {
+	if d.Left {
+		if d.Short > 0 {
+			note("the remaining peers are too few for all the copies of %s; the rest are made as peers join", count(d.Short, "file"))
+		}
+		return printResult(a, d, fmt.Sprintf("handed over %s; the daemon is stopping", count(d.Files, "file")))
+	}
+	if a.json {
+		if err := printJSON(d); err != nil {
+			return err
+		}
+	}
+	for _, cid := range d.Stuck {
+		note("not handed over: %s", cid)
+	}
+	return partialError{fmt.Errorf("no other peer took %s, so this one stays; add a peer with room and try again, or stop the daemon to go anyway",
+		count(len(d.Stuck), "file"))}
+}

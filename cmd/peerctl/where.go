@@ -1,0 +1,35 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"peerd/node/control"
+)
+
+func (a *app) whereCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "where CID",
+		Short: "List the live peers that hold a file",
+		Long: `List the live peers that hold all of a file. Each has just been asked.
+
+A peer holds a file as pinned (its operator asked), as a copy (one of the
+durable copies) or as cache (until its room is needed).`,
+		Example:           "  peerctl where CID",
+		Args:              exactArgs(1),
+		ValidArgsFunction: a.completeCID,
+		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
+			holders, err := c.Where(ctx, args[0])
+			if err != nil {
+				return err
+			}
+			return printList(a, holders, "", []string{"PEER", "KIND"}, func(h control.Holder) []string {
+				if h.Self {
+					return []string{h.ID, h.Kind + " (this peer)"}
+				}
+				return []string{h.ID, h.Kind}
+			})
+		}),
+	}
+}

@@ -1,0 +1,98 @@
+package control
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"net/url"
+
+	"peerd/node/internal/api"
+)
+
+// Holder is a live peer that has all of a file.
+type Holder struct {
+	ID string `json:"id"`
+	// Kind is "pinned", "copy" or "cache".
+	Kind string `json:"kind"`
+	// Self is set for the peer that was asked.
+	Self bool `json:"self"`
+}
+
+// Removal describes a file that was withdrawn.
+type Removal struct {
+	CID string `json:"cid"`
+	// Away counts the holders that have yet to hear of it.
+	Away int `json:"away"`
+}
+
+// Verification is the result of checking a whole store.
+type Verification struct {
+	Files  int   `json:"files"`
+	Blocks int64 `json:"blocks"`
+	Bytes  int64 `json:"bytes"`
+	// Damaged counts the blocks that were found damaged or missing.
+	Damaged int64 `json:"damaged"`
+	// Broken lists the files that no reachable peer could mend.
+	Broken []string `json:"broken"`
+}
+
+// Departure says what became of a leaving peer's files.
+type Departure struct {
+	// Left is set if everything was handed over, and the peer is stopping.
+	Left  bool `json:"left"`
+	Files int  `json:"files"`
+	// Short counts the files with fewer copies than wanted, for want of peers.
+	Short int `json:"short"`
+	// Stuck lists the files that kept the peer from leaving.
+	Stuck []string `json:"stuck"`
+}
+
+// Where lists the live holders of a file: pinned first, then copies, then cache.
+func (c *Client) Where(ctx context.Context, ref string) ([]Holder, error) {
+	return call[[]Holder](ctx, c, http.MethodGet, "where", url.Values{"ref": {ref}})
+}
+
+// Remove withdraws a file that this peer published, and releases its copies everywhere.
+func (c *Client) Remove(ctx context.Context, ref string) (Removal, error) {
+	return call[Removal](ctx, c, http.MethodPost, "rm", url.Values{"ref": {ref}})
+}
+
+// Verify hashes every block, and fetches again those that are damaged.
+// progress is told bytes, and may be nil.
+func (c *Client) Verify(ctx context.Context, progress func(done, total int64)) (Verification, error) {
+	return follow[Verification](ctx, c, "verify", progress)
+}
+
+// Leave has the peer hand everything over and stop. progress is told files, and may be nil.
+func (c *Client) Leave(ctx context.Context, progress func(done, total int64)) (Departure, error) {
+	return follow[Departure](ctx, c, "leave", progress)
+}
+
+func follow[T any](ctx context.Context, c *Client, route string, progress func(done, total int64)) (result T, err error) {
+	body, err := c.open(ctx, http.MethodPost, route, nil)
+	if err != nil {
+		return result, err
+	}
+	defer body.Close()
+	for lines := json.NewDecoder(body); ; {
+		var step api.Step
+		switch err := lines.Decode(&step); {
+		case err != nil:
+			return result, lost(ctx, err)
+		case step.Error != nil:
+			return result, errorOf(step.Error)
+		case step.Result != nil:
+			return result, json.Unmarshal(step.Result, &result)
+		case progress != nil:
+			progress(step.Done, step.Total)
+		}
+	}
+}
+
+func errorOf(raw []byte) error {
+	failure := new(Error)
+	if err := json.Unmarshal(raw, failure); err != nil {
+		return err
+	}
+	return failure
+}

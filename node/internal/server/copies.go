@@ -1,0 +1,87 @@
+package server
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/ipfs/go-cid"
+
+	"peerd/node/config"
+	"peerd/node/control"
+	"peerd/node/internal/content"
+	"peerd/protocol/copies"
+	"peerd/protocol/wire"
+	"peerd/store"
+)
+
+var refusals = map[wire.Refusal]string{
+	wire.Refusal_REFUSAL_NO_ROOM:     "no room",
+	wire.Refusal_REFUSAL_NOT_ALLOWED: "this publisher is not allowed there",
+	wire.Refusal_REFUSAL_BUSY:        "busy or leaving",
+}
+
+// explainRefusals returns nothing if no peer refused.
+func explainRefusals(o copies.Outcome) string {
+	var causes []string
+	for _, refusal := range slices.Sorted(maps.Keys(o.Refusals)) {
+		cause, known := refusals[refusal]
+		if !known {
+			cause = "could not fetch it"
+		}
+		causes = append(causes, fmt.Sprintf("%s (%d)", cause, o.Refusals[refusal]))
+	}
+	return strings.Join(causes, ", ")
+}
+
+func (c *Control) where(r *http.Request) ([]control.Holder, error) {
+	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
+	if err != nil {
+		return nil, err
+	}
+	var holders []control.Holder
+	for _, h := range c.Content.Copies.Locate(r.Context(), ref.Root) {
+		holders = append(holders, control.Holder{ID: h.ID.String(), Kind: h.Kind, Self: h.ID == c.Content.Host.ID()})
+	}
+	if len(holders) == 0 {
+		return nil, fmt.Errorf("%w: no peer that can be reached holds all of %s", content.ErrNotFound, ref.Root)
+	}
+	return holders, nil
+}
+
+func (c *Control) remove(r *http.Request) (control.Removal, error) {
+	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
+	if err == nil && len(ref.Path) > 0 {
+		err = config.Invalid(errors.New("a folder is removed as a whole, so leave out the path"))
+	}
+	if err != nil {
+		return control.Removal{}, err
+	}
+	unaware, err := c.Content.Remove(r.Context(), ref.Root)
+	return control.Removal{CID: ref.Root.String(), Away: unaware}, err
+}
+
+func (c *Control) verify(r *http.Request, progress func(done, total int64)) (control.Verification, error) {
+	total := c.Content.Store.Usage().Used
+	v, broken, err := c.Content.Verify(r.Context(), func(v store.Verified) { progress(v.Bytes, total) })
+	return control.Verification{
+		Files: len(c.Content.Store.Roots()), Blocks: v.Blocks, Bytes: v.Bytes, Damaged: v.Lost, Broken: cidStrings(broken),
+	}, err
+}
+
+func (c *Control) leave(r *http.Request, progress func(done, total int64)) (control.Departure, error) {
+	d, err := c.Leave(r.Context(), func(done, total int) { progress(int64(done), int64(total)) })
+	return control.Departure{Files: d.Files, Short: d.Short, Stuck: cidStrings(d.Stuck), Left: err == nil && len(d.Stuck) == 0}, err
+}
+
+func cidStrings(list []cid.Cid) []string {
+	texts := []string{}
+	for _, c := range list {
+		texts = append(texts, c.String())
+	}
+	slices.Sort(texts)
+	return texts
+}

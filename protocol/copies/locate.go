@@ -1,0 +1,83 @@
+package copies
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"sync"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/protocol/wire"
+)
+
+const (
+	// suspectsWait is how long the network is searched for holders.
+	suspectsWait = 4 * time.Second
+	// maxLocated bounds the peers that are asked about one file.
+	maxLocated = 1024
+	// parallelAsks bounds those being asked at once.
+	parallelAsks = 32
+)
+
+// Holder is a peer that says it has all of a file.
+type Holder struct {
+	ID   peer.ID
+	Kind string
+}
+
+// Locate asks every peer that may hold a file, and those that they name. It
+// lists the pinned holders first, then the copies, then the caches.
+func (s *Service) Locate(ctx context.Context, root cid.Cid) []Holder {
+	var (
+		mu      sync.Mutex
+		asking  sync.WaitGroup
+		holders []Holder
+		asked   = map[peer.ID]bool{s.self: true}
+		places  = make(chan struct{}, parallelAsks)
+		visit   func(peer.ID)
+	)
+	take := func(id peer.ID, reply *wire.CopyReply) {
+		if slices.Contains(kinds, reply.GetKind()) {
+			mu.Lock()
+			holders = append(holders, Holder{ID: id, Kind: reply.GetKind()})
+			mu.Unlock()
+		}
+		for _, h := range reply.GetHoldings() {
+			for _, raw := range append(h.GetHolders(), h.GetManifest().GetPublisher()) {
+				visit(peer.ID(raw))
+			}
+		}
+	}
+	visit = func(id peer.ID) {
+		mu.Lock()
+		defer mu.Unlock()
+		if asked[id] || len(asked) > maxLocated {
+			return
+		}
+		asked[id] = true
+		asking.Go(func() {
+			places <- struct{}{}
+			reply, _ := s.ask(ctx, id, &wire.CopyRequest{Locate: root.Bytes()}) // no reply, no holder
+			<-places
+			take(id, reply)
+		})
+	}
+	own := new(wire.CopyReply)
+	s.mu.Lock()
+	s.fill(own, &wire.CopyRequest{Locate: root.Bytes()})
+	s.mu.Unlock()
+	take(s.self, own)
+	search, cancel := context.WithTimeout(ctx, suspectsWait)
+	defer cancel()
+	s.cfg.Net.Suspects(search, root, visit)
+	asking.Wait()
+	slices.SortFunc(holders, func(a, b Holder) int {
+		return cmp.Or(slices.Index(kinds, a.Kind)-slices.Index(kinds, b.Kind), cmp.Compare(a.ID, b.ID))
+	})
+	return holders
+}
+
+var kinds = []string{"pinned", "copy", "cache"}

@@ -1,0 +1,103 @@
+package copies
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+const (
+	// maxAccepted bounds the copies accepted and not yet stored. Of those,
+	// maxTakes are fetched at once, and maxUrgentTakes more for waiting people.
+	maxAccepted    = 4096
+	maxTakes       = 4
+	maxUrgentTakes = 16
+	// retryTakeAfter keeps a copy that failed from being fetched over and over.
+	retryTakeAfter = time.Minute
+)
+
+// startTake fetches the file of a holding that is mine.
+func (s *Service) startTake(h *holding, urgent bool) {
+	size, places := int64(h.manifest.GetSize()), s.takes
+	if urgent {
+		places = s.urgentTakes
+	}
+	var ctx context.Context
+	ctx, h.taking = context.WithCancel(s.ctx)
+	s.promised += size
+	s.accepted++
+	s.running.Go(func() {
+		var err error
+		select {
+		case places <- struct{}{}:
+			// The holding is on disk first, or a restart would take the copy for a stray one.
+			if err = s.save(); err == nil {
+				err = s.cfg.Store.Take(ctx, h.root, size, s.sources(h), urgent)
+			}
+			<-places
+		case <-ctx.Done():
+			err = ctx.Err()
+		}
+		s.endTake(h, size, err)
+	})
+}
+
+func (s *Service) sources(h *holding) []peer.ID {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.DeleteFunc(slices.Collect(maps.Keys(h.others)), func(id peer.ID) bool {
+		return h.others[id] == none || h.others[id] == taking || s.partners[id].away()
+	})
+}
+
+func (s *Service) endTake(h *holding, size int64, err error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	h.taking()
+	h.taking = nil
+	s.promised -= size
+	s.accepted--
+	switch {
+	case err == nil:
+		s.cfg.Did("taken")
+		s.cfg.Log.Debug("took a copy", "cid", h.root)
+	case s.ctx.Err() == nil && !h.withdrawn():
+		s.cfg.Did("failed")
+		s.cfg.Log.Warn("could not take a copy", "cid", h.root, "error", err)
+		if len(s.failed) >= maxAccepted {
+			clear(s.failed)
+		}
+		h.mine, s.failed[h.root] = false, time.Now()
+	}
+	s.announce(h)
+}
+
+// release stops holding a file for one manifest's sake. A withdrawn file is
+// removed, and any other stays as cache. The caller has made h busy.
+func (s *Service) release(h *holding) error {
+	s.mu.Lock()
+	h.mine, h.leaving = false, false
+	s.announce(h)
+	f, withdrawn := s.cfg.Store.File(h.root), h.withdrawn()
+	needed := slices.ContainsFunc(s.holdings[h.root], func(other *holding) bool {
+		return other.mine && (other.publisher != s.self || !f.Pinned)
+	})
+	s.mu.Unlock()
+	if err := s.save(); err != nil || needed {
+		return err
+	}
+	s.cfg.Did("released")
+	err := s.cfg.Store.Release(h.root)
+	if err == nil && withdrawn {
+		err = s.cfg.Store.Evict(h.root)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, other := range s.holdings[h.root] {
+		s.touch(other) // one may have been accepted meanwhile
+	}
+	return err
+}

@@ -1,0 +1,35 @@
+package wire
+
+// CopiesProtocol carries one CopyRequest and its CopyReply on each stream.
+const CopiesProtocol = "/peerd/copies/1.0.0"
+
+// Limits on messages about copies.
+const (
+	MaxCopies         = 16
+	MaxHolders        = 48 // in a Holding
+	MaxHoldings       = 32 // in a message
+	MaxSizeBytes      = 1 << 60
+	maxSignatureBytes = 128
+	maxKindBytes      = 16
+)
+
+func (m *CopyRequest) valid() bool {
+	return validHoldings(m.GetHoldings()) && len(m.GetLocate()) <= MaxIDBytes
+}
+
+func (m *CopyReply) valid() bool {
+	room := m.GetRoom()
+	return validHoldings(m.GetHoldings()) && len(m.GetKind()) <= maxKindBytes &&
+		max(room.GetCapacity(), room.GetKept(), room.GetUsed()) <= MaxSizeBytes
+}
+
+func validHoldings(list []*Holding) bool {
+	for _, h := range list {
+		m := h.GetManifest()
+		if !validID(m.GetCid()) || !validID(m.GetPublisher()) || m.GetSize() > MaxSizeBytes || m.GetCopies() > MaxCopies ||
+			len(m.GetSignature()) > maxSignatureBytes || !validIDs(h.GetHolders(), MaxHolders) {
+			return false
+		}
+	}
+	return len(list) <= MaxHoldings
+}
