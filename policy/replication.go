@@ -29,8 +29,8 @@ var replications = []method[Replication]{
 	{
 		name: "balanced",
 		params: []param{
-			{name: "lambda", initial: "20", max: 1000},
-			{name: "refer", initial: "4", max: 1000},
+			{name: "lambda", initial: "14", max: 1000},
+			{name: "refer", initial: "16", max: 1000},
 		},
 		build: func(v values) Replication {
 			return Replication{chance: balanced(v.number("lambda")), referRatio: v.number("refer")}

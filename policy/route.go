@@ -41,6 +41,11 @@ func (f Forwarding) Route(at Junction, walkers uint64, rng *rand.Rand) (moves []
 	return f.spread(moves, at, walkers&^high&^low, unbiased, rng), 0
 }
 
+// backtrackers are the guided walkers that go on from a peer whose neighbours
+// have all seen the query. A few must, to get out of a dead branch; if all did,
+// a miss would cost a small network as much as a large one.
+const backtrackers = 0b11
+
 // guide sends one walker to a neighbour that seems to hold the file. With none
 // such, walkers spread over the neighbours that can show them new filters.
 func (f Forwarding) guide(at Junction, walkers uint64, rng *rand.Rand) ([]Move, uint64) {
@@ -57,7 +62,7 @@ func (f Forwarding) guide(at Junction, walkers uint64, rng *rand.Rand) ([]Move, 
 		}
 		return moves, 0
 	}
-	return f.spread(nil, at, walkers, unbiased, rng), 0
+	return f.spread(nil, at, walkers&backtrackers, unbiased, rng), 0
 }
 
 // spread adds a move for each of the walkers that has somewhere to go.
