@@ -36,7 +36,8 @@ type Gossip struct {
 	aged          time.Time // when all counts last decayed
 
 	wantsFilters bool
-	told         policy.Peer     // what every neighbour has been told, or newer
+	told         policy.Peer     // what was last told to all neighbours
+	uneven       bool            // some have heard news since, which a return to told would leave standing
 	changes      map[uint32]bool // untold fingerprints: true if added, false if removed
 	due          bool            // a timer will tell the neighbours
 }

@@ -39,7 +39,8 @@ func (g *Gossip) Added(key protocol.Key) { g.note(key, true) }
 func (g *Gossip) Removed(key protocol.Key) { g.note(key, false) }
 
 func (g *Gossip) note(key protocol.Key, held bool) {
-	if slices.Contains(g.subscribed, true) {
+	// An untold change may outlast its subscribers, and must not reach a new one outdated.
+	if g.changes != nil || slices.Contains(g.subscribed, true) {
 		if g.changes == nil {
 			g.changes = map[uint32]bool{}
 		}
@@ -61,8 +62,8 @@ func (g *Gossip) tell() {
 	g.due = false
 	self := g.Self()
 	var plain, detailed []*wire.Envelope
-	if isNews(g.told, self) {
-		g.told = self
+	if g.uneven || isNews(g.told, self) {
+		g.told, g.uneven = self, false
 		plain = append(plain, g.message(self, nil))
 	}
 	for _, change := range g.takeChanges() {
@@ -128,6 +129,7 @@ func (g *Gossip) sendFilter(to protocol.PeerID) {
 }
 
 func (g *Gossip) message(self policy.Peer, change *wire.Filter) *wire.Envelope {
+	g.uneven = g.uneven || isNews(g.told, self)
 	return &wire.Envelope{Body: &wire.Envelope_Gossip{Gossip: &wire.Gossip{
 		Storage:     float32(self.Storage),
 		Access:      float32(self.Access),
