@@ -1,6 +1,7 @@
 package walk
 
 import (
+	"slices"
 	"time"
 
 	"peerd/protocol"
@@ -17,7 +18,6 @@ const (
 type query struct {
 	id     uint64
 	key    protocol.Key
-	seen   time.Time
 	search *Search // set only on the requester
 
 	parent protocol.PeerID   // the neighbour that first brought the query
@@ -33,23 +33,31 @@ type query struct {
 	hit     bool            // the Hit has passed
 }
 
+func (q *query) cameFrom(id protocol.PeerID) bool {
+	return id == q.parent || slices.Contains(q.heard, id)
+}
+
 // queries forgets old entries as new ones arrive, so it needs no timers.
 type queries struct {
 	byID  map[uint64]*query
-	order []*query // oldest first
+	order []arrival // oldest first
+}
+
+type arrival struct {
+	id uint64
+	at time.Time
 }
 
 func (t *queries) get(id uint64) *query { return t.byID[id] }
 
-func (t *queries) add(q *query) {
-	for len(t.order) > 0 && (len(t.order) >= maxQueries || q.seen.Sub(t.order[0].seen) > queryLifetime) {
+func (t *queries) add(q *query, now time.Time) {
+	for len(t.order) > 0 && (len(t.order) >= maxQueries || now.Sub(t.order[0].at) > queryLifetime) {
 		delete(t.byID, t.order[0].id)
-		t.order[0] = nil
 		t.order = t.order[1:]
 	}
 	if t.byID == nil {
 		t.byID = map[uint64]*query{}
 	}
 	t.byID[q.id] = q
-	t.order = append(t.order, q)
+	t.order = append(t.order, arrival{q.id, now})
 }

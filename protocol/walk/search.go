@@ -40,9 +40,9 @@ type Search struct {
 
 // Search sends out the walkers. The caller has looked in its own store.
 func (w *Walk) Search(r Request) *Search {
-	q := &query{id: w.cfg.Env.Rand.Uint64(), key: r.Key, seen: w.cfg.Env.Clock.Now()}
+	q := &query{id: w.cfg.Env.Rand.Uint64(), key: r.Key}
 	q.search = &Search{walk: w, query: q, request: r}
-	w.queries.add(q)
+	w.queries.add(q, w.cfg.Env.Clock.Now())
 	all := uint64(math.MaxUint64) >> (wire.MaxWalkers - w.cfg.Settings.Walkers)
 	w.step(q, walkers{set: all, ttl: uint32(w.cfg.Settings.TTL)})
 	return q.search

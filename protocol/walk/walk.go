@@ -103,9 +103,7 @@ func (w *Walk) Handle(from protocol.PeerID, m *wire.Envelope) {
 	case *wire.Envelope_Found:
 		w.onFound(from, b.Found)
 	case *wire.Envelope_Stop:
-		if q := w.queries.get(b.Stop.GetQuery()); q != nil {
-			w.stop(q, from)
-		}
+		w.onStop(from, b.Stop)
 	case *wire.Envelope_Claim:
 		w.onClaim(from, b.Claim)
 	case *wire.Envelope_Hit:

@@ -34,7 +34,7 @@ func (w *Walk) onWalkers(from protocol.PeerID, m *wire.Walkers) {
 	q := w.queries.get(m.GetQuery())
 	if q == nil {
 		q = w.meet(from, m)
-	} else if arrived.stale = m.GetStale() + 1; from != q.parent && !slices.Contains(q.heard, from) {
+	} else if arrived.stale = m.GetStale() + 1; !q.cameFrom(from) {
 		q.heard = append(q.heard, from)
 	}
 	if !q.stopped && arrived.steps < arrived.ttl && arrived.stale < maxStale {
@@ -44,8 +44,8 @@ func (w *Walk) onWalkers(from protocol.PeerID, m *wire.Walkers) {
 
 // meet remembers a new query, and answers it if this peer is a holder.
 func (w *Walk) meet(from protocol.PeerID, m *wire.Walkers) *query {
-	q := &query{id: m.GetQuery(), key: protocol.Key(m.GetKey()), seen: w.cfg.Env.Clock.Now(), parent: from}
-	w.queries.add(q)
+	q := &query{id: m.GetQuery(), key: protocol.Key(m.GetKey()), parent: from}
+	w.queries.add(q, w.cfg.Env.Clock.Now())
 	if w.cfg.Store.Holds(q.key) {
 		q.holder, q.stopped = true, true
 		w.cfg.Env.Net.Send(from, &wire.Envelope{Body: &wire.Envelope_Found{
@@ -115,6 +115,13 @@ func (w *Walk) indexes(lists ...[]protocol.PeerID) (found []int) {
 		}
 	}
 	return found
+}
+
+// onStop heeds only a neighbour that sent walkers here.
+func (w *Walk) onStop(from protocol.PeerID, m *wire.Stop) {
+	if q := w.queries.get(m.GetQuery()); q != nil && q.cameFrom(from) {
+		w.stop(q, from)
+	}
 }
 
 // stop ends the walkers here and chases those that left, except toward a
