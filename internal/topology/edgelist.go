@@ -3,6 +3,7 @@ package topology
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -118,10 +119,15 @@ func (l *edgeList) graph() Graph {
 	return g
 }
 
+// cellError starts like a comment, but is a spreadsheet's word for a missing number.
+var cellError = regexp.MustCompile(`^\s*"?#(N/A|NAME\?|DIV/0!|[A-Z]+!)"?[\t;,|]`)
+
 // cells splits a line, less its comment and any empty cells at its end.
 func cells(line string) []string {
 	for _, mark := range []string{"#", "%", "//"} {
-		line, _, _ = strings.Cut(line, mark)
+		if before, _, found := strings.Cut(line, mark); found && !cellError.MatchString(line) {
+			line = before
+		}
 	}
 	line = strings.TrimFunc(line, text.IsBlank)
 	row := strings.FieldsFunc(line, text.IsBlank)

@@ -45,6 +45,7 @@ func TestABadLineIsReportedWithItsNumber(t *testing.T) {
 		"0 1\n1 x":                `line 2 ("1 x"): "x" is not a peer number`,
 		"0 l\n1 2":                `line 1 ("0 l"): "l" is not`,
 		"0 1\nfoo bar":            `line 2 ("foo bar"): "foo" is not`,
+		"0,1\n#N/A,2":             `line 2 ("#N/A,2"): "#N/A" is not`,
 		"0 -1":                    `"-1" is not`,
 		"0 1.5":                   `"1.5" is not`,
 		"0,1\n1,2,345":            "line 2 (\"1,2,345\"): it has 3 columns",
@@ -84,7 +85,7 @@ func TestTheGnutellaCrawlIsRead(t *testing.T) {
 	}
 	testkit.Check(t, err)
 	g, err := ParseEdgeList(raw)
-	if testkit.Check(t, err); len(g) != 10876 || len(g.Links()) != 39994 || !isConnected(g) {
+	if testkit.Check(t, err); len(g) != 10876 || len(g.Links()) != 39994 || g.Parts() != 1 {
 		t.Errorf("%d peers and %d links", len(g), len(g.Links()))
 	}
 }

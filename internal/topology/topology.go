@@ -36,6 +36,26 @@ func (g Graph) Links() (links [][2]int) {
 	return links
 }
 
+// Parts counts the groups of peers that no link joins: 1 if g is connected.
+func (g Graph) Parts() (parts int) {
+	seen := make([]bool, len(g))
+	for first := range g {
+		if seen[first] {
+			continue
+		}
+		parts++
+		seen[first] = true
+		for reached := []int{first}; len(reached) > 0; reached = reached[1:] {
+			for _, next := range g[reached[0]] {
+				if !seen[next] {
+					seen[next], reached = true, append(reached, next)
+				}
+			}
+		}
+	}
+	return parts
+}
+
 // Generator makes a connected graph of so many peers.
 type Generator func(peers int, rng *rand.Rand) Graph
 

@@ -23,16 +23,10 @@ func isSimple(g Graph) bool {
 	return true
 }
 
-func isConnected(g Graph) bool {
-	seen, reached := map[int]bool{0: true}, []int{0}
-	for i := 0; i < len(reached); i++ {
-		for _, next := range g[reached[i]] {
-			if !seen[next] {
-				seen[next], reached = true, append(reached, next)
-			}
-		}
+func TestPartsCountsWhatNoLinkJoins(t *testing.T) {
+	if parts := (Graph{{2}, {3}, {0}, {1, 4}, {3}, nil}).Parts(); parts != 3 {
+		t.Errorf("got %d", parts)
 	}
-	return len(reached) == len(g)
 }
 
 func generate(t interface{ Fatal(...any) }, name string, peers int, seed uint64) Graph {
@@ -48,7 +42,7 @@ func TestGeneratedGraphsAreSimpleConnectedAndRepeatable(t *testing.T) {
 		peers, seed := rapid.IntRange(2, 200).Draw(t, "peers"), rapid.Uint64().Draw(t, "seed")
 		for _, name := range []string{"glp", "ba", "random"} {
 			g := generate(t, name, peers, seed)
-			if len(g) != peers || !isSimple(g) || !isConnected(g) || !reflect.DeepEqual(g, generate(t, name, peers, seed)) {
+			if len(g) != peers || !isSimple(g) || g.Parts() != 1 || !reflect.DeepEqual(g, generate(t, name, peers, seed)) {
 				t.Fatalf("%s made %v", name, g)
 			}
 		}
