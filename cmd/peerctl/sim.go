@@ -53,6 +53,9 @@ func (a *app) scenarioCommand(s sim.Scenario, short, example string) *cobra.Comm
 }
 
 func (a *app) simulate(ctx context.Context, o *simOptions, variants []sim.Variant) error {
+	if caution := o.Caution(); caution != "" {
+		note("%s", caution)
+	}
 	var results []sim.Result
 	for i, v := range variants {
 		result, err := runVariant(ctx, o.Config, v, fmt.Sprintf("%d/%d  %s with %s", i+1, len(variants), v.Replication, v.Forwarding))
@@ -68,7 +71,7 @@ func (a *app) simulate(ctx context.Context, o *simOptions, variants []sim.Varian
 		if err := printRows(report.Table(o.Scenario, results)...); err != nil {
 			return err
 		}
-		note("%s", report.Legend)
+		note("%s", report.Legend(o.Scenario, results))
 	}
 	if o.svg == "" {
 		return nil

@@ -43,7 +43,7 @@ func (o *simOptions) register(f *pflag.FlagSet) {
 	f.IntVar(&o.Capacity, "capacity", o.Capacity, "a peer has room for `N` files; 0 is unlimited")
 	f.IntVar(&o.Walkers, "walkers", o.Walkers, "`N` walkers a search")
 	f.IntVar(&o.TTL, "ttl", o.TTL, "at most `N` steps a walker")
-	f.StringVar(&o.eviction, "eviction", "fifo", "the `ORDER` of eviction: fifo or lru")
+	f.StringVar(&o.eviction, "eviction", "fifo", "the `ORDER` of eviction: fifo as in the papers, or lru as in the daemon")
 	f.Float64Var(&o.Zipf, "zipf", 0, "ask for the i-th file in proportion to 1/i^`A`; 0 is uniform")
 	f.Float64Var(&o.SizeSpread, "size-spread", 0, "make file sizes log-normal, with this `SIGMA`")
 	f.Float64Var(&o.CapacitySpread, "capacity-spread", 0, "make capacities log-normal, with this `SIGMA`")
@@ -58,8 +58,8 @@ func (o *simOptions) resolve(f *pflag.FlagSet) ([]sim.Variant, error) {
 	if o.LRU = order == "lru"; !o.LRU && order != "fifo" {
 		return nil, fmt.Errorf("--eviction must be fifo or lru, not %q", o.eviction)
 	}
-	if info, err := os.Stat(filepath.Dir(o.svg)); err != nil || !info.IsDir() {
-		return nil, fmt.Errorf("--svg: there is no folder %s", filepath.Dir(o.svg))
+	if err := checkPlotPath(o.svg); err != nil {
+		return nil, fmt.Errorf("--svg: %w", err)
 	}
 	if err := o.resolveTopology(f.Changed("peers")); err != nil {
 		return nil, err
@@ -76,6 +76,22 @@ func (o *simOptions) resolve(f *pflag.FlagSet) ([]sim.Variant, error) {
 		}
 	}
 	return variants, o.Check()
+}
+
+func checkPlotPath(path string) error {
+	if path == "" {
+		return nil
+	}
+	if info, err := os.Stat(filepath.Dir(path)); err != nil || !info.IsDir() {
+		return fmt.Errorf("there is no folder %s", filepath.Dir(path))
+	}
+	if info, err := os.Stat(path); err == nil && info.IsDir() {
+		return fmt.Errorf("%s is a folder; name a file, such as plot.svg", path)
+	}
+	if ext := filepath.Ext(path); ext != "" && !strings.EqualFold(ext, ".svg") {
+		return fmt.Errorf("the plot is SVG, not %s; name a file that ends in .svg", ext)
+	}
+	return nil
 }
 
 func (o *simOptions) resolveTopology(peersGiven bool) error {
@@ -97,6 +113,9 @@ func (o *simOptions) resolveTopology(peersGiven bool) error {
 		return fmt.Errorf("edge list %s: %w", o.topology, err)
 	}
 	note("read %s and %s", count(len(graph), "peer"), count(len(graph.Links()), "link"))
+	if parts := graph.Parts(); parts > 1 {
+		note("no link joins its %d parts, so some searches cannot hit", parts)
+	}
 	o.Peers, o.Topology = len(graph), func(int, *rand.Rand) topology.Graph { return graph }
 	return nil
 }

@@ -79,6 +79,21 @@ func (c Config) Check() error {
 	)
 }
 
+// Caution says why a valid set-up will give misleading figures, if it will.
+func (c Config) Caution() string {
+	if c.Capacity == 0 {
+		return ""
+	}
+	const cure = "; use fewer files or copies, or more capacity"
+	switch load := float64(c.Files) * float64(min(c.Copies, c.Peers)) / float64(c.Peers) / float64(c.Capacity); {
+	case load > 1:
+		return fmt.Sprintf("the initial copies need %.1f times the room there is, so some files will be missing", load) + cure
+	case c.Scenario == Thermal && load >= MarkLoads[0]:
+		return fmt.Sprintf("the initial copies alone make a mean load of %.3g, so figures up to that load say nothing of a policy", load) + cure
+	}
+	return ""
+}
+
 func checkWalkers(walkers, ttl int) error {
 	return cmp.Or(within("walkers", walkers, 1, wire.MaxWalkers), within("ttl", ttl, 1, wire.MaxTTL))
 }

@@ -20,7 +20,7 @@ func (r *run) measure() Result {
 	result := Result{
 		Hops: all.meanHops(), PathHops: all.meanPath(), HitRatio: ratio(all.hits, n),
 		WalkerMessages: ratio(r.traffic.walkers, n), RoutingMessages: ratio(r.traffic.routing, n),
-		GossipBytes: ratio(r.traffic.gossipBytes, n), ByDegree: r.byDegree(),
+		GossipBytes: ratio(r.traffic.gossipBytes, n), ByDegree: r.byDegree(), ReplicaVariation: r.replicaVariation(),
 	}
 	var high, low Degree
 	for _, d := range result.ByDegree {
@@ -103,6 +103,18 @@ func (w *world) spread() float64 {
 		loads = append(loads, d.Load/float64(d.Peers))
 	}
 	return math.Sqrt(max(0, stat.PopVariance(loads, nil)))
+}
+
+func (w *world) replicaVariation() float64 {
+	counts := make([]float64, len(w.peers))
+	for i := range w.peers {
+		counts[i] = float64(len(w.peers[i].files))
+	}
+	mean, deviation := stat.PopMeanStdDev(counts, nil)
+	if mean == 0 {
+		return 0
+	}
+	return deviation / mean
 }
 
 // slope fits a line to a count of every peer against its degree.

@@ -27,6 +27,9 @@ type Result struct {
 	Spread []float64 `json:"spread,omitzero"`
 	HopsAt []float64 `json:"hops_at,omitzero"`
 	Groups
+	// ReplicaVariation is the standard deviation of the number of files that a
+	// peer holds at the end, over its mean.
+	ReplicaVariation float64 `json:"replica_variation"`
 
 	// The costs are per search. Routing messages are all but gossip.
 	WalkerMessages  float64 `json:"walker_messages"`
@@ -65,7 +68,8 @@ func (d *Degree) add(other Degree) {
 func (r *Result) figures(marks int) []*float64 {
 	figures := []*float64{
 		&r.Hops, &r.LateHops, &r.PathHops, &r.HitRatio, &r.Writes, &r.Slope, &r.ReadSlope, &r.WriteSlope,
-		&r.HighReplicas, &r.LowReplicas, &r.HighReads, &r.LowReads, &r.WalkerMessages, &r.RoutingMessages, &r.GossipBytes,
+		&r.HighReplicas, &r.LowReplicas, &r.HighReads, &r.LowReads, &r.ReplicaVariation,
+		&r.WalkerMessages, &r.RoutingMessages, &r.GossipBytes,
 	}
 	for i := range marks {
 		figures = append(figures, &r.Spread[i], &r.HopsAt[i])

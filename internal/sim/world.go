@@ -117,6 +117,7 @@ type outcome struct {
 func (w *world) search(requester, file int, o *outcome) {
 	p, key := &w.peers[requester], keyOf(file)
 	if _, _, o.hit = p.Read(key); o.hit {
+		p.gossip.Accessed()
 		return
 	}
 	p.walk.Search(walk.Request{
@@ -131,9 +132,8 @@ func (w *world) search(requester, file int, o *outcome) {
 			if len(trail) > 0 && trail[len(trail)-1].Decision == wire.Decision_DECISION_REFERRED {
 				o.hops++
 			}
-			if p.Keep(f) {
-				p.gossip.Accessed()
-			}
+			p.Keep(f)
+			p.gossip.Accessed()
 		},
 	})
 }

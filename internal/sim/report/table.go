@@ -3,6 +3,7 @@ package report
 
 import (
 	"fmt"
+	"slices"
 
 	"peerd/internal/sim"
 )
@@ -33,6 +34,7 @@ var (
 			hops,
 			{"REPLICAS >10", 1, func(r sim.Result) (_, _ float64) { return r.HighReplicas, r.Paper.Groups.HighReplicas }},
 			{"REST", 1, func(r sim.Result) (_, _ float64) { return r.LowReplicas, r.Paper.Groups.LowReplicas }},
+			{"VARIATION", 2, func(r sim.Result) (_, _ float64) { return r.ReplicaVariation, 0 }},
 			{"READS >10", 1, func(r sim.Result) (_, _ float64) { return r.HighReads, r.Paper.Groups.HighReads }},
 			{"REST", 1, func(r sim.Result) (_, _ float64) { return r.LowReads, r.Paper.Groups.LowReads }},
 		},
@@ -40,7 +42,19 @@ var (
 )
 
 // Legend explains what a table's header cannot.
-const Legend = "In brackets: the paper's figure, for the paper's set-up. Messages and gossip bytes are per search."
+func Legend(s sim.Scenario, results []sim.Result) string {
+	legend := "Messages and gossip bytes are per search."
+	if s == sim.Forwarding {
+		legend += " Replicas and reads are per peer, for degrees above 10 and for the rest."
+	}
+	if slices.ContainsFunc(results, func(r sim.Result) bool { return r.Paper != sim.Published{} }) {
+		legend += " In brackets: the paper's figure, for the paper's set-up."
+	}
+	if s == sim.Thermal && slices.ContainsFunc(results, func(r sim.Result) bool { return len(r.Spread) < len(sim.MarkLoads) }) {
+		legend += " A dash: the searches ended before the stores were that full."
+	}
+	return legend
+}
 
 // Table returns a header and then a row of cells for each result.
 func Table(s sim.Scenario, results []sim.Result) [][]string {
