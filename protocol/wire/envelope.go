@@ -14,6 +14,10 @@ func (m *Envelope) valid() bool {
 		return validID(b.Refer.GetKey())
 	case *Envelope_Offer:
 		return b.Offer.valid()
+	case *Envelope_Ring:
+		return b.Ring.valid()
+	case *Envelope_Catalog:
+		return b.Catalog.valid()
 	}
 	return true
 }

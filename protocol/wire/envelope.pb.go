@@ -35,6 +35,8 @@ type Envelope struct {
 	//	*Envelope_Hit
 	//	*Envelope_Refer
 	//	*Envelope_Offer
+	//	*Envelope_Ring
+	//	*Envelope_Catalog
 	Body          isEnvelope_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -149,6 +151,24 @@ func (x *Envelope) GetOffer() *Offer {
 	return nil
 }
 
+func (x *Envelope) GetRing() *Ring {
+	if x != nil {
+		if x, ok := x.Body.(*Envelope_Ring); ok {
+			return x.Ring
+		}
+	}
+	return nil
+}
+
+func (x *Envelope) GetCatalog() *Catalog {
+	if x != nil {
+		if x, ok := x.Body.(*Envelope_Catalog); ok {
+			return x.Catalog
+		}
+	}
+	return nil
+}
+
 type isEnvelope_Body interface {
 	isEnvelope_Body()
 }
@@ -185,6 +205,14 @@ type Envelope_Offer struct {
 	Offer *Offer `protobuf:"bytes,8,opt,name=offer,proto3,oneof"`
 }
 
+type Envelope_Ring struct {
+	Ring *Ring `protobuf:"bytes,12,opt,name=ring,proto3,oneof"`
+}
+
+type Envelope_Catalog struct {
+	Catalog *Catalog `protobuf:"bytes,13,opt,name=catalog,proto3,oneof"`
+}
+
 func (*Envelope_Gossip) isEnvelope_Body() {}
 
 func (*Envelope_Walkers) isEnvelope_Body() {}
@@ -201,12 +229,17 @@ func (*Envelope_Refer) isEnvelope_Body() {}
 
 func (*Envelope_Offer) isEnvelope_Body() {}
 
+func (*Envelope_Ring) isEnvelope_Body() {}
+
+func (*Envelope_Catalog) isEnvelope_Body() {}
+
 var File_envelope_proto protoreflect.FileDescriptor
 
 const file_envelope_proto_rawDesc = "" +
 	"\n" +
 	"\x0eenvelope.proto\x12\n" +
-	"peerd.wire\x1a\roverlay.proto\"\xea\x02\n" +
+	"peerd.wire\x1a\rcatalog.proto\x1a\roverlay.proto\x1a\n" +
+	"ring.proto\"\xc3\x03\n" +
 	"\bEnvelope\x12,\n" +
 	"\x06gossip\x18\x01 \x01(\v2\x12.peerd.wire.GossipH\x00R\x06gossip\x12/\n" +
 	"\awalkers\x18\x02 \x01(\v2\x13.peerd.wire.WalkersH\x00R\awalkers\x12)\n" +
@@ -215,7 +248,9 @@ const file_envelope_proto_rawDesc = "" +
 	"\x05claim\x18\x05 \x01(\v2\x11.peerd.wire.ClaimH\x00R\x05claim\x12#\n" +
 	"\x03hit\x18\x06 \x01(\v2\x0f.peerd.wire.HitH\x00R\x03hit\x12)\n" +
 	"\x05refer\x18\a \x01(\v2\x11.peerd.wire.ReferH\x00R\x05refer\x12)\n" +
-	"\x05offer\x18\b \x01(\v2\x11.peerd.wire.OfferH\x00R\x05offerB\x06\n" +
+	"\x05offer\x18\b \x01(\v2\x11.peerd.wire.OfferH\x00R\x05offer\x12&\n" +
+	"\x04ring\x18\f \x01(\v2\x10.peerd.wire.RingH\x00R\x04ring\x12/\n" +
+	"\acatalog\x18\r \x01(\v2\x13.peerd.wire.CatalogH\x00R\acatalogB\x06\n" +
 	"\x04bodyB\x15Z\x13peerd/protocol/wireb\x06proto3"
 
 var (
@@ -241,21 +276,25 @@ var file_envelope_proto_goTypes = []any{
 	(*Hit)(nil),      // 6: peerd.wire.Hit
 	(*Refer)(nil),    // 7: peerd.wire.Refer
 	(*Offer)(nil),    // 8: peerd.wire.Offer
+	(*Ring)(nil),     // 9: peerd.wire.Ring
+	(*Catalog)(nil),  // 10: peerd.wire.Catalog
 }
 var file_envelope_proto_depIdxs = []int32{
-	1, // 0: peerd.wire.Envelope.gossip:type_name -> peerd.wire.Gossip
-	2, // 1: peerd.wire.Envelope.walkers:type_name -> peerd.wire.Walkers
-	3, // 2: peerd.wire.Envelope.found:type_name -> peerd.wire.Found
-	4, // 3: peerd.wire.Envelope.stop:type_name -> peerd.wire.Stop
-	5, // 4: peerd.wire.Envelope.claim:type_name -> peerd.wire.Claim
-	6, // 5: peerd.wire.Envelope.hit:type_name -> peerd.wire.Hit
-	7, // 6: peerd.wire.Envelope.refer:type_name -> peerd.wire.Refer
-	8, // 7: peerd.wire.Envelope.offer:type_name -> peerd.wire.Offer
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	1,  // 0: peerd.wire.Envelope.gossip:type_name -> peerd.wire.Gossip
+	2,  // 1: peerd.wire.Envelope.walkers:type_name -> peerd.wire.Walkers
+	3,  // 2: peerd.wire.Envelope.found:type_name -> peerd.wire.Found
+	4,  // 3: peerd.wire.Envelope.stop:type_name -> peerd.wire.Stop
+	5,  // 4: peerd.wire.Envelope.claim:type_name -> peerd.wire.Claim
+	6,  // 5: peerd.wire.Envelope.hit:type_name -> peerd.wire.Hit
+	7,  // 6: peerd.wire.Envelope.refer:type_name -> peerd.wire.Refer
+	8,  // 7: peerd.wire.Envelope.offer:type_name -> peerd.wire.Offer
+	9,  // 8: peerd.wire.Envelope.ring:type_name -> peerd.wire.Ring
+	10, // 9: peerd.wire.Envelope.catalog:type_name -> peerd.wire.Catalog
+	10, // [10:10] is the sub-list for method output_type
+	10, // [10:10] is the sub-list for method input_type
+	10, // [10:10] is the sub-list for extension type_name
+	10, // [10:10] is the sub-list for extension extendee
+	0,  // [0:10] is the sub-list for field type_name
 }
 
 func init() { file_envelope_proto_init() }
@@ -263,7 +302,9 @@ func file_envelope_proto_init() {
 	if File_envelope_proto != nil {
 		return
 	}
+	file_catalog_proto_init()
 	file_overlay_proto_init()
+	file_ring_proto_init()
 	file_envelope_proto_msgTypes[0].OneofWrappers = []any{
 		(*Envelope_Gossip)(nil),
 		(*Envelope_Walkers)(nil),
@@ -273,6 +314,8 @@ func file_envelope_proto_init() {
 		(*Envelope_Hit)(nil),
 		(*Envelope_Refer)(nil),
 		(*Envelope_Offer)(nil),
+		(*Envelope_Ring)(nil),
+		(*Envelope_Catalog)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -25,6 +25,9 @@ type Net struct {
 	GossipDelay time.Duration
 	// Observe, if set, is told of every message as it is sent.
 	Observe func(from, to int, m *wire.Envelope)
+	// Delay, if set, takes the place of Latency. A negative delay loses the
+	// message. It should return few distinct values, each of which costs memory.
+	Delay func(from, to int) time.Duration
 
 	ids      []protocol.PeerID
 	handlers []Handler
@@ -60,6 +63,25 @@ func (n *Net) Env(peer int) protocol.Env {
 	return protocol.Env{Self: n.ids[peer], Net: &port{n, peer}, Clock: n, Rand: n.rng}
 }
 
+// Process returns an Env like [Net.Env], and what crashes it: its timers then
+// never fire, and the peer's messages are lost until the next [Net.Attach].
+func (n *Net) Process(peer int) (env protocol.Env, crash func()) {
+	clock := &process{net: n}
+	env = n.Env(peer)
+	env.Clock = clock
+	return env, func() { clock.crashed, n.handlers[peer] = true, nil }
+}
+
+// process is a clock that can stop.
+type process struct {
+	net     *Net
+	crashed bool
+}
+
+func (p *process) Now() time.Time { return p.net.Now() }
+
+func (p *process) After(d time.Duration, f func()) { p.net.queue.push(d, event{call: f, owner: p}) }
+
 // Attach sets who gets a peer's messages. With nil, they are lost.
 func (n *Net) Attach(peer int, h Handler) { n.handlers[peer] = h }
 
@@ -82,7 +104,9 @@ func (n *Net) Drain() { n.runUntil(math.MaxInt64) }
 func (n *Net) runUntil(end time.Duration) {
 	for e, ok := n.queue.pop(end); ok; e, ok = n.queue.pop(end) {
 		if e.call != nil {
-			e.call()
+			if e.owner == nil || !e.owner.crashed {
+				e.call()
+			}
 		} else if handle := n.handlers[e.to]; handle != nil {
 			handle(n.ids[e.from], e.message)
 		}
@@ -106,6 +130,11 @@ func (p *port) Send(id protocol.PeerID, m *wire.Envelope) {
 		n.Observe(p.peer, to, m)
 	}
 	delay := Latency
+	if n.Delay != nil {
+		if delay = n.Delay(p.peer, to); delay < 0 {
+			return
+		}
+	}
 	if m.GetGossip() != nil {
 		delay += n.GossipDelay
 	}

@@ -1,0 +1,214 @@
+package catalog
+
+import (
+	"slices"
+
+	"peerd/protocol"
+	"peerd/protocol/ring"
+	"peerd/protocol/ring/call"
+	"peerd/protocol/wire"
+)
+
+// compareSteps is the time between two comparisons of a range with a backup's
+// copy. They only repair what has gone wrong: a put reaches the backups itself.
+const compareSteps = 16
+
+// backup is what an owner knows of a peer that keeps a copy of its range.
+type backup struct {
+	id   protocol.PeerID
+	born uint64
+	has  ring.Spans // the titles that it backs
+
+	busy     bool
+	compared bool // the whole range has been, at least once
+	next     int  // the step of the next comparison
+	retry    int  // after a failure, the step of the next attempt
+}
+
+func (c *Catalog) backupOf(id protocol.PeerID) *backup {
+	if i := slices.IndexFunc(c.backups, func(b *backup) bool { return b.id == id }); i >= 0 {
+		return c.backups[i]
+	}
+	return nil
+}
+
+// chooseBackups brings the backups into line with the ring.
+func (c *Catalog) chooseBackups() {
+	chosen := c.ring.Predecessors()
+	if chosen = chosen[:min(len(chosen), c.cfg.Holders-1)]; len(c.ring.Owned()) == 0 {
+		chosen = nil
+	}
+	same := func(m ring.Member, b *backup) bool { return b != nil && m.ID == b.id && m.Born() == b.born }
+	if slices.EqualFunc(chosen, c.backups, same) {
+		return
+	}
+	backups := make([]*backup, len(chosen))
+	for i, m := range chosen {
+		if backups[i] = c.backupOf(m.ID); !same(m, backups[i]) {
+			backups[i] = &backup{id: m.ID, born: m.Born()}
+		}
+	}
+	c.backups = backups
+}
+
+func (c *Catalog) tendBackups() {
+	c.chooseBackups()
+	for _, b := range c.backups {
+		titled := c.held.Within(c.ring.Owned())
+		if b.has = b.has.Within(titled); b.busy || c.steps < b.retry {
+			continue
+		}
+		due, all := titled.Without(b.has...), c.steps >= b.next
+		if all {
+			due, b.next = slices.Concat(titled, c.gap), c.steps+compareSteps
+		}
+		if len(due) == 0 {
+			continue
+		}
+		b.busy = true
+		good := true
+		call.Each(len(due), 1, func(i int, next func()) {
+			c.copyTo(b, due[i], titled.Covers(due[i]), func(ok bool) {
+				good = good && ok
+				next()
+			})
+		}, func() {
+			if b.busy, b.compared = false, b.compared || good && all; good {
+				c.tendSoon()
+			}
+		})
+	}
+}
+
+// failed makes a backup due for a comparison at the next step.
+func (c *Catalog) failed(b *backup) { b.has, b.next, b.retry = nil, 0, c.steps+1 }
+
+// toBackups runs send for each backup, and reports whether all succeeded.
+func (c *Catalog) toBackups(send func(b *backup, done func(bool)), done func(bool)) {
+	c.chooseBackups()
+	backups, good := c.backups, true
+	call.Each(len(backups), len(backups), func(i int, next func()) {
+		send(backups[i], func(ok bool) {
+			good = good && ok
+			next()
+		})
+	}, func() {
+		c.chooseBackups()
+		done(good && slices.Equal(backups, c.backups))
+	})
+}
+
+// copyTo makes a backup's entries in a span the same as this peer's. It compares
+// the whole span first, and goes page by page only if that differs.
+func (c *Catalog) copyTo(b *backup, span ring.Span, whole bool, done func(bool)) {
+	c.sync(b.id, &wire.Sync{Copy: true, Whole: whole}, span, func(r *wire.Result, _ summary) {
+		switch r.GetStatus() {
+		case wire.Status_STATUS_DIFFERS:
+			page, _ := c.shelf.firstPage(span)
+			c.copyPages(b, page, span.To, whole, done)
+		case wire.Status_STATUS_DONE:
+			if c.learn(b, r.GetEntries(), span) {
+				c.copyTo(b, span, whole, done) // it may have more
+				return
+			}
+			if whole {
+				b.has = b.has.With(span)
+			}
+			done(true)
+		default:
+			c.failed(b)
+			done(false)
+		}
+	})
+}
+
+func (c *Catalog) copyPages(b *backup, page ring.Span, end string, whole bool, done func(bool)) {
+	c.copyTo(b, page, whole, func(ok bool) {
+		if !ok || page.To == end {
+			done(ok)
+			return
+		}
+		next, _ := c.shelf.firstPage(ring.Span{From: page.To, To: end})
+		c.copyPages(b, next, end, whole, done)
+	})
+}
+
+// learn stores what a backup had and its owner lacked, and reports whether that
+// was anything.
+func (c *Catalog) learn(from *backup, entries []*wire.Entry, span ring.Span) bool {
+	edits := c.shelf.edits
+	if c.store(within(entries, span)); edits == c.shelf.edits {
+		return false
+	}
+	for _, b := range c.backups {
+		if b != from {
+			b.next = 0
+		}
+	}
+	return true
+}
+
+func within(entries []*wire.Entry, span ring.Span) []*wire.Entry {
+	return slices.DeleteFunc(slices.Clone(entries), func(e *wire.Entry) bool { return !span.Has(Key(e)) })
+}
+
+// fewRows are sent at once, since comparing first would cost more.
+const fewRows = 2
+
+// sync sends the digest of a span, and then its entries if the receiver's differ
+// and they fit in a page. done also gets the summary of what was sent.
+func (c *Catalog) sync(to protocol.PeerID, kind *wire.Sync, span ring.Span, done func(*wire.Result, summary)) {
+	var send func(listed bool)
+	send = func(listed bool) {
+		sum := c.shelf.summarise(span)
+		m := &wire.Sync{Span: toWire(span), Copy: kind.GetCopy(), Whole: kind.GetWhole(), Born: c.born, Digest: sum.digest}
+		if m.Listed = listed || sum.rows <= fewRows && !kind.GetCopy(); m.GetListed() {
+			m.Entries = c.shelf.entries(span, nil)
+		}
+		m.Whole = m.GetWhole() && c.shelf.err == nil
+		c.call(to, c.waits, &wire.Catalog{Body: &wire.Catalog_Sync{Sync: m}}, func(r *wire.Result) {
+			if r.GetStatus() != wire.Status_STATUS_DIFFERS {
+				done(r, sum)
+			} else if page, _ := c.shelf.firstPage(span); page != span {
+				done(r, sum)
+			} else if m.GetListed() {
+				done(nil, sum) // it breaks the protocol
+			} else {
+				send(true)
+			}
+		})
+	}
+	send(false)
+}
+
+// receive takes in a Sync. STATUS_DONE means that this peer has all that the sender has.
+func (c *Catalog) receive(m *wire.Sync) wire.Status {
+	span := fromWire(m.GetSpan())
+	if !m.GetListed() {
+		if c.shelf.summarise(span).digest != m.GetDigest() {
+			return wire.Status_STATUS_DIFFERS
+		}
+	} else if c.store(within(m.GetEntries(), span)) == wire.Status_STATUS_FULL {
+		return wire.Status_STATUS_FULL
+	}
+	return wire.Status_STATUS_DONE
+}
+
+// serveCopy answers with a page of the entries that the owner lacks.
+func (c *Catalog) serveCopy(from protocol.PeerID, m *wire.Sync) *wire.Result {
+	r, span := result(c.receive(m)), fromWire(m.GetSpan())
+	if !succeeded(r) {
+		return r
+	}
+	if m.GetWhole() {
+		c.back(from, m.GetBorn(), span)
+	}
+	if m.GetListed() && c.shelf.summarise(span).digest != m.GetDigest() {
+		theirs := map[string]head{}
+		for _, e := range m.GetEntries() {
+			theirs[Key(e)] = headOf(Key(e), e.GetRecord())
+		}
+		r.Entries = c.shelf.entries(span, func(key string, h head) bool { return h != theirs[key] })
+	}
+	return r
+}

@@ -1,0 +1,313 @@
+// Package catalog keeps signed records on a ring, in key order, each on three
+// peers: its owner and the two before it, the backups. docs/names.md is the
+// specification.
+//
+// What is stored is a [wire.Entry]: a record and a prefix, filed under [Key]. On
+// the name ring the prefix is empty. On a hashed ring it is a [ring.Hash], so
+// that all entries with one prefix lie together on one peer, in name order, and
+// [ring.Prefixed] is their span; one record may be filed under many prefixes. Of
+// two entries with one key, the higher sequence number wins. A removal is an
+// entry like any other, a tombstone, and is kept so that it goes on winning.
+//
+// [Catalog.Put] writes and [Catalog.Read] reads a page, from any peer. A protocol
+// that routes its own queries reads at the owner with [Catalog.ReadHere].
+//
+// Ownership on the ring is only a belief, so a peer also needs the title to a
+// span before it serves it. A title says that its holder has every entry there.
+// It is handed over with the entries, and a backup claims it if its holder
+// fails. A read therefore waits while a boundary moves, and says so if all three
+// peers of a span have gone; it is never silently short.
+package catalog
+
+import (
+	"cmp"
+	"fmt"
+	"log/slog"
+	"slices"
+	"time"
+
+	"peerd/protocol"
+	"peerd/protocol/ring"
+	"peerd/protocol/ring/call"
+	"peerd/protocol/wire"
+)
+
+// Defaults of a [Config].
+const (
+	DefaultHolders  = 3
+	DefaultLimit    = 4 << 20
+	DefaultPatience = 10 * time.Minute
+)
+
+// Config sets up one peer's catalog on one ring. Ring, Table and Admit are required.
+type Config struct {
+	Ring  *ring.Ring
+	Table Table
+	// Admit is asked about each entry that is new to this peer. It should
+	// [Verify] the record, and check that the prefix belongs to it.
+	Admit func(*wire.Entry) bool
+	// Holders is how many peers keep each entry, from 1 to 7.
+	Holders int
+	// Limit bounds the entries on this peer.
+	Limit int
+	// Patience is how long a span whose holders have all gone is reported as
+	// incomplete, before what has been published again counts as all there is.
+	Patience time.Duration
+	// Stored is told of the entries that this peer has just stored, as owner or
+	// backup. Lost is called when the ring has lost entries, so that publishers
+	// put theirs again. Neither may call the catalog.
+	Stored func([]*wire.Entry)
+	Lost   func()
+	Log    *slog.Logger
+}
+
+// Stats is a peer's part of the catalog.
+type Stats struct {
+	// Owned counts the live entries in its range, and Kept all that it stores.
+	Owned, Kept int
+	// Whole is true if it has the title to all of its range.
+	Whole bool
+	// Received counts the entries whose title it has been handed, and Refused
+	// those that it turned away as forged or misplaced.
+	Received, Refused int
+}
+
+// Catalog is one peer's side of the protocol.
+type Catalog struct {
+	cfg   Config
+	ring  *ring.Ring
+	env   protocol.Env
+	shelf *shelf
+	calls *call.Table[wire.Result]
+	born  uint64
+
+	instance    uint32
+	step, beat  time.Duration
+	waits       []time.Duration // of a call; they grow, since a page may be large
+	steps       int
+	nextWarning int
+	tending     bool // a timer will call tend
+
+	titles
+	backings []*backing
+	backups  []*backup
+	handover
+	// answers holds the results of calls that must not be served twice, for two
+	// periods; nil while a call is being served.
+	answers [2]map[request]*wire.Result
+	hint    ring.Owner // the last that answered a read
+
+	received, refused int
+	counted           struct { // a cache
+		edits, load int
+		owned       ring.Spans
+	}
+}
+
+type request struct {
+	from protocol.PeerID
+	call uint64
+}
+
+const (
+	maxAnswers  = 4096
+	answerSteps = 4
+)
+
+// New opens a catalog. If its table remembers a place on the ring, it resumes
+// that place, so call it before anything else puts the peer on the ring.
+func New(cfg Config) (*Catalog, error) {
+	cfg.Holders, cfg.Limit = cmp.Or(cfg.Holders, DefaultHolders), cmp.Or(cfg.Limit, DefaultLimit)
+	cfg.Patience, cfg.Log = cmp.Or(cfg.Patience, DefaultPatience), cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
+	shelf, err := openShelf(cfg.Table, cfg.Limit)
+	if err != nil {
+		return nil, fmt.Errorf("read the catalog: %w", err)
+	}
+	settings := cfg.Ring.Config()
+	self, _ := cfg.Ring.Self()
+	c := &Catalog{
+		cfg: cfg, ring: cfg.Ring, env: settings.Env, shelf: shelf, calls: call.NewTable[wire.Result](settings.Env), born: self.Born(),
+		instance: settings.Instance, step: settings.Step, beat: settings.Step / 4,
+	}
+	c.waits = []time.Duration{c.beat, c.beat, 2 * c.beat, 4 * c.beat, 4 * c.beat}
+	c.lastTick = c.now()
+	c.ring.Divide(c)
+	c.ring.Watch(c.ringChanged)
+	if err := c.recall(); err != nil {
+		return nil, fmt.Errorf("read the catalog: %w", err)
+	}
+	c.ringChanged()
+	c.env.Clock.After(c.step, c.tick)
+	return c, nil
+}
+
+// now leaves out the monotonic clock, which may stand still while a machine sleeps.
+func (c *Catalog) now() time.Time { return c.env.Clock.Now().Round(0) }
+
+func (c *Catalog) tick() {
+	c.env.Clock.After(c.step, c.tick)
+	c.noticeStall()
+	c.lastTick = c.now()
+	if c.steps++; c.steps%answerSteps == 0 {
+		c.answers = [2]map[request]*wire.Result{nil, c.answers[0]}
+	}
+	c.tend()
+}
+
+func (c *Catalog) ringChanged() {
+	c.surveyGap()
+	c.tendSoon()
+}
+
+func (c *Catalog) tendSoon() {
+	if !c.tending {
+		c.tending = true
+		c.env.Clock.After(c.beat/32, func() {
+			c.tending = false
+			c.tend()
+		})
+	}
+}
+
+// tend does whatever the present state calls for. It is harmless at any time.
+func (c *Catalog) tend() {
+	c.tendBackings()
+	c.tendTitles()
+	c.tendBackups()
+	c.handOver()
+	c.remember()
+}
+
+// Stats returns this peer's part of the catalog.
+func (c *Catalog) Stats() Stats {
+	owned, _ := c.Load()
+	_, inside := c.ring.Self()
+	return Stats{Owned: owned, Kept: c.shelf.rows, Whole: inside && len(c.gap) == 0, Received: c.received, Refused: c.refused}
+}
+
+// Unreachable tells the catalog and its ring that the transport cannot reach a peer.
+func (c *Catalog) Unreachable(id protocol.PeerID) {
+	c.ring.Unreachable(id)
+	c.calls.Fail(id)
+}
+
+// Handle takes in a message, and passes those of the ring on to it. Those of
+// other protocols and rings are ignored.
+func (c *Catalog) Handle(from protocol.PeerID, envelope *wire.Envelope) {
+	m := envelope.GetCatalog()
+	if m == nil || m.GetInstance() != c.instance {
+		c.ring.Handle(from, envelope)
+		return
+	}
+	asked := request{from, m.GetCall()}
+	switch b := m.GetBody().(type) {
+	case *wire.Catalog_Result:
+		c.calls.Answer(from, m.GetCall(), b.Result)
+	case *wire.Catalog_List:
+		c.answer(asked, c.serveList(b.List))
+	case *wire.Catalog_Check:
+		c.answer(asked, c.serveCheck(from))
+	case *wire.Catalog_Lost:
+		c.handleLost()
+	case *wire.Catalog_Put:
+		if b.Put.GetCopy() {
+			c.answer(asked, result(c.store(b.Put.GetEntries())))
+		} else {
+			c.serveOnce(asked, func(done func(*wire.Result)) { c.servePut(b.Put, done) })
+		}
+	case *wire.Catalog_Sync:
+		if b.Sync.GetCopy() {
+			c.answer(asked, c.serveCopy(from, b.Sync))
+		} else {
+			c.serveOnce(asked, func(done func(*wire.Result)) { c.serveHandover(from, b.Sync, done) })
+		}
+	}
+}
+
+// serveOnce gives a call that is repeated the answer that it got the first time.
+func (c *Catalog) serveOnce(asked request, serve func(done func(*wire.Result))) {
+	for _, answers := range c.answers {
+		if r, known := answers[asked]; known {
+			if r != nil {
+				c.answer(asked, r)
+			}
+			return
+		}
+	}
+	if c.answers[0] == nil {
+		c.answers[0] = map[request]*wire.Result{}
+	}
+	answers := c.answers[0]
+	if len(answers) == maxAnswers {
+		c.answer(asked, result(wire.Status_STATUS_BUSY))
+		return
+	}
+	answers[asked] = nil
+	serve(func(r *wire.Result) {
+		answers[asked] = r
+		c.answer(asked, r)
+	})
+}
+
+func result(status wire.Status) *wire.Result { return &wire.Result{Status: status} }
+
+func succeeded(r *wire.Result) bool { return r.GetStatus() == wire.Status_STATUS_DONE }
+
+func (c *Catalog) wrap(m *wire.Catalog) *wire.Envelope {
+	m.Instance = c.instance
+	return &wire.Envelope{Body: &wire.Envelope_Catalog{Catalog: m}}
+}
+
+func (c *Catalog) answer(asked request, r *wire.Result) {
+	c.env.Net.Send(asked.from, c.wrap(&wire.Catalog{Call: asked.call, Body: &wire.Catalog_Result{Result: r}}))
+}
+
+// call gives done the result, or nil if there was none.
+func (c *Catalog) call(to protocol.PeerID, waits []time.Duration, m *wire.Catalog, done func(*wire.Result)) {
+	c.calls.Go(to, waits, func(number uint64) *wire.Envelope {
+		m.Call = number
+		return c.wrap(m)
+	}, func(r *wire.Result) {
+		if r == nil && !c.ring.Failed(to) && slices.ContainsFunc(c.ring.Known(), func(m ring.Member) bool { return m.ID == to }) {
+			c.ring.Suspect(to)
+		}
+		done(r)
+	})
+}
+
+// store keeps the genuine entries, even if others are refused.
+func (c *Catalog) store(entries []*wire.Entry) wire.Status {
+	stored, refused, err := c.shelf.store(entries, c.cfg.Admit)
+	if c.refused += refused; len(stored) > 0 && c.cfg.Stored != nil {
+		c.cfg.Stored(stored)
+	}
+	switch {
+	case err != nil:
+		c.warn("could not store records", err)
+		return wire.Status_STATUS_FULL
+	case refused > 0:
+		return wire.Status_STATUS_REFUSED
+	}
+	return wire.Status_STATUS_DONE
+}
+
+// warnSteps paces warnings, since a full disk fails every write.
+const warnSteps = 30
+
+func (c *Catalog) warn(what string, err error) {
+	if c.steps >= c.nextWarning {
+		c.nextWarning = c.steps + warnSteps
+		c.cfg.Log.Warn(what, "error", err)
+	}
+}
+
+// findOwner first tries the ring's guess, if guess is set. done may be called at once.
+func (c *Catalog) findOwner(key string, guess bool, done func(ring.Owner, bool)) {
+	if guess {
+		if owner, found := c.ring.Nearby(key); found {
+			done(owner, true)
+			return
+		}
+	}
+	c.ring.Locate(key, done)
+}

@@ -1,0 +1,208 @@
+package catalog
+
+import (
+	"slices"
+	"time"
+
+	"peerd/protocol/ring"
+	"peerd/protocol/wire"
+)
+
+const (
+	// maxFragments bounds the spans of a peer's titles.
+	maxFragments = 4096
+	// A peer whose range has grown expects the title for expectSteps, and for
+	// expectAfterMoveSteps if the whole ring has moved. Then it serves what it has.
+	expectSteps          = 6
+	expectAfterMoveSteps = 15
+	// stallSteps without a tick may have had this peer taken for dead.
+	stallSteps = 3
+	// lossSteps is the least time between two floods of Lost.
+	lossSteps = 8
+)
+
+// titles is what a peer may vouch for.
+type titles struct {
+	// held is where it has every entry whose put has returned. Outside its
+	// range it serves none of that, and hands it over.
+	held    ring.Spans
+	founded bool // it has taken the founder's title to everything
+
+	gap      ring.Spans // owned and not held
+	gapSince time.Time
+	position string
+	expected time.Time // until then the gap is waited for
+	mourned  bool      // the ring has been told of the gap
+
+	// Until hushed the peer serves nothing, since another may have served its
+	// range too and be about to hand that over.
+	hushed   time.Time
+	lastTick time.Time
+	reunions int
+
+	lossSpread, lossPending bool
+
+	memory
+}
+
+// surveyGap follows every change of the range or the titles.
+func (c *Catalog) surveyGap() {
+	if c.ring.Founded() && !c.founded {
+		c.founded, c.held = true, ring.Everything()
+	}
+	gap := c.ring.Owned().Without(c.held...)
+	self, _ := c.ring.Self()
+	if len(gap.Without(c.gap...)) > 0 {
+		if len(c.gap) == 0 {
+			c.gapSince = c.now()
+		}
+		c.mourned = false
+		if c.expect(expectSteps); self.Position != c.position && len(c.held) > 0 {
+			c.expect(expectAfterMoveSteps)
+		}
+	}
+	c.gap, c.position = gap, self.Position
+	if reunions := c.ring.Reunions(); reunions != c.reunions {
+		c.reunions = reunions
+		c.hush(c.step)
+	}
+}
+
+func (c *Catalog) expect(steps time.Duration) {
+	if until := c.now().Add(steps * c.step); until.After(c.expected) {
+		c.expected = until
+	}
+}
+
+func (c *Catalog) hush(d time.Duration) {
+	if until := c.now().Add(d); until.After(c.hushed) {
+		c.hushed = until
+	}
+}
+
+func (c *Catalog) noticeStall() {
+	if c.now().Sub(c.lastTick) > stallSteps*c.step && len(c.ring.Successors()) > 0 {
+		c.lastTick = c.now()
+		c.hush(2 * c.step)
+	}
+}
+
+func (c *Catalog) hold(spans ...ring.Span) {
+	c.held, c.dormant = c.held.With(spans...), c.dormant.Without(spans...)
+	c.surveyGap()
+	c.tendSoon()
+}
+
+// standing says whether this peer serves the start of a span: how much of it,
+// and whether it vouches for that much.
+func (c *Catalog) standing(span ring.Span) (part ring.Span, whole bool, status wire.Status) {
+	owned, found := c.ring.Owned().At(span.From)
+	if !found {
+		return span, false, wire.Status_STATUS_ELSEWHERE
+	}
+	part = ring.Span{From: span.From, To: min(span.To, owned.To)}
+	title, whole := c.held.At(span.From)
+	if !whole {
+		title, _ = c.gap.At(span.From)
+	}
+	part.To = min(part.To, title.To)
+	c.noticeStall()
+	if now := c.now(); now.Before(c.hushed) || !whole && now.Before(c.expected) || overlap(c.offered, part) {
+		return part, false, wire.Status_STATUS_BUSY
+	}
+	return part, whole, wire.Status_STATUS_DONE
+}
+
+func overlap(set ring.Spans, s ring.Span) bool {
+	return slices.ContainsFunc(set, func(other ring.Span) bool { return other.From < s.To && s.From < other.To })
+}
+
+// tendTitles deals with a gap for which no title has come.
+func (c *Catalog) tendTitles() {
+	c.tendDormant()
+	if len(c.gap) == 0 || c.now().Before(c.expected) {
+		return
+	}
+	if !c.mourned {
+		c.mourned = true
+		c.cfg.Log.Warn("the peers that kept a part of the records are all away; it is reported as incomplete", "for", c.cfg.Patience)
+		c.spreadLoss()
+	}
+	if c.now().Sub(c.gapSince) > c.cfg.Patience {
+		c.hold(c.gap...)
+	}
+}
+
+// spreadLoss tells this peer and all that it knows. A loss that it finds soon
+// after a flood waits for the next.
+func (c *Catalog) spreadLoss() {
+	if c.lossSpread {
+		c.lossPending = true
+		return
+	}
+	c.lossSpread = true
+	m := c.wrap(&wire.Catalog{Body: &wire.Catalog_Lost{Lost: &wire.Lost{}}})
+	for _, member := range c.ring.Known() {
+		c.env.Net.Send(member.ID, m)
+	}
+	if c.cfg.Lost != nil {
+		c.cfg.Lost()
+	}
+	c.env.Clock.After(lossSteps*c.step, func() {
+		again := c.lossPending
+		if c.lossSpread, c.lossPending = false, false; again {
+			c.spreadLoss()
+		}
+	})
+}
+
+// handleLost passes the flood on, unless it has just done so.
+func (c *Catalog) handleLost() {
+	if !c.lossSpread {
+		c.spreadLoss()
+	}
+}
+
+// Load implements [ring.Records].
+func (c *Catalog) Load() (records int, settled bool) {
+	owned := c.ring.Owned()
+	if c.counted.edits != c.shelf.edits || !slices.Equal(c.counted.owned, owned) {
+		c.counted.edits, c.counted.owned, c.counted.load = c.shelf.edits, owned, 0
+		for _, span := range owned {
+			c.counted.load += c.shelf.summarise(span).live
+		}
+	}
+	return c.counted.load, (len(c.gap) == 0 || c.mourned) && len(c.held.Without(owned...)) == 0
+}
+
+// KeyAt implements [ring.Records].
+func (c *Catalog) KeyAt(rank int) (string, bool) {
+	// A range that wraps begins with its upper span.
+	for _, span := range slices.Backward(c.ring.Owned()) {
+		if key := c.shelf.keyAt(span, rank); key != "" {
+			return key, true
+		}
+		rank -= c.shelf.summarise(span).live
+	}
+	return "", false
+}
+
+func toWire(s ring.Span) *wire.Span { return &wire.Span{From: []byte(s.From), To: []byte(s.To)} }
+
+func fromWire(s *wire.Span) ring.Span {
+	return ring.Span{From: string(s.GetFrom()), To: string(s.GetTo())}
+}
+
+func allToWire(set ring.Spans) (list []*wire.Span) {
+	for _, s := range set {
+		list = append(list, toWire(s))
+	}
+	return list
+}
+
+func allFromWire(list []*wire.Span) (set ring.Spans) {
+	for _, s := range list {
+		set = append(set, fromWire(s))
+	}
+	return ring.Spans{}.With(set...)
+}

@@ -1,0 +1,161 @@
+package ring
+
+import (
+	"maps"
+	"slices"
+	"time"
+
+	"peerd/policy"
+	"peerd/protocol"
+	"peerd/protocol/wire"
+)
+
+const (
+	neverCounted = -1 << 20
+	// A load that keeps changing, as under a large put, counts as settled
+	// after fillingSteps: moving boundaries meanwhile would be wasted work.
+	fillingSteps = 15
+	// askSteps is the time between a peer's requests for a census.
+	askSteps = 4
+)
+
+// balancing is one peer's part in moving boundaries.
+type balancing struct {
+	load     int // at the last step
+	changing int // steps in a row in which it changed
+	counted  int // by the last census
+	nextAsk  int
+	planned  *wire.Move // a timer will carry it out
+
+	// The owner of the empty key takes the census.
+	leads, wanted, counting bool
+	nextCensus              int
+
+	// Under the rule of Predecessors.
+	loads  map[protocol.PeerID]int
+	toldTo []Member
+}
+
+func (r *Ring) balance() {
+	if r.records == nil || r.cfg.Balance == Fixed {
+		return
+	}
+	load, settled := r.records.Load()
+	if r.changing++; load == r.load {
+		r.changing = 0
+	}
+	r.load = load
+	if r.cfg.Balance == Predecessors {
+		r.shed(settled)
+		return
+	}
+	if policy.Drifted(r.counted, load) && r.settled() && r.steps >= r.nextAsk {
+		r.nextAsk = r.steps + askSteps
+		r.Locate("", func(leader Owner, found bool) {
+			if found {
+				r.call(leader.ID, r.once, &wire.Ring{Body: &wire.Ring_Recount{Recount: &wire.Recount{}}}, func(*wire.Ring) {})
+			}
+		})
+	}
+	r.lead()
+}
+
+// settled reports whether this peer's load is worth counting.
+func (r *Ring) settled() bool {
+	load, settled := r.records.Load()
+	return settled && (r.changing >= fillingSteps || !policy.Drifted(r.load, load) && r.changing == 0)
+}
+
+func (r *Ring) answerSurvey(ask *wire.Survey) *wire.Ring_Survey {
+	answer := &wire.Survey{Members: toWire(r.Known())}
+	if ask.GetCount() && r.records != nil {
+		r.counted, _ = r.records.Load()
+		answer.Load, answer.Settled = uint64(r.counted), r.settled()
+	}
+	return &wire.Ring_Survey{Survey: answer}
+}
+
+func (r *Ring) answerCuts(ask *wire.Cuts) *wire.Ring_Cuts {
+	answer := &wire.Cuts{}
+	if r.records != nil {
+		load, _ := r.records.Load()
+		for _, rank := range ask.GetRanks() {
+			if key, found := r.records.KeyAt(min(int(rank), load-1)); found {
+				answer.Keys = append(answer.Keys, []byte(key))
+			}
+		}
+	}
+	return &wire.Ring_Cuts{Cuts: answer}
+}
+
+func (r *Ring) handleMove(move *wire.Move) {
+	if r.cfg.Balance != Quantiles || string(move.GetMember().GetId()) != string(r.env.Self) || move.GetMember().GetVersion() >= maxVersion {
+		return
+	}
+	first := r.planned == nil
+	if r.planned = move; first {
+		r.env.Clock.After(time.Duration(move.GetDelayMillis())*time.Millisecond, r.jump)
+	}
+}
+
+// jump carries out the planned move. The peers keep their order, so the fingers
+// stay the same peers, and only their positions have to be asked for.
+func (r *Ring) jump() {
+	move := r.planned
+	if r.planned = nil; r.state != inside || move.GetMember().GetVersion() < r.self.version() {
+		return
+	}
+	r.self = r.self.movedTo(string(move.GetMember().GetPosition()), move.GetMember().GetVersion())
+	for s, planned := range [2][]*wire.Member{move.GetSuccessors(), move.GetPredecessors()} {
+		if list := r.extend(side(s), nil, planned); len(list) > 0 {
+			r.sides[s], r.links[s].view = list, nil
+		}
+	}
+	r.sortSides()
+	r.changed(true)
+	r.nextSweep = r.steps + 2
+	r.env.Clock.After(r.beat/4, func() {
+		for _, finger := range r.fingers {
+			if finger.wire != nil {
+				r.call(finger.ID, r.thrice, &wire.Ring{}, func(*wire.Ring) {})
+			}
+		}
+	})
+}
+
+// shed applies Waon's rule, and keeps the successors told of this peer's load.
+func (r *Ring) shed(settled bool) {
+	if r.changing > 0 || !slices.EqualFunc(r.toldTo, r.sides[ahead], func(a, b Member) bool { return a.ID == b.ID }) || r.steps%RestSteps == 0 {
+		r.tellLoad()
+	}
+	loads := make([]int, 0, wire.MaxSide)
+	for _, m := range r.sides[behind] {
+		if load, told := r.loads[m.ID]; told {
+			loads = append(loads, load)
+		}
+	}
+	if excess := policy.Excess(r.load, loads); settled && excess > 0 {
+		if key, found := r.records.KeyAt(excess); found {
+			r.moveTo(key, r.self.version()+1)
+			r.load -= excess
+			r.tellLoad()
+		}
+	}
+}
+
+func (r *Ring) tellLoad() {
+	r.toldTo = r.sides[ahead]
+	m := r.wrap(&wire.Ring{Body: &wire.Ring_Load{Load: &wire.Load{Records: uint64(r.load)}}})
+	for _, successor := range r.toldTo {
+		r.env.Net.Send(successor.ID, m)
+	}
+}
+
+func (r *Ring) handleLoad(from protocol.PeerID, load *wire.Load) {
+	if r.loads == nil {
+		r.loads = map[protocol.PeerID]int{}
+	}
+	if r.loads[from] = int(load.GetRecords()); len(r.loads) > 4*wire.MaxSide {
+		maps.DeleteFunc(r.loads, func(id protocol.PeerID, _ int) bool { return indexOf(r.sides[behind], id) < 0 })
+	}
+}

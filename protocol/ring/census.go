@@ -1,0 +1,172 @@
+package ring
+
+import (
+	"slices"
+	"time"
+
+	"peerd/policy"
+	"peerd/protocol"
+	"peerd/protocol/ring/call"
+	"peerd/protocol/wire"
+)
+
+const (
+	// maxCensus bounds the peers of a census. A larger ring works, but is not balanced.
+	maxCensus = 1 << 14
+	// censusWindow is how many peers the leader asks at once.
+	censusWindow = 32
+	// The leader rests a step for each peersPerRestStep peers between two
+	// censuses, which bounds its traffic whatever the ring's size.
+	peersPerRestStep = 64
+	// A census is void if more than one peer in unsettledShare is unsettled.
+	unsettledShare = 8
+)
+
+// tally is what a census knows of one member.
+type tally struct {
+	Member
+	load      int
+	settled   bool
+	successor protocol.PeerID
+}
+
+// census is the leader's count of the whole ring.
+type census struct {
+	started time.Time
+	heardOf map[protocol.PeerID]bool
+	queue   []protocol.PeerID
+	asking  int
+	tallies []tally
+}
+
+// lead takes a census if this peer owns the empty key and one is wanted.
+func (r *Ring) lead() {
+	leads := r.Owns("")
+	if leads && !r.leads { // the last leader may have left one undone
+		r.wanted, r.nextCensus = true, max(r.nextCensus, r.steps+1)
+	}
+	if r.leads = leads; leads && r.wanted && !r.counting && r.steps >= r.nextCensus && len(r.sides[ahead]) > 0 {
+		r.wanted, r.counting = false, true
+		r.crawl(&census{started: r.now(), heardOf: map[protocol.PeerID]bool{r.env.Self: true}, queue: []protocol.PeerID{r.env.Self}})
+	}
+}
+
+func (r *Ring) endCensus(c *census, again bool) {
+	r.counting, r.wanted = false, r.wanted || again
+	r.nextCensus = r.steps + 2 + len(c.tallies)/peersPerRestStep
+}
+
+// crawl asks every member that it hears of, along successors and fingers.
+func (r *Ring) crawl(c *census) {
+	for ; c.asking < censusWindow && len(c.queue) > 0; c.asking++ {
+		id := c.queue[0]
+		c.queue = c.queue[1:]
+		r.call(id, r.thrice, survey(true), func(answer *wire.Ring) {
+			if c.asking--; answer.GetSender() != nil {
+				r.count(c, answer)
+			}
+			r.crawl(c)
+		})
+	}
+	if c.asking == 0 {
+		r.judge(c)
+	}
+}
+
+func (r *Ring) count(c *census, answer *wire.Ring) {
+	s := answer.GetSurvey()
+	t := tally{Member: r.member(answer.GetSender()), load: int(s.GetLoad()), settled: s.GetSettled()}
+	for i, w := range s.GetMembers() {
+		id := protocol.PeerID(w.GetId())
+		if i == 0 {
+			t.successor = id
+		}
+		if !c.heardOf[id] && len(c.heardOf) <= maxCensus {
+			c.heardOf[id], c.queue = true, append(c.queue, r.member(w).ID)
+		}
+	}
+	c.tallies = append(c.tallies, t)
+}
+
+// judge decides whether the count can be trusted, and whether it calls for a move.
+func (r *Ring) judge(c *census) {
+	slices.SortFunc(c.tallies, func(a, b tally) int {
+		if a.before(b.Member) {
+			return -1
+		}
+		return 1
+	})
+	loads, unsettled, heaviest := make([]int, len(c.tallies)), 0, tally{}
+	for i, t := range c.tallies {
+		if loads[i] = t.load; !t.settled || t.successor != c.tallies[(i+1)%len(c.tallies)].ID {
+			unsettled++
+		}
+		if t.load >= heaviest.load {
+			heaviest = t
+		}
+	}
+	cuts := policy.EvenCuts(loads)
+	switch {
+	case len(c.heardOf) > maxCensus:
+		r.endCensus(c, false)
+	case !heaviest.settled || unsettled > len(loads)/unsettledShare:
+		r.endCensus(c, true)
+	case cuts == nil:
+		r.endCensus(c, false)
+	default:
+		r.fetchCuts(c, cuts)
+	}
+}
+
+// fetchCuts asks the peers that own the new boundaries for the keys there.
+func (r *Ring) fetchCuts(c *census, cuts []policy.Cut) {
+	var starts []int // of the runs of cuts that one question covers
+	for i, cut := range cuts {
+		if i == 0 || cut.Peer != cuts[i-1].Peer || i-starts[len(starts)-1] == wire.MaxCuts {
+			starts = append(starts, i)
+		}
+	}
+	starts = append(starts, len(cuts))
+	crawled := r.now().Sub(c.started)
+	positions := make([]string, len(cuts))
+	call.Each(len(starts)-1, censusWindow, func(run int, next func()) {
+		first, ask := starts[run], &wire.Cuts{}
+		for _, cut := range cuts[first:starts[run+1]] {
+			ask.Ranks = append(ask.Ranks, uint64(cut.Rank))
+		}
+		r.call(c.tallies[cuts[first].Peer].ID, r.thrice, &wire.Ring{Body: &wire.Ring_Cuts{Cuts: ask}}, func(answer *wire.Ring) {
+			if keys := answer.GetCuts().GetKeys(); len(keys) == len(ask.GetRanks()) {
+				for i, key := range keys {
+					positions[first+i] = justAfter(string(key), uint32(first+i))
+				}
+			}
+			next()
+		})
+	}, func() { r.announce(c, positions, r.now().Add(r.beat/2+min(crawled, r.cfg.Step))) })
+}
+
+// announce tells every member where it and those around it will be at one moment.
+// A member whose position could not be had is left out: it has probably gone.
+func (r *Ring) announce(c *census, positions []string, at time.Time) {
+	var plan []Member
+	step := 1 + r.env.Rand.Uint64N(1<<16) // two leaders give out different versions
+	for i, t := range c.tallies {
+		if positions[i] != "" && validPosition(positions[i]) && t.version() < maxVersion {
+			plan = append(plan, t.movedTo(positions[i], t.version()+step))
+		}
+	}
+	n := len(plan)
+	if len(positions)-n > len(positions)/unsettledShare || r.state != inside {
+		r.endCensus(c, true)
+		return
+	}
+	call.Each(n, censusWindow, func(i int, next func()) {
+		delay := min(max(at.Sub(r.now()).Milliseconds(), 0), wire.MaxMoveDelayMs)
+		move := &wire.Move{Member: plan[i].wire, DelayMillis: uint32(delay)}
+		for d := 1; d <= min(wire.MaxSide, n-1); d++ {
+			move.Successors = append(move.Successors, plan[(i+d)%n].wire)
+			move.Predecessors = append(move.Predecessors, plan[(i-d+n)%n].wire)
+		}
+		r.call(plan[i].ID, r.thrice, &wire.Ring{Body: &wire.Ring_Move{Move: move}}, func(*wire.Ring) { next() })
+	}, func() { r.endCensus(c, true) })
+}

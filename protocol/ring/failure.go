@@ -1,0 +1,166 @@
+package ring
+
+import (
+	"slices"
+	"time"
+
+	"peerd/protocol"
+	"peerd/protocol/wire"
+)
+
+const (
+	// maxContacts bounds the peers that are tried again in the hope of a merge.
+	maxContacts = 16
+	// A contact is tried after waits that double up to lastRetrySteps, and
+	// forgotten after contactLifetime.
+	lastRetrySteps  = 32
+	contactLifetime = 24 * time.Hour
+	// failedSteps is how long others' word cannot bring a failed peer back.
+	failedSteps = 5
+)
+
+// failures is what a peer knows of those that do not answer.
+type failures struct {
+	suspects map[protocol.PeerID]bool
+	contacts []contact // oldest first
+	reunions int
+}
+
+// contact is a peer that failed, or that has yet to be found on this ring.
+type contact struct {
+	id         protocol.PeerID
+	since      time.Time
+	born       uint64 // of the process that failed; 0 if none did
+	next, wait int    // in steps
+}
+
+func (r *Ring) contactOf(id protocol.PeerID) *contact {
+	for i := range r.contacts {
+		if r.contacts[i].id == id {
+			return &r.contacts[i]
+		}
+	}
+	return nil
+}
+
+func (r *Ring) forgetContact(id protocol.PeerID) {
+	r.contacts = slices.DeleteFunc(r.contacts, func(c contact) bool { return c.id == id })
+}
+
+func (r *Ring) addContact(id protocol.PeerID, born uint64) {
+	if r.forgetContact(id); len(r.contacts) == maxContacts {
+		r.contacts = slices.Delete(r.contacts, 0, 1)
+	}
+	r.contacts = append(r.contacts, contact{id: id, since: r.now(), born: born, next: r.steps + 1, wait: 1})
+}
+
+// heard takes any message as a sign of life.
+func (r *Ring) heard(from protocol.PeerID, m *wire.Ring) {
+	if m.GetAnswer() && m.GetSender() == nil {
+		r.remove(from)
+		return
+	}
+	if m.GetSender() == nil && m.GetView() == nil {
+		return
+	}
+	for s := range r.links {
+		if r.links[s].id == from {
+			r.links[s].heard = r.now()
+		}
+	}
+	if r.suspects[from] {
+		r.suspects[from] = false
+	}
+	if m.GetSender() == nil {
+		return
+	}
+	if c := r.contactOf(from); c != nil && c.born != 0 {
+		if c.born == m.GetSender().GetBorn() {
+			r.reunions++
+		}
+		c.born, c.next, c.wait = 0, r.steps, 1
+		r.links[ahead].view, r.links[behind].view = nil, nil // they were copied without it
+	}
+	r.update(m.GetSender())
+}
+
+// Suspect has a silent peer pinged, and dropped if it stays silent for two
+// steps. Meanwhile routes avoid it.
+func (r *Ring) Suspect(id protocol.PeerID) {
+	if _, pinging := r.suspects[id]; pinging || id == r.env.Self {
+		return
+	}
+	r.suspects[id] = true
+	r.call(id, r.insistence, &wire.Ring{}, func(answer *wire.Ring) {
+		silent := answer == nil && r.suspects[id]
+		if delete(r.suspects, id); silent {
+			r.Unreachable(id)
+		}
+	})
+}
+
+// Unreachable drops a peer at once, because the transport cannot reach it.
+func (r *Ring) Unreachable(id protocol.PeerID) {
+	for m := range r.known {
+		if m.ID == id {
+			r.addContact(id, max(1, m.wire.GetBorn()))
+			break
+		}
+	}
+	r.remove(id)
+	r.calls.Fail(id)
+}
+
+// Failed reports whether this peer has just given up on another.
+func (r *Ring) Failed(id protocol.PeerID) bool {
+	c := r.contactOf(id)
+	return c != nil && c.born != 0 && r.now().Sub(c.since) < failedSteps*r.cfg.Step
+}
+
+// Reunions counts the peers that were given up on and turned out to have been
+// running all the while, so that both may have owned the same keys.
+func (r *Ring) Reunions() int { return r.reunions }
+
+// Meet tells this peer of another. From outside, it joins that peer's ring; from
+// inside, it checks that the two are on one ring, and merges their rings if not.
+func (r *Ring) Meet(id protocol.PeerID) {
+	if id == r.env.Self || r.state == left {
+		return
+	}
+	if r.contactOf(id) == nil {
+		r.addContact(id, 0)
+	}
+	r.tryContact(id)
+}
+
+func (r *Ring) retryContacts() {
+	r.contacts = slices.DeleteFunc(r.contacts, func(c contact) bool { return r.now().Sub(c.since) > contactLifetime })
+	for i := range r.contacts {
+		if c := &r.contacts[i]; c.next <= r.steps {
+			if r.state == inside {
+				c.wait = min(2*c.wait, lastRetrySteps)
+			}
+			c.next = r.steps + c.wait
+			r.tryContact(c.id)
+		}
+	}
+}
+
+// tryContact looks for this peer's own position, starting from another peer. On
+// one ring the search ends here. Otherwise it ends at this peer's predecessor on
+// the other ring, and their exchange of views zips the two rings together.
+func (r *Ring) tryContact(id protocol.PeerID) {
+	if r.state == outside {
+		r.join(id)
+		return
+	}
+	r.locateFrom(id, r.self.Position, func(owner Owner, found bool) {
+		switch {
+		case !found:
+		case owner.ID == r.env.Self || owner.ID == r.links[ahead].id && owner.Position == r.self.Position:
+			r.forgetContact(id)
+		default:
+			r.greet(owner.ID)
+		}
+	})
+}

@@ -1,0 +1,135 @@
+package ring
+
+import (
+	"peerd/policy"
+	"peerd/protocol/wire"
+)
+
+// RestSteps is the longest time between two sweeps of the fingers. The time
+// doubles up to it while sweeps find nothing new.
+const RestSteps = 16
+
+// fingerTable holds the long links. Finger 0 is the successor, and finger i+1 is
+// finger i's finger i.
+type fingerTable struct {
+	fingers  []Member // the zero Member marks one that failed
+	sweeping bool
+	news     bool // the sweep under way has changed a finger
+	// nextSweep and rest count steps.
+	nextSweep, rest int
+}
+
+func (r *Ring) hurryFingers() { r.nextSweep, r.rest = 0, 0 }
+
+func (r *Ring) tendFingers() {
+	if r.sweeping || r.steps < r.nextSweep && !r.cfg.Restless {
+		return
+	}
+	if len(r.sides[ahead]) == 0 {
+		r.fingers = nil
+		return
+	}
+	r.sweeping, r.news = true, false
+	r.setFinger(0, r.sides[ahead][0])
+	if r.cfg.KeyFingers {
+		r.sweepKeys(1, r.sides[ahead][min(1, len(r.sides[ahead])-1)].Position)
+	} else {
+		r.sweepHops(0)
+	}
+}
+
+func (r *Ring) setFinger(level int, m Member) {
+	if level == len(r.fingers) {
+		r.fingers = append(r.fingers, Member{})
+	}
+	r.news = r.news || r.fingers[level].ID != m.ID
+	r.fingers[level] = m
+}
+
+// endSweep keeps the given number of fingers.
+func (r *Ring) endSweep(levels int) {
+	r.news = r.news || levels != len(r.fingers)
+	r.fingers, r.sweeping = r.fingers[:levels], false
+	if r.rest = min(2*r.rest, RestSteps); r.news || r.rest == 0 {
+		r.rest = 2
+	}
+	r.nextSweep = r.steps + r.rest
+}
+
+// sweepHops asks one finger for the next.
+func (r *Ring) sweepHops(level int) {
+	finger := r.fingers[level]
+	skip := func() { // the fingers beyond are still of use
+		if r.news = true; level+1 < len(r.fingers) {
+			r.sweepHops(level + 1)
+		} else {
+			r.endSweep(len(r.fingers))
+		}
+	}
+	if finger.wire == nil {
+		skip()
+		return
+	}
+	r.call(finger.ID, r.once, &wire.Ring{Body: &wire.Ring_Finger{Finger: &wire.Finger{Level: uint32(level)}}}, func(answer *wire.Ring) {
+		if answer == nil {
+			r.Suspect(finger.ID)
+		}
+		w := answer.GetFinger().GetMember()
+		if w == nil || answer.GetSender() == nil {
+			skip()
+			return
+		}
+		switch next := r.member(w); {
+		case level+1 == wire.MaxFingers || !between(r.member(answer.GetSender()), next, r.self):
+			r.endSweep(level + 1)
+		case r.Failed(next.ID):
+			skip()
+		default:
+			r.setFinger(level+1, next)
+			r.sweepHops(level + 1)
+		}
+	})
+}
+
+func (r *Ring) answerFinger(ask *wire.Finger) *wire.Ring_Finger {
+	answer := &wire.Finger{Level: ask.GetLevel()}
+	if level := int(ask.GetLevel()); level == 0 && len(r.sides[ahead]) > 0 {
+		answer.Member = r.sides[ahead][0].wire
+	} else if level < len(r.fingers) {
+		answer.Member = r.fingers[level].wire
+	}
+	return &wire.Ring_Finger{Finger: answer}
+}
+
+// sweepKeys finds the owner of the first doubling that the fingers so far do not
+// reach. It asks the old finger first, so an unchanged ring costs no search.
+func (r *Ring) sweepKeys(level int, reach string) {
+	key, more := policy.Doubling(r.self.Position, reach)
+	if !more || level == wire.MaxFingers || len(key) > wire.MaxKeyBytes || key >= End {
+		r.endSweep(level)
+		return
+	}
+	var old Member
+	if level < len(r.fingers) {
+		old = r.fingers[level]
+	}
+	located := func(owner Owner, found bool) {
+		switch {
+		case !found:
+			if r.news = true; old.wire != nil {
+				r.Suspect(old.ID)
+			}
+			r.endSweep(len(r.fingers))
+		case !between(r.fingers[level-1], owner.Member, r.self):
+			r.endSweep(level)
+		default:
+			r.setFinger(level, owner.Member)
+			r.sweepKeys(level+1, owner.End)
+		}
+	}
+	if old.wire != nil {
+		r.locateFrom(old.ID, key, located)
+	} else {
+		r.Locate(key, located)
+	}
+}

@@ -1,0 +1,153 @@
+package ring
+
+import (
+	"cmp"
+	"encoding/binary"
+	"slices"
+	"time"
+
+	"peerd/policy"
+	"peerd/protocol"
+	"peerd/protocol/ring/call"
+	"peerd/protocol/wire"
+)
+
+const (
+	// A newcomer times the members that its nearest few so far know, until it
+	// has followed those few, or has timed maxTimed.
+	nearestFew = 3
+	maxTimed   = 160
+	// foundAfterSteps is how long peers that know only each other wait for a ring.
+	foundAfterSteps = 2
+)
+
+// joining is a newcomer's search for the member nearest to it.
+type joining struct {
+	busy    bool
+	tried   map[protocol.PeerID]bool
+	timed   []candidate // nearest first
+	waiting int         // the step since which it has met only newcomers, or 0
+	yields  int         // the last step in which one of them had a lower ID
+}
+
+type candidate struct {
+	id       protocol.PeerID
+	rtt      time.Duration
+	knows    []*wire.Member
+	followed bool
+}
+
+func survey(count bool) *wire.Ring {
+	return &wire.Ring{Body: &wire.Ring_Survey{Survey: &wire.Survey{Count: count}}}
+}
+
+func (r *Ring) join(through protocol.PeerID) {
+	if r.joining == nil {
+		r.joining = &joining{}
+	}
+	j := r.joining
+	r.call(through, r.thrice, &wire.Ring{}, func(answer *wire.Ring) {
+		switch {
+		case answer == nil || r.joining != j || j.busy:
+		case answer.GetSender() == nil:
+			r.metNewcomer(through)
+		case r.cfg.Position != "":
+			r.Resume(r.cfg.Position)
+			r.tryContact(through)
+		default:
+			*j = joining{busy: true, tried: map[protocol.PeerID]bool{through: true}}
+			r.timeAll(j, []protocol.PeerID{through})
+		}
+	})
+}
+
+// metNewcomer founds the ring if every peer was told to join another. The one
+// with the lowest ID does; should several, their rings merge.
+func (r *Ring) metNewcomer(id protocol.PeerID) {
+	j, now := r.joining, r.steps+1
+	if j.waiting = cmp.Or(j.waiting, now); id < r.env.Self {
+		j.yields = now
+	}
+	if now-max(j.waiting, j.yields) >= foundAfterSteps {
+		r.Found()
+	}
+}
+
+// timeAll measures the round trip to some members. The first exchange may have
+// to make a connection, so the second is the one that counts.
+func (r *Ring) timeAll(j *joining, ids []protocol.PeerID) {
+	waits := r.once
+	if len(j.timed) == 0 {
+		waits = r.thrice
+	}
+	call.Each(len(ids), len(ids), func(i int, next func()) {
+		r.call(ids[i], waits, survey(false), func(first *wire.Ring) {
+			if first.GetSurvey() == nil {
+				next()
+				return
+			}
+			sent := r.now()
+			r.call(ids[i], waits, &wire.Ring{}, func(second *wire.Ring) {
+				if second.GetSender() != nil {
+					j.timed = append(j.timed, candidate{id: ids[i], rtt: r.now().Sub(sent), knows: first.GetSurvey().GetMembers()})
+				}
+				next()
+			})
+		})
+	}, func() { r.descend(j) })
+}
+
+// descend follows the nearest member that has not been followed, or sits down.
+func (r *Ring) descend(j *joining) {
+	if r.joining != j || len(j.timed) == 0 {
+		j.busy = false
+		return
+	}
+	slices.SortStableFunc(j.timed, func(a, b candidate) int { return cmp.Compare(a.rtt, b.rtt) })
+	for i := range j.timed[:min(len(j.timed), nearestFew)] {
+		if c := &j.timed[i]; !c.followed {
+			c.followed = true
+			var ids []protocol.PeerID
+			for _, w := range c.knows {
+				if id := r.member(w).ID; !j.tried[id] && id != r.env.Self && len(j.tried) < maxTimed {
+					j.tried[id], ids = true, append(ids, id)
+				}
+			}
+			r.timeAll(j, ids)
+			return
+		}
+	}
+	host := j.timed[0].id
+	r.call(host, r.thrice, &wire.Ring{Body: &wire.Ring_Seat{Seat: &wire.Seat{}}}, func(answer *wire.Ring) {
+		if j.busy = false; answer.GetSeat() != nil && r.joining == j {
+			r.Resume(string(answer.GetSeat().GetPosition()))
+			r.addContact(host, 0)
+			r.greet(host)
+		}
+	})
+}
+
+// answerSeat offers the upper half of this peer's records, or of its keys if it
+// has too few records. Newcomers that ask at once get different positions.
+func (r *Ring) answerSeat() *wire.Ring_Seat {
+	position := policy.Midpoint(r.self.Position, r.end())
+	if r.records != nil {
+		if load, _ := r.records.Load(); load >= 2 {
+			if key, found := r.records.KeyAt(load/2 - 1); found {
+				position = key
+			}
+		}
+	}
+	if position = justAfter(position, r.env.Rand.Uint32()); !validPosition(position) || !r.Owns(position) {
+		position = r.self.Position
+	}
+	return &wire.Ring_Seat{Seat: &wire.Seat{Position: []byte(position)}}
+}
+
+// justAfter returns a position between key and the next key. Positions after one
+// key are in the order of their serials.
+func justAfter(key string, serial uint32) string {
+	return string(binary.BigEndian.AppendUint32([]byte(key+"\x00"), serial))
+}
+
+func validPosition(position string) bool { return len(position) <= wire.MaxKeyBytes && position < End }

@@ -1,0 +1,102 @@
+package ring
+
+import (
+	"crypto/sha256"
+	"slices"
+
+	"peerd/protocol"
+	"peerd/protocol/wire"
+)
+
+// Member is a peer at its place on the ring, as last heard of. Members are
+// ordered by position, and by ID where positions are equal.
+type Member struct {
+	ID       protocol.PeerID
+	Position string
+	wire     *wire.Member // nil in the zero Member
+}
+
+// Hash returns the key that s has on a hashed ring. A peer's position there is
+// the hash of its ID. All are equally long, so keys that begin with one hash
+// have one owner.
+func Hash[S ~string](s S) string {
+	sum := sha256.Sum256([]byte(s))
+	return string(sum[:])
+}
+
+// Born tells one process of a peer from the next.
+func (m Member) Born() uint64 { return m.wire.GetBorn() }
+
+func (m Member) version() uint64 { return m.wire.GetVersion() }
+
+func (m Member) before(other Member) bool {
+	return m.Position < other.Position || m.Position == other.Position && m.ID < other.ID
+}
+
+// movedTo returns the member at another position.
+func (m Member) movedTo(position string, version uint64) Member {
+	w := m.wire
+	return Member{m.ID, position, &wire.Member{Id: w.GetId(), Position: []byte(position), Born: w.GetBorn(), Version: version, Addrs: w.GetAddrs()}}
+}
+
+// between reports whether b comes strictly before c, clockwise from a.
+func between(a, b, c Member) bool {
+	if b.ID == a.ID || b.ID == c.ID {
+		return false
+	}
+	if a.before(c) {
+		return a.before(b) && b.before(c)
+	}
+	return a.before(b) || b.before(c)
+}
+
+func indexOf(list []Member, id protocol.PeerID) int {
+	return slices.IndexFunc(list, func(m Member) bool { return m.ID == id })
+}
+
+func toWire(list []Member) []*wire.Member {
+	out := make([]*wire.Member, len(list))
+	for i, m := range list {
+		out[i] = m.wire
+	}
+	return out
+}
+
+// member takes in a member that a message names, unless this peer knows better.
+func (r *Ring) member(w *wire.Member) Member {
+	id := w.GetId()
+	for _, list := range [...][]Member{r.sides[ahead], r.sides[behind], r.fingers} {
+		for i := range list {
+			if m := &list[i]; m.wire == w || string(m.ID) == string(id) && m.version() >= w.GetVersion() {
+				return *m
+			}
+		}
+	}
+	m := Member{protocol.PeerID(id), string(w.GetPosition()), w}
+	if r.cfg.Learn != nil {
+		r.cfg.Learn(m.ID, w.GetAddrs())
+	}
+	return m
+}
+
+// known yields every other member that this peer knows, some more than once,
+// the successor first.
+func (r *Ring) known(yield func(Member) bool) {
+	for _, list := range [...][]Member{r.sides[ahead], r.fingers, r.sides[behind]} {
+		for _, m := range list {
+			if m.wire != nil && !yield(m) {
+				return
+			}
+		}
+	}
+}
+
+// Known returns the other members that this peer knows, the successor first.
+func (r *Ring) Known() (list []Member) {
+	for m := range r.known {
+		if indexOf(list, m.ID) < 0 {
+			list = append(list, m)
+		}
+	}
+	return list
+}

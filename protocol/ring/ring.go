@@ -1,0 +1,298 @@
+// Package ring arranges peers on a circle of byte-string keys. A peer owns the
+// keys from its position up to its successor's, knows seven peers on each side,
+// and keeps fingers 1, 2, 4, ... peers ahead, so that any key is a logarithmic
+// number of hops away however crowded the positions are. The ring mends after
+// crashes and merges after a partition. docs/names.md is the specification.
+//
+// A peer may be on several rings, told apart by [Config.Instance]:
+//
+//   - On an ordered ring, newcomers sit beside their nearest peer and boundaries
+//     move to even out the load.
+//   - On a hashed ring, boundaries stay put ([Fixed]), and each peer's
+//     [Config.Position] is the [Hash] of its ID.
+//
+// Call [Ring.Found] on the first peer, and [Ring.Meet] on the others.
+//
+// To reach a key's owner, call [Ring.Locate]; or forward your own messages by
+// [Ring.NextHop] until [Ring.Owns] is true, and call [Ring.Suspect] on a hop that
+// stays silent. [Ring.Watch] tells when the range or the peers on either side
+// change. Ownership is only each peer's present belief: two peers may both
+// believe it for a moment. Package catalog stores records safely on top of that.
+package ring
+
+import (
+	"cmp"
+	"time"
+
+	"peerd/protocol"
+	"peerd/protocol/ring/call"
+	"peerd/protocol/wire"
+)
+
+// DefaultStep is the time between two rounds of upkeep.
+const DefaultStep = 2 * time.Second
+
+// Balance is the rule by which boundaries move.
+type Balance int
+
+const (
+	// Fixed never moves a boundary.
+	Fixed Balance = iota
+	// Quantiles counts the whole ring, and moves all boundaries at once to
+	// where they divide the records evenly.
+	Quantiles
+	// Predecessors is Waon's rule: a peer that owns more than the mean of itself
+	// and its predecessors moves forward.
+	Predecessors
+)
+
+// Config sets up one peer's side of one ring. Only Env is required.
+type Config struct {
+	// Env's transport must also carry a message from the peer to itself.
+	Env      protocol.Env
+	Instance uint32
+	// Step scales every interval and timeout. A shorter one notices silent
+	// peers sooner, and costs more when idle.
+	Step    time.Duration
+	Balance Balance
+	// Position is where this peer joins. Without one it joins beside its nearest peer.
+	Position string
+	// Restless does all upkeep in every step, and not less once the ring is calm.
+	Restless bool
+	// KeyFingers places fingers at doubling distances between keys, as Chord does.
+	KeyFingers bool
+	// Addrs returns where this peer can be dialled, and Learn is told that of others.
+	Addrs func() [][]byte
+	Learn func(id protocol.PeerID, addrs [][]byte)
+}
+
+// Records is what a ring divides among its peers.
+type Records interface {
+	// Load returns how many records lie in this peer's range, and whether that
+	// range has been handed over in full.
+	Load() (records int, settled bool)
+	// KeyAt returns the key of one of them, counted clockwise from the peer's
+	// position. No key may begin with another.
+	KeyAt(rank int) (string, bool)
+}
+
+type state int
+
+const (
+	outside state = iota
+	inside
+	left
+)
+
+// Ring is one peer's side of the protocol.
+type Ring struct {
+	cfg     Config
+	env     protocol.Env
+	calls   *call.Table[wire.Ring]
+	records Records
+	// A beat is a quarter of a step: the time that one answer may take. The
+	// others list the waits of calls that are sent one, three and eight times.
+	beat                     time.Duration
+	once, thrice, insistence []time.Duration
+
+	state   state
+	self    Member
+	founded bool
+	steps   int
+
+	views
+	failures
+	routes
+	fingerTable
+	joining *joining
+	balancing
+}
+
+// New returns a peer that is not on the ring yet, and starts its upkeep.
+func New(cfg Config) *Ring {
+	cfg.Step = cmp.Or(cfg.Step, DefaultStep)
+	r := &Ring{cfg: cfg, env: cfg.Env, calls: call.NewTable[wire.Ring](cfg.Env), beat: cfg.Step / 4}
+	for range 8 {
+		r.insistence = append(r.insistence, r.beat)
+	}
+	r.once, r.thrice = r.insistence[:1], r.insistence[:3]
+	born := uint64(max(1, r.now().UnixNano()))
+	r.self = Member{ID: r.env.Self, wire: &wire.Member{Id: []byte(r.env.Self), Born: born, Version: born}}
+	r.stamp, r.counted = born, neverCounted
+	r.lastSearch = uint64(r.env.Rand.Uint32())
+	r.suspects, r.searches = map[protocol.PeerID]bool{}, map[uint64]func(Owner, bool){}
+	// Peers that start together do not tick together.
+	r.env.Clock.After(r.cfg.Step*time.Duration(1+r.env.Rand.IntN(phases))/phases, r.tick)
+	return r
+}
+
+// phases is the number of moments in a step at which a peer may tick.
+const phases = 16
+
+// Found starts a new ring with this peer alone on it.
+// It does nothing to a peer that has a place already.
+func (r *Ring) Found() {
+	r.founded = r.founded || r.state == outside
+	r.Resume(r.cfg.Position)
+}
+
+// Resume puts this peer at a position on a ring that exists elsewhere. It is
+// alone until it meets that ring.
+func (r *Ring) Resume(position string) {
+	if r.state != outside {
+		return
+	}
+	if r.cfg.Addrs != nil {
+		addrs := r.cfg.Addrs()
+		r.self = r.self.movedTo("", r.self.version())
+		r.self.wire.Addrs = addrs[:min(len(addrs), wire.MaxMemberAddrs)]
+	}
+	r.state, r.joining = inside, nil
+	r.self = r.self.movedTo(position, r.self.version()+1)
+	r.changed(true)
+}
+
+// Leave takes this peer off the ring for good; its predecessor gets its range.
+// It can still locate keys, to hand over what it has.
+func (r *Ring) Leave() {
+	for _, m := range r.Known() {
+		r.send(m.ID, bye())
+	}
+	r.state, r.joining = left, nil
+	r.changed(false)
+}
+
+// Divide tells the ring what to count when it places a boundary.
+func (r *Ring) Divide(records Records) { r.records = records }
+
+// Watch has f called after each change of this peer's position, its successors
+// or its predecessors. f may read the ring, but must leave other calls to a timer.
+func (r *Ring) Watch(f func()) { r.watchers = append(r.watchers, f) }
+
+// Config returns the ring's settings, with the defaults filled in.
+func (r *Ring) Config() Config { return r.cfg }
+
+// Self returns this peer as a member, and whether it is on the ring.
+func (r *Ring) Self() (Member, bool) { return r.self, r.state == inside }
+
+// Founded reports whether this peer started its ring.
+func (r *Ring) Founded() bool { return r.founded }
+
+// Successors returns up to seven peers after this one, nearest first. On a
+// small ring they are its predecessors too. The slice is read-only.
+func (r *Ring) Successors() []Member { return r.sides[ahead] }
+
+// Predecessors is like [Ring.Successors], for the other side.
+func (r *Ring) Predecessors() []Member { return r.sides[behind] }
+
+// Owned returns the keys that this peer owns.
+func (r *Ring) Owned() Spans { return r.owned }
+
+// Owns reports whether this peer owns a key.
+func (r *Ring) Owns(key string) bool {
+	_, owned := r.owned.At(key)
+	return owned
+}
+
+// Reach returns the keys that n peers own together: this one and those after it.
+func (r *Ring) Reach(n int) Spans {
+	switch {
+	case r.state != inside:
+		return nil
+	case len(r.sides[ahead]) < n:
+		return Everything()
+	}
+	return arc(r.self, r.sides[ahead][n-1])
+}
+
+func (r *Ring) now() time.Time { return r.env.Clock.Now() }
+
+func (r *Ring) tick() {
+	if r.state == left {
+		return
+	}
+	r.env.Clock.After(r.cfg.Step, r.tick)
+	r.steps++
+	r.retryContacts()
+	if r.state == inside {
+		r.stabilise()
+		r.tendFingers()
+		r.balance()
+	}
+}
+
+// Handle takes in a message; those of other protocols and rings are ignored.
+func (r *Ring) Handle(from protocol.PeerID, envelope *wire.Envelope) {
+	m := envelope.GetRing()
+	if m == nil || m.GetInstance() != r.cfg.Instance || m.GetSender() != nil && string(m.GetSender().GetId()) != string(from) {
+		return
+	}
+	if from != r.env.Self {
+		r.heard(from, m)
+	}
+	switch {
+	case m.GetAnswer():
+		r.calls.Answer(from, m.GetCall(), m)
+	case m.GetLocated() != nil:
+		r.handleLocated(m)
+	case m.GetBye() != nil:
+		r.remove(from)
+	case m.GetCall() != 0:
+		r.answer(from, m)
+	case m.GetView() != nil && r.state != inside:
+		r.send(from, bye())
+	case m.GetView() != nil && from != r.env.Self:
+		r.handleView(from, m)
+	case m.GetLoad() != nil:
+		r.handleLoad(from, m.GetLoad())
+	}
+}
+
+// answer serves a call. From outside the ring every answer is empty.
+func (r *Ring) answer(from protocol.PeerID, m *wire.Ring) {
+	reply := &wire.Ring{Call: m.GetCall(), Answer: true}
+	if r.state == inside {
+		switch b := m.GetBody().(type) {
+		case *wire.Ring_Finger:
+			reply.Body = r.answerFinger(b.Finger)
+		case *wire.Ring_Find:
+			r.forward(b.Find)
+		case *wire.Ring_Survey:
+			reply.Body = r.answerSurvey(b.Survey)
+		case *wire.Ring_Seat:
+			reply.Body = r.answerSeat()
+		case *wire.Ring_Recount:
+			r.wanted = true
+		case *wire.Ring_Cuts:
+			reply.Body = r.answerCuts(b.Cuts)
+		case *wire.Ring_Move:
+			r.handleMove(b.Move)
+		}
+	}
+	r.send(from, reply)
+}
+
+func bye() *wire.Ring { return &wire.Ring{Body: &wire.Ring_Bye{Bye: &wire.Bye{}}} }
+
+func (r *Ring) wrap(m *wire.Ring) *wire.Envelope {
+	m.Instance = r.cfg.Instance
+	return &wire.Envelope{Body: &wire.Envelope_Ring{Ring: m}}
+}
+
+func (r *Ring) signed(m *wire.Ring) *wire.Envelope {
+	if r.state == inside {
+		m.Sender = r.self.wire
+	}
+	return r.wrap(m)
+}
+
+func (r *Ring) send(to protocol.PeerID, m *wire.Ring) { r.env.Net.Send(to, r.signed(m)) }
+
+// call gives done the answer, or nil. An answer with no sender comes from a peer
+// that is not on the ring, and has removed it from this peer's view.
+func (r *Ring) call(to protocol.PeerID, waits []time.Duration, m *wire.Ring, done func(*wire.Ring)) {
+	r.calls.Go(to, waits, func(number uint64) *wire.Envelope {
+		m.Call = number
+		return r.signed(m)
+	}, done)
+}

@@ -1,0 +1,318 @@
+package ring
+
+import (
+	"slices"
+	"time"
+
+	"peerd/protocol"
+	"peerd/protocol/wire"
+)
+
+// side is a direction on the ring.
+type side int
+
+const (
+	ahead side = iota
+	behind
+)
+
+// maxGreeted bounds the peers that are greeted in one beat.
+const maxGreeted = 32
+
+// views is what a peer knows of those around it. Only a peer's own word makes it
+// the nearest on a side; the rest of that side is copied from it. So a dead peer
+// drops out of all lists once its two neighbours have noticed.
+type views struct {
+	sides [2][]Member // nearest first; replaced, never changed in place
+	links [2]link     // to the first of each side
+	owned Spans
+
+	stamp    uint64
+	told     *wire.View // the lists under stamp, or nil until needed
+	pushing  bool       // a timer will tell the links
+	greeted  []protocol.PeerID
+	watchers []func()
+}
+
+// link is the exchange of views with the nearest peer on one side.
+type link struct {
+	id    protocol.PeerID
+	view  *wire.View // its latest in full, or nil
+	seen  uint64     // the stamp of ours that it has
+	heard time.Time
+}
+
+// nearer reports whether a comes before b on one side of this peer.
+func (r *Ring) nearer(s side, a, b Member) bool {
+	if s == ahead {
+		return between(r.self, a, b)
+	}
+	return between(b, a, r.self)
+}
+
+// changed follows every change of the view. An urgent one is passed on at once,
+// and any other with the next step.
+func (r *Ring) changed(urgent bool) {
+	r.stamp++
+	r.told, r.owned = nil, r.Reach(1)
+	for s, list := range r.sides {
+		old := r.links[s].id
+		switch {
+		case len(list) == 0:
+			r.links[s] = link{}
+		case list[0].ID != old:
+			r.links[s], urgent = link{id: list[0].ID, heard: r.now()}, true
+			r.hurryFingers()
+			if indexOf(list, old) > 0 {
+				r.sendView(old, false) // it has a new neighbour as well
+			}
+		}
+	}
+	if urgent && !r.pushing {
+		r.pushing = true
+		r.env.Clock.After(r.beat/64, r.push)
+	}
+	for _, f := range r.watchers {
+		f()
+	}
+}
+
+func (r *Ring) push() {
+	r.pushing = false
+	for s, l := range r.links {
+		if l.id != "" && l.seen != r.stamp && (side(s) == ahead || l.id != r.links[ahead].id) {
+			r.sendView(l.id, l.view == nil)
+		}
+	}
+}
+
+// sendView leaves out the lists if the receiver has them.
+func (r *Ring) sendView(to protocol.PeerID, ask bool) {
+	if r.state != inside {
+		return
+	}
+	v, brief := &wire.View{Stamp: r.stamp, Ask: ask}, false
+	for _, l := range r.links {
+		if l.id == to {
+			v.Seen, brief = l.view.GetStamp(), l.seen == r.stamp
+			if l.view == nil {
+				break
+			}
+		}
+	}
+	m := &wire.Ring{Body: &wire.Ring_View{View: v}}
+	if !brief {
+		if r.told == nil {
+			r.told = &wire.View{Successors: toWire(r.sides[ahead]), Predecessors: toWire(r.sides[behind])}
+		}
+		m.Sender, v.Successors, v.Predecessors = r.self.wire, r.told.GetSuccessors(), r.told.GetPredecessors()
+	}
+	r.env.Net.Send(to, r.wrap(m))
+}
+
+// stabilise is a step's ping. The predecessor's own ping shows that it lives.
+func (r *Ring) stabilise() {
+	for s, l := range r.links {
+		silent := r.now().Sub(l.heard) > r.cfg.Step+r.beat
+		if l.id != "" && (side(s) == ahead || silent || l.view == nil) {
+			r.sendView(l.id, true)
+		}
+		if l.id != "" && silent {
+			for _, m := range r.sides[s] { // they may have gone together
+				r.Suspect(m.ID)
+			}
+		}
+	}
+}
+
+func (r *Ring) handleView(from protocol.PeerID, m *wire.Ring) {
+	v := m.GetView()
+	if m.GetSender() != nil {
+		r.correctSelf(v)
+		r.takeView(r.member(m.GetSender()), v)
+	}
+	for s := range r.links {
+		if l := &r.links[s]; l.id == from {
+			l.seen = v.GetSeen()
+			if m.GetSender() == nil && l.view != nil {
+				r.greetNearer(l.view) // the last greeting may have been lost
+			}
+		}
+	}
+	if v.GetAsk() {
+		r.sendView(from, false)
+	}
+}
+
+// takeView makes the sender the nearest on each side where it is, and copies
+// the rest of that side from it.
+func (r *Ring) takeView(sender Member, v *wire.View) {
+	var taken [2]bool
+	var differs, urgent bool
+	for s, beyond := range [2][]*wire.Member{v.GetSuccessors(), v.GetPredecessors()} {
+		old := r.sides[s]
+		if len(old) > 0 && old[0].ID != sender.ID && !r.nearer(side(s), sender, old[0]) ||
+			r.links[s].id == sender.ID && r.links[s].view.GetStamp() > v.GetStamp() {
+			continue
+		}
+		list := r.extend(side(s), append(make([]Member, 0, wire.MaxSide), sender), beyond)
+		differs = differs || !slices.EqualFunc(old, list, func(a, b Member) bool { return a.wire == b.wire })
+		urgent = urgent || !slices.EqualFunc(old, list, func(a, b Member) bool { return a.ID == b.ID })
+		r.sides[s], taken[s] = list, true
+	}
+	if differs {
+		r.changed(urgent)
+	}
+	for s := range r.links {
+		if taken[s] {
+			r.links[s].view = v
+		}
+	}
+	r.greetNearer(v)
+}
+
+// extend adds those members to a side that continue it in order.
+func (r *Ring) extend(s side, list []Member, beyond []*wire.Member) []Member {
+	for _, w := range beyond {
+		if len(list) == wire.MaxSide || string(w.GetId()) == string(r.env.Self) {
+			break
+		}
+		m := r.member(w)
+		if !r.Failed(m.ID) && indexOf(list, m.ID) < 0 && (len(list) == 0 || r.nearer(s, list[len(list)-1], m)) {
+			list = append(list, m)
+		}
+	}
+	return list
+}
+
+// greetNearer greets the members of a view that seem nearer than this peer's neighbours.
+func (r *Ring) greetNearer(v *wire.View) {
+	for s, facing := range [2][]*wire.Member{v.GetPredecessors(), v.GetSuccessors()} {
+		if len(r.sides[s]) == 0 {
+			continue
+		}
+		best := r.sides[s][0]
+		for _, w := range facing {
+			if string(w.GetId()) == string(r.env.Self) {
+				break
+			}
+			if m := r.member(w); r.nearer(side(s), m, best) && !r.Failed(m.ID) {
+				best = m
+			}
+		}
+		if best.ID != r.sides[s][0].ID {
+			r.greet(best.ID)
+		}
+	}
+}
+
+// greet trades views with a peer, at most once a beat.
+func (r *Ring) greet(id protocol.PeerID) {
+	if len(r.greeted) == maxGreeted || slices.Contains(r.greeted, id) {
+		return
+	}
+	if r.greeted = append(r.greeted, id); len(r.greeted) == 1 {
+		r.env.Clock.After(r.beat, func() { r.greeted = nil })
+	}
+	r.sendView(id, true)
+}
+
+// correctSelf deals with a view that has this peer at a later version than its
+// own: a Move that it missed, or an earlier process with a faster clock.
+func (r *Ring) correctSelf(v *wire.View) {
+	for _, list := range [2][]*wire.Member{v.GetSuccessors(), v.GetPredecessors()} {
+		for _, w := range list {
+			switch {
+			case string(w.GetId()) != string(r.env.Self) || w.GetVersion() <= r.self.version() || w.GetVersion() >= maxVersion:
+			case w.GetBorn() == r.self.wire.GetBorn() && r.cfg.Balance == Quantiles:
+				r.moveTo(string(w.GetPosition()), w.GetVersion())
+			default:
+				r.moveTo(r.self.Position, w.GetVersion()+1)
+			}
+		}
+	}
+}
+
+// maxVersion leaves room to count on from any version that a peer is talked into.
+const maxVersion = 1<<63 - 1<<48
+
+func (r *Ring) moveTo(position string, version uint64) {
+	r.self = r.self.movedTo(position, version)
+	r.sortSides()
+	r.changed(true)
+}
+
+// update takes a member's own word on its position.
+func (r *Ring) update(w *wire.Member) {
+	var m Member
+	for i, finger := range r.fingers {
+		if string(finger.ID) == string(w.GetId()) && finger.version() < w.GetVersion() {
+			m = r.member(w)
+			r.fingers[i] = m
+		}
+	}
+	moved := false
+	for s, list := range r.sides {
+		for i := range list {
+			if string(list[i].ID) == string(w.GetId()) && list[i].version() < w.GetVersion() {
+				if m.wire == nil {
+					m = r.member(w)
+				}
+				r.sides[s], moved = slices.Clone(list), true
+				r.sides[s][i] = m
+			}
+		}
+	}
+	if moved {
+		r.changed(r.sortSides())
+	}
+}
+
+// sortSides restores the order after a move, and reports whether it was broken.
+// It then forgets the links' views, so that they are copied afresh.
+func (r *Ring) sortSides() (broken bool) {
+	for s, list := range r.sides {
+		order := func(a, b Member) int {
+			if r.nearer(side(s), a, b) {
+				return -1
+			}
+			return 1
+		}
+		if !slices.IsSortedFunc(list, order) {
+			r.sides[s], r.links[s].view, broken = slices.SortedFunc(slices.Values(list), order), nil, true
+		}
+	}
+	return broken
+}
+
+// remove forgets a peer. A side that runs empty starts again from the nearest
+// member that is still known.
+func (r *Ring) remove(id protocol.PeerID) {
+	for i, finger := range r.fingers {
+		if finger.ID == id {
+			r.fingers[i] = Member{}
+			r.hurryFingers()
+		}
+	}
+	found := false
+	for s, list := range r.sides {
+		if i := indexOf(list, id); i >= 0 {
+			r.sides[s], r.links[s].view, found = slices.Delete(slices.Clone(list), i, i+1), nil, true
+		}
+	}
+	if !found {
+		return
+	}
+	for s := range r.sides {
+		if len(r.sides[s]) > 0 {
+			continue
+		}
+		for _, m := range r.Known() {
+			if len(r.sides[s]) == 0 || r.nearer(side(s), m, r.sides[s][0]) {
+				r.sides[s] = []Member{m}
+			}
+			r.Suspect(m.ID)
+		}
+	}
+	r.changed(true)
+}
