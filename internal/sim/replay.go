@@ -20,6 +20,8 @@ type Script struct {
 	Pins []PeerFile
 	// Searches run in turn, each after the last one's gossip has settled.
 	Searches []PeerFile
+	// Counted, if not nil, is told each peer's reads and writes at the end.
+	Counted func(peer, reads, writes int)
 }
 
 // PeerFile pairs a peer's number with a file's.
@@ -61,6 +63,9 @@ func Replay(s Script, seed uint64) (Totals, error) {
 	totals := Totals{Hits: t.hits, Hops: t.meanPath()}
 	for i := range w.peers {
 		totals.Writes += w.peers[i].writes
+		if s.Counted != nil {
+			s.Counted(i, w.peers[i].reads, w.peers[i].writes)
+		}
 	}
 	return totals, nil
 }
