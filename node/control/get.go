@@ -21,6 +21,8 @@ type GetOptions struct {
 	Timeout time.Duration
 	// Force replaces what is at the path already.
 	Force bool
+	// CAR has a get deliver one file: a CAR of all the blocks.
+	CAR bool
 	// Progress is told the bytes so far and their total, which for a folder is
 	// a little too large.
 	Progress func(done, total int64)
@@ -45,7 +47,9 @@ func (c *Client) Get(ctx context.Context, ref, path string, opts GetOptions) (re
 	}
 	result, err = c.fetch(ctx, "get", ref, opts, func(start api.Start) (_ tree.Sink, err error) {
 		if path == "" {
-			path = string(start.Name)
+			if path = string(start.Name); opts.CAR {
+				path += ".car"
+			}
 			if err = tree.CheckName(path); err == nil {
 				target, err = tree.NewTarget(path, opts.Force)
 			}
@@ -86,7 +90,11 @@ func (c *Client) Pin(ctx context.Context, ref string, opts GetOptions) (GetResul
 
 // fetch follows the answer to a get, or without a sink to a pin.
 func (c *Client) fetch(ctx context.Context, route, ref string, opts GetOptions, sink func(api.Start) (tree.Sink, error)) (GetResult, error) {
-	body, err := c.open(ctx, http.MethodPost, route, url.Values{"ref": {ref}, "timeout": {opts.Timeout.String()}})
+	query := url.Values{"ref": {ref}, "timeout": {opts.Timeout.String()}}
+	if opts.CAR {
+		query.Set("format", "car")
+	}
+	body, err := c.open(ctx, http.MethodPost, route, query)
 	if err != nil {
 		return GetResult{}, err
 	}

@@ -32,6 +32,8 @@ type Request struct {
 	Started func(dag.Info) error
 	// Progress is told the bytes of blocks passed so far. It may be nil.
 	Progress func(bytes int64) error
+	// Visit is shown each block, depth first and the top one first. It may be nil.
+	Visit func(blocks.Block) error
 }
 
 // Result says what was got, and how.
@@ -105,6 +107,11 @@ func (s *Service) get(ctx context.Context, f *fetcher, r Request) (result Result
 	totals, err := dag.Export(ctx, f, top, r.Sink, func(b blocks.Block) error {
 		if passed += int64(len(b.RawData())); r.Progress != nil {
 			if err := r.Progress(passed); err != nil {
+				return err
+			}
+		}
+		if r.Visit != nil {
+			if err := r.Visit(b); err != nil {
 				return err
 			}
 		}

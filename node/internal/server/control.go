@@ -42,6 +42,7 @@ func (c *Control) Handler() http.Handler {
 		return c.Set(r.URL.Query().Get("key"), r.URL.Query().Get("value"))
 	})
 	route(mux, "POST /v1/put", c.put)
+	route(mux, "POST /v1/import", c.importCAR)
 	route(mux, "POST /v1/unpin", c.unpin)
 	route(mux, "GET /v1/where", c.where)
 	route(mux, "POST /v1/rm", c.remove)

@@ -2,6 +2,7 @@ package server
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -19,6 +20,7 @@ import (
 	"peerd/node/internal/content"
 	"peerd/node/internal/overlay"
 	"peerd/protocol/wire"
+	"peerd/store"
 	"peerd/store/dag"
 )
 
@@ -37,19 +39,34 @@ func number(r *http.Request, name string) (int64, error) {
 	return int64(n), nil
 }
 
-func (c *Control) put(r *http.Request) (control.PutResult, error) {
+// putParams are those of a put or an import.
+type putParams struct {
+	name   string
+	size   int64
+	copies int
+}
+
+func (c *Control) readPut(r *http.Request) (putParams, error) {
 	size, sizeErr := number(r, "size")
 	copies, copiesErr := number(r, "copies")
 	name := r.URL.Query().Get("name")
 	switch err := cmp.Or(sizeErr, copiesErr); {
 	case err != nil:
-		return control.PutResult{}, err
+		return putParams{}, err
 	case copies > wire.MaxCopies:
-		return control.PutResult{}, config.Invalid(fmt.Errorf("a file can have at most %d copies, not %d", wire.MaxCopies, copies))
+		return putParams{}, config.Invalid(fmt.Errorf("a file can have at most %d copies, not %d", wire.MaxCopies, copies))
 	case len(name) > maxNameBytes:
-		return control.PutResult{}, config.Invalid(fmt.Errorf("the name is longer than %d bytes", maxNameBytes))
+		return putParams{}, config.Invalid(fmt.Errorf("the name is longer than %d bytes", maxNameBytes))
 	}
-	file, err := c.Content.Put(name, size, func(sink tree.Sink) error {
+	return putParams{name: name, size: size, copies: cmp.Or(int(copies), c.DefaultCopies)}, nil
+}
+
+func (c *Control) put(r *http.Request) (control.PutResult, error) {
+	p, err := c.readPut(r)
+	if err != nil {
+		return control.PutResult{}, err
+	}
+	file, err := c.Content.Put(p.name, p.size, func(sink tree.Sink) error {
 		if err := tree.NewDecoder(r.Body, nil).Decode(sink); err != nil {
 			return err
 		}
@@ -62,9 +79,14 @@ func (c *Control) put(r *http.Request) (control.PutResult, error) {
 	if err != nil {
 		return control.PutResult{}, err
 	}
-	outcome, err := c.Content.Publish(r.Context(), file.Root, cmp.Or(int(copies), c.DefaultCopies))
+	return c.publish(r.Context(), file, p)
+}
+
+// publish shares a file that has just been pinned.
+func (c *Control) publish(ctx context.Context, file store.File, p putParams) (control.PutResult, error) {
+	outcome, err := c.Content.Publish(ctx, file.Root, p.copies)
 	return control.PutResult{
-		CID: file.Root.String(), Name: name, Size: file.Size, Copies: outcome.Copies, Wanted: outcome.Wanted, Refused: explainRefusals(outcome),
+		CID: file.Root.String(), Name: p.name, Size: file.Size, Copies: outcome.Copies, Wanted: outcome.Wanted, Refused: explainRefusals(outcome),
 	}, err
 }
 
@@ -90,7 +112,7 @@ func (c *Control) fetch(w http.ResponseWriter, r *http.Request, pin bool) {
 	if pin {
 		request.Sink, request.Progress = tree.Discard{}, out.progress
 	}
-	result, err := c.Content.Get(r.Context(), request)
+	result, err := c.get(r, request)
 	var last api.Note
 	switch {
 	case err == nil:
