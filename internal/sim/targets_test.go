@@ -1,8 +1,6 @@
 package sim
 
 import (
-	"errors"
-	"io/fs"
 	"math"
 	"math/rand/v2"
 	"os"
@@ -13,7 +11,20 @@ import (
 	"peerd/internal/topology"
 )
 
-// These are quick, one-seed versions of the findings in docs/results.md.
+// These are quick, one-seed versions of the findings in docs/results.md. With
+// PEERD_LONG=1 the defaults' targets are means of five seeds, and the whole of
+// the paper's table is checked.
+
+var long = os.Getenv("PEERD_LONG") != ""
+
+// full is a scenario as its paper has it.
+func full(s Scenario) Config {
+	cfg := Defaults(s)
+	if long {
+		cfg.Runs = 5
+	}
+	return cfg
+}
 
 func measure(t testing.TB, cfg Config, spec string) Result {
 	t.Helper()
@@ -33,22 +44,30 @@ func small(s Scenario) Config {
 
 func TestTheDefaultsMeetTheirTargets(t *testing.T) {
 	t.Parallel()
-	if r := measure(t, Defaults(History), "balanced"); r.Forward != "guided" || r.Slope > 0.75 || r.Hops > 2.3 || r.Writes > 66000 || r.HitRatio < 0.999 {
+	if r := measure(t, full(History), "balanced"); r.Forward != "guided" || r.Slope > 0.75 || r.Hops > 2.3 || r.Writes > 66000 || r.HitRatio < 0.999 {
 		t.Errorf("%s: slope %v, hops %v, writes %v, hit ratio %v", r.Forward, r.Slope, r.Hops, r.Writes, r.HitRatio)
 	}
-	cfg := Defaults(Thermal)
+	cfg := full(Thermal)
 	cfg.Searches = 18000
 	if r := measure(t, cfg, "balanced"); r.Spread[1] > 0.06 {
 		t.Errorf("spread %v", r.Spread)
 	}
 }
 
-func TestARowOfThePapersTableReproduces(t *testing.T) {
+func TestThePapersTableReproduces(t *testing.T) {
 	t.Parallel()
-	r := measure(t, Defaults(History), "history:by=degree,gate=busy,p=1")
 	off := func(ours, paper float64) float64 { return math.Abs(ours/paper - 1) }
-	if off(r.Slope, r.Paper.Slope) > 0.25 || off(r.Writes, r.Paper.Writes) > 0.25 || off(r.Hops, r.Paper.Hops) > 0.15 {
-		t.Errorf("slope %v, hops %v, writes %v; the paper has %+v", r.Slope, r.Hops, r.Writes, r.Paper)
+	for _, row := range historyTable {
+		if !long && row.spec != "history:by=degree,gate=busy,p=1" {
+			continue
+		}
+		t.Run(row.spec, func(t *testing.T) {
+			t.Parallel()
+			r := measure(t, full(History), row.spec)
+			if off(r.Slope, row.slope) > 0.25 || off(r.Writes, row.writes) > 0.25 || off(r.Hops, row.hops) > 0.15 {
+				t.Errorf("slope %v, hops %v, writes %v; the paper has %+v", r.Slope, r.Hops, r.Writes, row)
+			}
+		})
 	}
 }
 
@@ -107,12 +126,7 @@ func TestTheDefaultsKeepTheirLead(t *testing.T) {
 
 // useGnutella runs a few files, in stores to match.
 func useGnutella(t *testing.T, c *Config) {
-	raw, err := os.ReadFile("../../../shared/data/p2p-Gnutella04.txt")
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("SNAP's p2p-Gnutella04.txt is not in ../shared/data")
-	}
-	testkit.Check(t, err)
-	graph, err := topology.ParseEdgeList(raw)
+	graph, err := topology.ParseEdgeList(testkit.Gnutella(t))
 	testkit.Check(t, err)
 	c.Files, c.Copies, c.Capacity, c.Searches = 5, 10, 4, 2000
 	c.Topology = func(int, *rand.Rand) topology.Graph { return graph }

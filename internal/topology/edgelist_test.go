@@ -1,10 +1,7 @@
 package topology
 
 import (
-	"errors"
 	"fmt"
-	"io/fs"
-	"os"
 	"reflect"
 	"slices"
 	"strings"
@@ -79,12 +76,7 @@ func TestAWrittenGraphIsReadBack(t *testing.T) {
 }
 
 func TestTheGnutellaCrawlIsRead(t *testing.T) {
-	raw, err := os.ReadFile("../../../shared/data/p2p-Gnutella04.txt")
-	if errors.Is(err, fs.ErrNotExist) {
-		t.Skip("SNAP's p2p-Gnutella04.txt is not in ../shared/data")
-	}
-	testkit.Check(t, err)
-	g, err := ParseEdgeList(raw)
+	g, err := ParseEdgeList(testkit.Gnutella(t))
 	if testkit.Check(t, err); len(g) != 10876 || len(g.Links()) != 39994 || g.Parts() != 1 {
 		t.Errorf("%d peers and %d links", len(g), len(g.Links()))
 	}
