@@ -99,3 +99,27 @@ func FuzzInput(f *testing.F) {
 		}
 	})
 }
+
+func TestParseDuration(t *testing.T) {
+	for in, want := range map[string]string{"90s": "90s", "1h30m": "90m", " 10 Min ": "10m", "2 days": "2d", "1.5h": "90m", "1w": "7d", "0": "0s", "5ms": "5ms"} {
+		if d, err := ParseDuration(in); err != nil || Duration(d) != want {
+			t.Errorf("%q gave %v, %v", in, d, err)
+		}
+	}
+	for _, in := range []string{"", "10", "-1s", "1 month", "1h 30", "1,5h", "99999999w"} {
+		if d, err := ParseDuration(in); err == nil {
+			t.Errorf("%q gave %v", in, d)
+		}
+	}
+}
+
+func FuzzADurationReadsBack(f *testing.F) {
+	f.Add("1h 30 min")
+	f.Fuzz(func(t *testing.T, in string) {
+		if d, err := ParseDuration(in); err == nil {
+			if back, err := ParseDuration(Duration(d)); err != nil || (back - d).Abs() > d>>40+2 {
+				t.Fatalf("%v reads back as %v, %v", d, back, err)
+			}
+		}
+	})
+}

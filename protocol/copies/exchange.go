@@ -161,10 +161,25 @@ func (s *Service) merge(h *holding, from peer.ID, m *wire.Holding, asked bool) {
 			s.partners[from].untold[h] = true
 		}
 	}
-	for _, raw := range m.GetHolders() {
-		if _, known := h.others[peer.ID(raw)]; !known && s.note(h, peer.ID(raw), unasked) {
-			s.partners[peer.ID(raw)].untold[h] = true
-		}
+	for _, id := range m.GetHolders() {
+		s.introduce(h, peer.ID(id), false)
+	}
+	// Those given up on may be alive beyond a partition, with copies of their own.
+	for _, id := range m.GetAbsent() {
+		s.introduce(h, peer.ID(id), true)
+	}
+}
+
+// introduce has a peer asked about a holding. One that is said to be absent is
+// not counted on before it answers.
+func (s *Service) introduce(h *holding, id peer.ID, absent bool) {
+	stranger := s.partners[id] == nil
+	if _, known := h.others[id]; known || !s.note(h, id, unasked) {
+		return
+	}
+	p := s.partners[id]
+	if p.untold[h] = true; absent && stranger {
+		p.awaySince, p.gone = time.Now().Add(-s.settings.RepairAfter), true
 	}
 }
 

@@ -158,6 +158,8 @@ func (s *Service) describe(h *holding) *wire.Holding {
 	for id, state := range h.others {
 		if state != none && s.partners[id].countsAs(state) {
 			m.Holders = append(m.Holders, []byte(id))
+		} else if state != none && s.partners[id].gone {
+			m.Absent = append(m.Absent, []byte(id))
 		}
 	}
 	return m

@@ -27,7 +27,7 @@ func validHoldings(list []*Holding) bool {
 	for _, h := range list {
 		m := h.GetManifest()
 		if !validID(m.GetCid()) || !validID(m.GetPublisher()) || m.GetSize() > MaxSizeBytes || m.GetCopies() > MaxCopies ||
-			len(m.GetSignature()) > maxSignatureBytes || !validIDs(h.GetHolders(), MaxHolders) {
+			len(m.GetSignature()) > maxSignatureBytes || !validIDs(h.GetHolders(), MaxHolders) || !validIDs(h.GetAbsent(), MaxHolders) {
 			return false
 		}
 	}

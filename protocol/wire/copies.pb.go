@@ -227,6 +227,7 @@ type Holding struct {
 	Manifest      *Manifest              `protobuf:"bytes,1,opt,name=manifest,proto3" json:"manifest,omitempty"`
 	State         CopyState              `protobuf:"varint,2,opt,name=state,proto3,enum=peerd.wire.CopyState" json:"state,omitempty"` // the sender's
 	Holders       [][]byte               `protobuf:"bytes,3,rep,name=holders,proto3" json:"holders,omitempty"`                        // the other peers that the sender counts on
+	Absent        [][]byte               `protobuf:"bytes,4,rep,name=absent,proto3" json:"absent,omitempty"`                          // those that it has given up on, and still tries now and then
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -278,6 +279,13 @@ func (x *Holding) GetState() CopyState {
 func (x *Holding) GetHolders() [][]byte {
 	if x != nil {
 		return x.Holders
+	}
+	return nil
+}
+
+func (x *Holding) GetAbsent() [][]byte {
+	if x != nil {
+		return x.Absent
 	}
 	return nil
 }
@@ -561,11 +569,12 @@ const file_copies_proto_rawDesc = "" +
 	"\x04size\x18\x03 \x01(\x04R\x04size\x12\x16\n" +
 	"\x06copies\x18\x04 \x01(\rR\x06copies\x12\x1a\n" +
 	"\bsequence\x18\x05 \x01(\x04R\bsequence\x12\x1c\n" +
-	"\tsignature\x18\x06 \x01(\fR\tsignature\"\x82\x01\n" +
+	"\tsignature\x18\x06 \x01(\fR\tsignature\"\x9a\x01\n" +
 	"\aHolding\x120\n" +
 	"\bmanifest\x18\x01 \x01(\v2\x14.peerd.wire.ManifestR\bmanifest\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.peerd.wire.CopyStateR\x05state\x12\x18\n" +
-	"\aholders\x18\x03 \x03(\fR\aholders\"\xad\x01\n" +
+	"\aholders\x18\x03 \x03(\fR\aholders\x12\x16\n" +
+	"\x06absent\x18\x04 \x03(\fR\x06absent\"\xad\x01\n" +
 	"\vCopyRequest\x12'\n" +
 	"\x05stamp\x18\x01 \x01(\v2\x11.peerd.wire.StampR\x05stamp\x12/\n" +
 	"\bholdings\x18\x02 \x03(\v2\x13.peerd.wire.HoldingR\bholdings\x12\x14\n" +

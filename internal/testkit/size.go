@@ -1,0 +1,22 @@
+package testkit
+
+import (
+	"os"
+	"testing"
+)
+
+// Size picks how much a test does: usual, or full with PEERD_LONG=1.
+func Size(usual, full int) int {
+	if os.Getenv("PEERD_LONG") != "" {
+		return full
+	}
+	return usual
+}
+
+// Heavy skips the test under -short, which is how the race detector runs.
+func Heavy(t testing.TB) {
+	t.Helper()
+	if testing.Short() {
+		t.Skip("it only repeats at a larger size what other tests do")
+	}
+}
