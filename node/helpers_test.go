@@ -14,7 +14,10 @@ import (
 	"peerd/node/control"
 )
 
-func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
+func TestMain(m *testing.M) {
+	testkit.Overlap()
+	goleak.VerifyTestMain(m)
+}
 
 // peer is a node in this process, on loopback sockets.
 type peer struct {

@@ -25,6 +25,7 @@ import (
 var binaries cluster.Binaries
 
 func TestMain(m *testing.M) {
+	testkit.Overlap()
 	dir, err := os.MkdirTemp("", "peerd-e2e")
 	if err == nil {
 		err = os.Chmod(dir, 0o755) // some tests run them as another user

@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"flag"
 	"os"
 	"testing"
 )
@@ -20,3 +21,7 @@ func Heavy(t testing.TB) {
 		t.Skip("it only repeats at a larger size what other tests do")
 	}
 }
+
+// Overlap lets more tests run side by side than there are cores, unless
+// -parallel says otherwise. It is for a TestMain whose tests mostly wait.
+func Overlap() { _ = flag.Set("test.parallel", "6") } // the testing package defines it

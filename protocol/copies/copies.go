@@ -25,8 +25,12 @@ import (
 	"peerd/protocol/wire"
 )
 
-// ErrNotPublished means that this peer has no manifest of its own for a file.
-var ErrNotPublished = errors.New("not published by this peer")
+var (
+	// ErrNotPublished means that this peer has no manifest of its own for a file.
+	ErrNotPublished = errors.New("not published by this peer")
+	// ErrOversized is how [Store.Take] says that a file has more bytes than it was told.
+	ErrOversized = errors.New("a file is larger than was offered")
+)
 
 // File is how a store holds a file. The zero value is not at all.
 type File struct {
@@ -71,7 +75,7 @@ type Config struct {
 	Saved [][]byte
 	// Did is told of each "taken", "failed", "repaired", "moved" and "released" copy.
 	Did func(event string)
-	// Misbehaved is told of a peer that sent a forged manifest.
+	// Misbehaved is told of a peer that sent a forged manifest, or signed a false size.
 	Misbehaved func(who peer.ID, cause error)
 	Log        *slog.Logger
 }

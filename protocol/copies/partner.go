@@ -11,7 +11,8 @@ import (
 
 const (
 	// maxChecks bounds the checks on partners under way.
-	maxChecks = 64
+	maxChecks    = 64
+	fastestCheck = 500 * time.Millisecond
 	// longestPatience bounds the wait for any answer.
 	longestPatience = 15 * time.Second
 	// A partner that is gone is still tried now and then, since only that joins
@@ -49,9 +50,14 @@ func (s *Service) partner(id peer.ID) *partner {
 	return p
 }
 
-// slack is how late a repair may start. A third of it lies between two checks,
+// slack is how late a repair may start. At most a third of it lies between two checks,
 // and another is the patience with one.
 func (s *Service) slack() time.Duration { return max(10*time.Second, s.settings.RepairAfter/10) }
+
+// checkEvery is the time between two checks on a partner.
+func (s *Service) checkEvery() time.Duration {
+	return min(s.slack()/3, max(s.settings.RepairAfter/2, fastestCheck))
+}
 
 // Met says that a connection to a peer was made: a partner may be back, or a
 // newcomer may take the copies that nobody could.
@@ -168,7 +174,7 @@ func (s *Service) missed(id peer.ID, began time.Time) {
 	}
 	absence := began.Sub(p.awaySince)
 	p.gone = absence >= s.settings.RepairAfter
-	p.next = time.Now().Add(max(s.slack()/3, min(absence/10, slowestCheck)))
+	p.next = time.Now().Add(max(s.checkEvery(), min(absence/10, slowestCheck)))
 	if deadline := p.awaySince.Add(s.settings.RepairAfter); !p.gone && deadline.Before(p.next) {
 		p.next = deadline
 	}
@@ -195,7 +201,7 @@ func (s *Service) seen(id peer.ID, p *partner, stamp *wire.Stamp) bool {
 			s.touch(h)
 		}
 	}
-	p.awaySince, p.gone, p.next = time.Time{}, false, time.Now().Add(s.slack()/3)
+	p.awaySince, p.gone, p.next = time.Time{}, false, time.Now().Add(s.checkEvery())
 	if p.run == stamp.GetRun() && stamp.GetCount() < p.count {
 		return false
 	}

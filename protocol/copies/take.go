@@ -2,6 +2,7 @@ package copies
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -67,6 +68,9 @@ func (s *Service) endTake(h *holding, size int64, err error) {
 	case s.ctx.Err() == nil && !h.withdrawn():
 		s.cfg.Did("failed")
 		s.cfg.Log.Warn("could not take a copy", "cid", h.root, "error", err)
+		if errors.Is(err, ErrOversized) && h.publisher != s.self {
+			s.cfg.Misbehaved(h.publisher, err)
+		}
 		if len(s.failed) >= maxAccepted {
 			clear(s.failed)
 		}

@@ -61,10 +61,10 @@ func (s *Service) Downloads() int {
 	return int(s.awaited.Load()) + len(s.replicas.taking)
 }
 
-// Misbehaved counts an offence against a peer. A flood counts as enough to cut it off.
+// Misbehaved counts an offence against a peer. A flood or a signed lie is enough to cut it off.
 func (s *Service) Misbehaved(who peer.ID, cause error) {
 	offences := 1
-	if errors.Is(cause, overlay.ErrFlood) {
+	if errors.Is(cause, overlay.ErrFlood) || errors.Is(cause, copies.ErrOversized) {
 		offences = p2p.MaxOffences
 	}
 	s.Metrics.Offences.Inc()

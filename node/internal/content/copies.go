@@ -127,7 +127,7 @@ func (c copyStore) Take(ctx context.Context, root cid.Cid, size int64, from []pe
 		return err
 	}
 	defer func() {
-		if errors.Is(err, errOversized) {
+		if errors.Is(err, copies.ErrOversized) {
 			err = errors.Join(err, w.Discard())
 		}
 		err = errors.Join(err, w.Close())

@@ -3,7 +3,6 @@ package content
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
@@ -11,6 +10,7 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"peerd/internal/tree"
+	"peerd/protocol/copies"
 	"peerd/protocol/transfer"
 	"peerd/store"
 	"peerd/store/dag"
@@ -146,8 +146,6 @@ func (f *fetcher) describe(r *Result) {
 	}
 }
 
-var errOversized = errors.New("it is larger than was offered")
-
 // store fetches a whole file into w. top is its root block, or nil. The size is
 // a stranger's word, and room was set aside by it, so it is enforced.
 func (f *fetcher) store(ctx context.Context, top blocks.Block, size int64, w *store.Writer) (err error) {
@@ -158,7 +156,7 @@ func (f *fetcher) store(ctx context.Context, top blocks.Block, size int64, w *st
 	}
 	totals, err := dag.Export(ctx, f, top, tree.Discard{}, func(b blocks.Block) error {
 		if size -= int64(len(b.RawData())); size < 0 {
-			return errOversized
+			return copies.ErrOversized
 		}
 		return w.Put(b)
 	})

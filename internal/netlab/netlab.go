@@ -1,0 +1,118 @@
+// Package netlab builds small networks of Linux namespaces for tests and
+// benchmarks. None of them has a route to the machine's own network. It needs
+// root, ip and, for NAT, nft.
+package netlab
+
+import (
+	"crypto/rand"
+	"errors"
+	"fmt"
+	"os/exec"
+	"slices"
+	"strings"
+)
+
+// Lab is hosts on one switch. The first error sticks, and [Lab.Err] returns it.
+type Lab struct {
+	prefix string
+	spaces []string
+	hosts  int
+	err    error
+}
+
+// Host is a namespace with one address.
+type Host struct {
+	Space, IP string
+	port      string // on the switch
+}
+
+// Wrapper is the command that runs another on the host.
+func (h Host) Wrapper() []string { return []string{"ip", "netns", "exec", h.Space} }
+
+// Listen is the multiaddr that a peer on the host should listen on.
+func (h Host) Listen() string { return "/ip4/" + h.IP + "/tcp/4700" }
+
+// New makes the switch. The lab must be closed.
+func New() *Lab {
+	l := &Lab{prefix: "peerd-" + rand.Text()[:6] + "-"}
+	for _, bridge := range []string{"side0", "side1"} {
+		l.ip(l.space("switch"), "link add %s up type bridge", bridge)
+	}
+	return l
+}
+
+// Err returns the first error.
+func (l *Lab) Err() error { return l.err }
+
+// Close removes the namespaces.
+func (l *Lab) Close() (err error) {
+	for _, space := range l.spaces {
+		err = errors.Join(err, run("ip", "netns", "delete", space))
+	}
+	return err
+}
+
+// Host adds a host that every other can dial.
+func (l *Lab) Host() Host {
+	l.hosts++
+	h := Host{Space: l.space(fmt.Sprint(l.hosts)), IP: fmt.Sprintf("10.77.0.%d", l.hosts), port: fmt.Sprint("port", l.hosts)}
+	l.ip(l.space("switch"), "link add %s up master side0 type veth peer name eth0 netns %s", h.port, h.Space)
+	l.address(h.Space, "eth0", h.IP)
+	return h
+}
+
+// BehindNAT adds a host with a router of its own, which lets no connection in.
+func (l *Lab) BehindNAT() Host {
+	router := l.Host()
+	subnet := fmt.Sprintf("10.78.%d.", l.hosts)
+	h := Host{Space: l.space(fmt.Sprint(l.hosts, "-inside")), IP: subnet + "2", port: router.port}
+	l.ip(router.Space, "link add inside type veth peer name eth0 netns %s", h.Space)
+	l.address(router.Space, "inside", subnet+"1")
+	l.address(h.Space, "eth0", h.IP)
+	l.ip(h.Space, "route add default via %s1", subnet)
+	l.do(append(router.Wrapper(), "sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward")...)
+	l.do(append(router.Wrapper(), "nft", `add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; `+
+		`add rule ip nat out oifname eth0 masquerade; add chain ip nat in { type filter hook input priority 0; policy drop; }`)...)
+	return h
+}
+
+// Move puts hosts on side 0 or 1 of a partition. All start on side 0.
+func (l *Lab) Move(side int, hosts ...Host) {
+	for _, h := range hosts {
+		l.ip(l.space("switch"), "link set %s master side%d", h.port, side)
+	}
+}
+
+// space returns a namespace, which it makes at first use.
+func (l *Lab) space(name string) string {
+	name = l.prefix + name
+	if !slices.Contains(l.spaces, name) {
+		if l.do("ip", "netns", "add", name); l.err == nil {
+			l.spaces = append(l.spaces, name)
+		}
+		l.ip(name, "link set lo up")
+	}
+	return name
+}
+
+func (l *Lab) address(space, device, ip string) {
+	l.ip(space, "address add %s/24 dev %s", ip, device)
+	l.ip(space, "link set %s up", device)
+}
+
+func (l *Lab) ip(space, format string, args ...any) {
+	l.do(append([]string{"ip", "-n", space}, strings.Fields(fmt.Sprintf(format, args...))...)...)
+}
+
+func (l *Lab) do(args ...string) {
+	if l.err == nil {
+		l.err = run(args...)
+	}
+}
+
+func run(args ...string) error {
+	if out, err := exec.Command(args[0], args[1:]...).CombinedOutput(); err != nil {
+		return fmt.Errorf("%s: %w: %s", strings.Join(args, " "), err, out)
+	}
+	return nil
+}
