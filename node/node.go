@@ -26,6 +26,7 @@ type Node struct {
 	content *content.Service // it has the host, the store and the overlay too
 	key     []byte           // nil on an open network
 	http    string           // as bound
+	gateway string           // as bound
 	client  *control.Client
 
 	mu  sync.Mutex // guards cfg, which Set changes

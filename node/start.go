@@ -2,10 +2,7 @@ package node
 
 import (
 	"context"
-	"errors"
 	"fmt"
-	"net"
-	"syscall"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -140,6 +137,9 @@ func (n *Node) joinNetwork(member membership) error {
 	if err := n.servePublic(); err != nil {
 		return err
 	}
+	if err := n.serveGateway(); err != nil {
+		return err
+	}
 	if err := n.dir.SaveNetwork(member.Network); err != nil {
 		return fmt.Errorf("remember the network: %w", err)
 	}
@@ -152,22 +152,6 @@ func (n *Node) joinNetwork(member membership) error {
 	if period := n.cfg.VerifyEvery; period > 0 {
 		n.run(func(ctx context.Context) { c.RunScrubber(ctx, period) })
 	}
-	return nil
-}
-
-func (n *Node) servePublic() error {
-	if n.cfg.HTTP == "" {
-		return nil
-	}
-	l, err := net.Listen("tcp", n.cfg.HTTP)
-	if errors.Is(err, syscall.EADDRINUSE) {
-		return fmt.Errorf("cannot listen on %s: the port is already in use; choose another with --http", n.cfg.HTTP)
-	}
-	if err != nil {
-		return fmt.Errorf("--http: %w", err)
-	}
-	n.http = l.Addr().String()
-	n.onClose(server.Serve(l, server.Public(n.metrics.Registry, n.notReady), n.log))
 	return nil
 }
 

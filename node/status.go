@@ -17,7 +17,7 @@ func (n *Node) status() control.Status {
 	c := n.content
 	id, usage := c.Host.ID(), c.Store.Usage()
 	status := control.Status{
-		ID: id.String(), Version: version.String(), Addrs: []string{}, HTTP: n.http, Data: n.dir.Path(), Network: "private",
+		ID: id.String(), Version: version.String(), Addrs: []string{}, HTTP: n.http, Gateway: n.gateway, Data: n.dir.Path(), Network: "private",
 		Ready: !c.Contacts.Joining(), Problem: c.Contacts.Problem(),
 		Neighbours: len(c.Overlay.Neighbours()), Connections: len(c.Host.Network().Peers()),
 		Downloads: c.Downloads(), Files: len(c.Store.Roots()), UsedBytes: usage.Used, CapacityBytes: usage.Capacity,

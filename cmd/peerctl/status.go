@@ -44,6 +44,7 @@ func statusRows(s control.Status) [][]string {
 		[]string{"policy", s.Policy + ", with " + s.Forward + " walkers"},
 		[]string{"data", s.Data},
 		[]string{"http", cmp.Or(s.HTTP, "off")},
+		[]string{"gateway", cmp.Or(s.Gateway, "off")},
 	)
 	for _, addr := range s.Addrs {
 		rows = append(rows, []string{"address", addr})

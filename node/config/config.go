@@ -25,6 +25,7 @@ type Config struct {
 	Listen     []string // empty for TCP 4700 on all addresses
 	Announce   []string
 	HTTP       string // empty for none
+	Gateway    string // empty for none
 	Join       string
 	InviteFile string
 	NetworkKey string

@@ -37,6 +37,10 @@ var settings = []setting{
 		value: func(c *Config) value { return word(&c.HTTP, parseHostPort) },
 	},
 	{
+		name: "gateway", help: "serve the network's files at this `HOST:PORT`, to whoever reaches it (default: off)",
+		value: func(c *Config) value { return word(&c.Gateway, parseHostPort) },
+	},
+	{
 		name: "join", help: "join the network of this `INVITE`, or of the invite in this file; needed once",
 		value: func(c *Config) value { return path(&c.Join) },
 	},
