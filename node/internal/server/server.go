@@ -48,9 +48,15 @@ func Serve(l net.Listener, handler http.Handler, log *slog.Logger) (stop func())
 	}
 }
 
+// Fail answers with an error and its code, as the control API does.
+func Fail(w http.ResponseWriter, err error) { fail(w, err) }
+
+// Reply answers with JSON.
+func Reply[T any](w http.ResponseWriter, status int, body T) { reply(w, status, body) }
+
 // Public returns what anyone who reaches the TCP listener may see. notReady
 // returns the reason, or nothing.
-func Public(metrics prometheus.Gatherer, notReady func() string) http.Handler {
+func Public(metrics prometheus.Gatherer, notReady func() string) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(metrics, promhttp.HandlerOpts{MaxRequestsInFlight: 16}))
 	mux.HandleFunc("GET /healthz", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprintln(w, "ok") })
