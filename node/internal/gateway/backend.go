@@ -92,4 +92,3 @@ func (v *visit) getWhole(ctx context.Context, w io.Writer) error {
 	_, err := v.gateway.content.Get(ctx, content.Request{Ref: content.Ref{Root: v.root}, Sink: tree.Content{W: w}})
 	return withStatus(err)
 }
-
