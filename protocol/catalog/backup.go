@@ -11,7 +11,7 @@ import (
 
 // compareSteps is the time between two comparisons of a range with a backup's
 // copy. They only repair what has gone wrong: a put reaches the backups itself.
-const compareSteps = 16
+const compareSteps = 64
 
 // backup is what an owner knows of a peer that keeps a copy of its range.
 type backup struct {

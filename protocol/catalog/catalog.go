@@ -23,7 +23,6 @@ import (
 	"cmp"
 	"fmt"
 	"log/slog"
-	"slices"
 	"time"
 
 	"peerd/protocol"
@@ -58,6 +57,9 @@ type Config struct {
 	// put theirs again. Neither may call the catalog.
 	Stored func([]*wire.Entry)
 	Lost   func()
+	// Settle, if set, holds back an owner's answer to a put until it calls done,
+	// which must be within five steps.
+	Settle func(entries []*wire.Entry, done func())
 	Log    *slog.Logger
 }
 
@@ -98,10 +100,6 @@ type Catalog struct {
 	hint    ring.Owner // the last that answered a read
 
 	received, refused int
-	counted           struct { // a cache
-		edits, load int
-		owned       ring.Spans
-	}
 }
 
 type request struct {
@@ -268,7 +266,7 @@ func (c *Catalog) call(to protocol.PeerID, waits []time.Duration, m *wire.Catalo
 		m.Call = number
 		return c.wrap(m)
 	}, func(r *wire.Result) {
-		if r == nil && !c.ring.Failed(to) && slices.ContainsFunc(c.ring.Known(), func(m ring.Member) bool { return m.ID == to }) {
+		if r == nil && c.ring.Knows(to) {
 			c.ring.Suspect(to)
 		}
 		done(r)

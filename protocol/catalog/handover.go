@@ -76,6 +76,9 @@ func (c *Catalog) gaveAll() bool {
 
 func (c *Catalog) startPages(spans ring.Spans, title bool) {
 	for _, span := range spans.Without(c.moving...) {
+		if !title && c.shelf.summarise(span).rows == 0 {
+			continue
+		}
 		for !span.Empty() && c.pages < maxHandovers {
 			if !title { // only where there are entries
 				first := span.To

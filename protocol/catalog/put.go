@@ -156,6 +156,10 @@ func (c *Catalog) servePut(put *wire.Put, done func(*wire.Result)) {
 		if !ok && status == wire.Status_STATUS_DONE {
 			status = wire.Status_STATUS_BUSY
 		}
-		done(result(status))
+		if c.cfg.Settle == nil {
+			done(result(status))
+			return
+		}
+		c.cfg.Settle(put.GetEntries(), func() { done(result(status)) })
 	})
 }

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"crypto/sha256"
 	"errors"
 	"fmt"
 	"strings"
@@ -83,6 +84,11 @@ func Sign(r *wire.Record, key crypto.PrivKey) error {
 		return fmt.Errorf("sign a record: %w", err)
 	}
 	return nil
+}
+
+// Fingerprint tells records apart, for a cache of those that were verified.
+func Fingerprint(r *wire.Record) [sha256.Size]byte {
+	return sha256.Sum256(append(protowire.AppendBytes(nil, r.GetSignature()), signed(r)...))
 }
 
 // Verify reports whether a record has a clean name and is its publisher's.

@@ -18,7 +18,8 @@ const (
 	// pageBytes bounds the entries of one message, leaving room for one more.
 	pageBytes = wire.MaxMessageBytes / 2
 	// A section is halved when it has more than sectionRows rows.
-	sectionRows = 128
+	sectionRows  = 128
+	maxSummaries = 32
 )
 
 var errFull = errors.New("the catalog has as many entries as it takes")
@@ -87,12 +88,14 @@ type shelf struct {
 	limit    int
 	sections []section // the first is from the empty key
 	rows     int
-	edits    int   // counts changes
-	err      error // of the first read that failed; the shelf is not trusted afterwards
+	// summaries spares an idle peer the table. A write empties it.
+	summaries map[ring.Span]summary
+	edits     int   // counts changes
+	err       error // of the first read that failed; the shelf is not trusted afterwards
 }
 
 func openShelf(table Table, limit int) (*shelf, error) {
-	s := &shelf{table: table, limit: limit, sections: []section{{}}}
+	s := &shelf{table: table, limit: limit, sections: []section{{}}, summaries: map[ring.Span]summary{}}
 	s.scan(ring.Span{To: ring.End}, func(key string, value []byte) bool {
 		if s.sections[len(s.sections)-1].rows == sectionRows {
 			s.sections = append(s.sections, section{from: key})
@@ -149,11 +152,19 @@ func (s *shelf) parts(span ring.Span, visit func(part ring.Span, sum summary) bo
 	}
 }
 
-func (s *shelf) summarise(span ring.Span) (total summary) {
+func (s *shelf) summarise(span ring.Span) summary {
+	total, known := s.summaries[span]
+	if known {
+		return total
+	}
 	s.parts(span, func(_ ring.Span, sum summary) bool {
 		total = summary{total.rows + sum.rows, total.live + sum.live, total.digest ^ sum.digest}
 		return true
 	})
+	if len(s.summaries) == maxSummaries {
+		clear(s.summaries)
+	}
+	s.summaries[span] = total
 	return total
 }
 
@@ -271,6 +282,7 @@ func (s *shelf) write(keys []string, values, olds [][]byte) error {
 		return err
 	}
 	s.edits++
+	clear(s.summaries)
 	for i, key := range keys {
 		in := &s.sections[s.sectionOf(key)]
 		s.rows -= in.rows

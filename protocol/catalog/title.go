@@ -166,13 +166,10 @@ func (c *Catalog) handleLost() {
 // Load implements [ring.Records].
 func (c *Catalog) Load() (records int, settled bool) {
 	owned := c.ring.Owned()
-	if c.counted.edits != c.shelf.edits || !slices.Equal(c.counted.owned, owned) {
-		c.counted.edits, c.counted.owned, c.counted.load = c.shelf.edits, owned, 0
-		for _, span := range owned {
-			c.counted.load += c.shelf.summarise(span).live
-		}
+	for _, span := range owned {
+		records += c.shelf.summarise(span).live
 	}
-	return c.counted.load, (len(c.gap) == 0 || c.mourned) && len(c.held.Without(owned...)) == 0
+	return records, (len(c.gap) == 0 || c.mourned) && len(c.held.Without(owned...)) == 0
 }
 
 // KeyAt implements [ring.Records].

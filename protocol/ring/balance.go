@@ -125,7 +125,7 @@ func (r *Ring) jump() {
 
 // shed applies Waon's rule, and keeps the successors told of this peer's load.
 func (r *Ring) shed(settled bool) {
-	if r.changing > 0 || !slices.EqualFunc(r.toldTo, r.sides[ahead], func(a, b Member) bool { return a.ID == b.ID }) || r.steps%RestSteps == 0 {
+	if r.changing > 0 || !slices.EqualFunc(r.toldTo, r.sides[ahead], func(a, b Member) bool { return a.ID == b.ID }) || r.steps%restSteps == 0 {
 		r.tellLoad()
 	}
 	loads := make([]int, 0, wire.MaxSide)

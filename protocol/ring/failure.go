@@ -11,9 +11,10 @@ import (
 const (
 	// maxContacts bounds the peers that are tried again in the hope of a merge.
 	maxContacts = 16
-	// A contact is tried after waits that double up to lastRetrySteps, and
-	// forgotten after contactLifetime.
-	lastRetrySteps  = 32
+	// A contact is tried after waits that double up to retrySteps, or one
+	// retryShare-th of its age, and forgotten after contactLifetime.
+	retrySteps      = 16
+	retryShare      = 4
 	contactLifetime = 24 * time.Hour
 	// failedSteps is how long others' word cannot bring a failed peer back.
 	failedSteps = 5
@@ -31,6 +32,7 @@ type contact struct {
 	id         protocol.PeerID
 	since      time.Time
 	born       uint64 // of the process that failed; 0 if none did
+	barred     bool   // others' word does not bring it back
 	next, wait int    // in steps
 }
 
@@ -44,14 +46,17 @@ func (r *Ring) contactOf(id protocol.PeerID) *contact {
 }
 
 func (r *Ring) forgetContact(id protocol.PeerID) {
-	r.contacts = slices.DeleteFunc(r.contacts, func(c contact) bool { return c.id == id })
+	if c := r.contactOf(id); c != nil {
+		r.unbar(c)
+		r.contacts = slices.DeleteFunc(r.contacts, func(c contact) bool { return c.id == id })
+	}
 }
 
 func (r *Ring) addContact(id protocol.PeerID, born uint64) {
 	if r.forgetContact(id); len(r.contacts) == maxContacts {
-		r.contacts = slices.Delete(r.contacts, 0, 1)
+		r.forgetContact(r.contacts[0].id)
 	}
-	r.contacts = append(r.contacts, contact{id: id, since: r.now(), born: born, next: r.steps + 1, wait: 1})
+	r.contacts = append(r.contacts, contact{id: id, since: r.now(), born: born, barred: born != 0, next: r.steps + 1, wait: 1})
 }
 
 // heard takes any message as a sign of life.
@@ -79,7 +84,7 @@ func (r *Ring) heard(from protocol.PeerID, m *wire.Ring) {
 			r.reunions++
 		}
 		c.born, c.next, c.wait = 0, r.steps, 1
-		r.links[ahead].view, r.links[behind].view = nil, nil // they were copied without it
+		r.unbar(c)
 	}
 	r.update(m.GetSender())
 }
@@ -114,7 +119,14 @@ func (r *Ring) Unreachable(id protocol.PeerID) {
 // Failed reports whether this peer has just given up on another.
 func (r *Ring) Failed(id protocol.PeerID) bool {
 	c := r.contactOf(id)
-	return c != nil && c.born != 0 && r.now().Sub(c.since) < failedSteps*r.cfg.Step
+	return c != nil && c.barred
+}
+
+// unbar has the neighbours' views copied afresh, since the contact was left out of them.
+func (r *Ring) unbar(c *contact) {
+	if c.barred {
+		c.barred, r.links[ahead].view, r.links[behind].view = false, nil, nil
+	}
 }
 
 // Reunions counts the peers that were given up on and turned out to have been
@@ -136,9 +148,14 @@ func (r *Ring) Meet(id protocol.PeerID) {
 func (r *Ring) retryContacts() {
 	r.contacts = slices.DeleteFunc(r.contacts, func(c contact) bool { return r.now().Sub(c.since) > contactLifetime })
 	for i := range r.contacts {
-		if c := &r.contacts[i]; c.next <= r.steps {
+		c := &r.contacts[i]
+		age := int(r.now().Sub(c.since) / r.cfg.Step)
+		if age >= failedSteps {
+			r.unbar(c)
+		}
+		if c.next <= r.steps {
 			if r.state == inside {
-				c.wait = min(2*c.wait, lastRetrySteps)
+				c.wait = min(2*c.wait, max(retrySteps, age/retryShare))
 			}
 			c.next = r.steps + c.wait
 			r.tryContact(c.id)

@@ -5,9 +5,9 @@ import (
 	"peerd/protocol/wire"
 )
 
-// RestSteps is the longest time between two sweeps of the fingers. The time
+// restSteps is the longest time between two sweeps of the fingers. The time
 // doubles up to it while sweeps find nothing new.
-const RestSteps = 16
+const restSteps = 64
 
 // fingerTable holds the long links. Finger 0 is the successor, and finger i+1 is
 // finger i's finger i.
@@ -50,7 +50,7 @@ func (r *Ring) setFinger(level int, m Member) {
 func (r *Ring) endSweep(levels int) {
 	r.news = r.news || levels != len(r.fingers)
 	r.fingers, r.sweeping = r.fingers[:levels], false
-	if r.rest = min(2*r.rest, RestSteps); r.news || r.rest == 0 {
+	if r.rest = min(2*r.rest, restSteps); r.news || r.rest == 0 {
 		r.rest = 2
 	}
 	r.nextSweep = r.steps + r.rest

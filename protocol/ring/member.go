@@ -91,6 +91,11 @@ func (r *Ring) known(yield func(Member) bool) {
 	}
 }
 
+// Knows reports whether a peer is among [Ring.Known].
+func (r *Ring) Knows(id protocol.PeerID) bool {
+	return indexOf(r.sides[ahead], id) >= 0 || indexOf(r.sides[behind], id) >= 0 || indexOf(r.fingers, id) >= 0
+}
+
 // Known returns the other members that this peer knows, the successor first.
 func (r *Ring) Known() (list []Member) {
 	for m := range r.known {

@@ -142,14 +142,22 @@ func (r *Ring) Resume(position string) {
 	if r.state != outside {
 		return
 	}
-	if r.cfg.Addrs != nil {
-		addrs := r.cfg.Addrs()
-		r.self = r.self.movedTo("", r.self.version())
-		r.self.wire.Addrs = addrs[:min(len(addrs), wire.MaxMemberAddrs)]
-	}
+	r.Readdress()
 	r.state, r.joining = inside, nil
 	r.self = r.self.movedTo(position, r.self.version()+1)
 	r.changed(true)
+}
+
+// Readdress asks [Config.Addrs] again where this peer can be dialled.
+func (r *Ring) Readdress() {
+	if r.cfg.Addrs == nil {
+		return
+	}
+	addrs := r.cfg.Addrs()
+	r.self = r.self.movedTo(r.self.Position, r.self.version()+1)
+	if r.self.wire.Addrs = addrs[:min(len(addrs), wire.MaxMemberAddrs)]; r.state == inside {
+		r.changed(true)
+	}
 }
 
 // Leave takes this peer off the ring for good; its predecessor gets its range.

@@ -16,8 +16,15 @@ const (
 	behind
 )
 
-// maxGreeted bounds the peers that are greeted in one beat.
-const maxGreeted = 32
+const (
+	// maxGreeted bounds the peers that are greeted in one beat.
+	maxGreeted = 32
+	// A peer pings its successor in every step, and once its view has stood for
+	// calmAfterSteps, in every calmSteps-th. A silent peer that somebody needs is
+	// noticed sooner, by the call that it does not answer.
+	calmAfterSteps = 8
+	calmSteps      = 4
+)
 
 // views is what a peer knows of those around it. Only a peer's own word makes it
 // the nearest on a side; the rest of that side is copied from it. So a dead peer
@@ -32,6 +39,9 @@ type views struct {
 	pushing  bool       // a timer will tell the links
 	greeted  []protocol.PeerID
 	watchers []func()
+
+	changedStep int
+	pinged      time.Time
 }
 
 // link is the exchange of views with the nearest peer on one side.
@@ -53,7 +63,7 @@ func (r *Ring) nearer(s side, a, b Member) bool {
 // changed follows every change of the view. An urgent one is passed on at once,
 // and any other with the next step.
 func (r *Ring) changed(urgent bool) {
-	r.stamp++
+	r.stamp, r.changedStep = r.stamp+1, r.steps
 	r.told, r.owned = nil, r.Reach(1)
 	for s, list := range r.sides {
 		old := r.links[s].id
@@ -112,10 +122,16 @@ func (r *Ring) sendView(to protocol.PeerID, ask bool) {
 
 // stabilise is a step's ping. The predecessor's own ping shows that it lives.
 func (r *Ring) stabilise() {
+	due := r.cfg.Restless || r.steps < r.changedStep+calmAfterSteps || r.steps%calmSteps == 0
 	for s, l := range r.links {
-		silent := r.now().Sub(l.heard) > r.cfg.Step+r.beat
-		if l.id != "" && (side(s) == ahead || silent || l.view == nil) {
-			r.sendView(l.id, true)
+		silent := l.heard.Before(r.pinged)
+		if side(s) == behind {
+			silent = r.now().Sub(l.heard) > (calmSteps+1)*r.cfg.Step+r.beat
+		}
+		if l.id != "" && (side(s) == ahead && due || silent || l.view == nil) {
+			if r.sendView(l.id, true); side(s) == ahead {
+				r.pinged = r.now()
+			}
 		}
 		if l.id != "" && silent {
 			for _, m := range r.sides[s] { // they may have gone together

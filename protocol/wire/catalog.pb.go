@@ -921,6 +921,67 @@ func (x *Memory) GetBackups() [][]byte {
 	return nil
 }
 
+// Publication is what a publisher keeps of one of its names. It is never sent.
+type Publication struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Record        *Record                `protobuf:"bytes,1,opt,name=record,proto3" json:"record,omitempty"`
+	Indexed       bool                   `protobuf:"varint,2,opt,name=indexed,proto3" json:"indexed,omitempty"`  // a folder whose entries are to have records
+	Replaced      []*Record              `protobuf:"bytes,3,rep,name=replaced,proto3" json:"replaced,omitempty"` // since the rings last confirmed this name
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Publication) Reset() {
+	*x = Publication{}
+	mi := &file_catalog_proto_msgTypes[11]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Publication) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Publication) ProtoMessage() {}
+
+func (x *Publication) ProtoReflect() protoreflect.Message {
+	mi := &file_catalog_proto_msgTypes[11]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Publication.ProtoReflect.Descriptor instead.
+func (*Publication) Descriptor() ([]byte, []int) {
+	return file_catalog_proto_rawDescGZIP(), []int{11}
+}
+
+func (x *Publication) GetRecord() *Record {
+	if x != nil {
+		return x.Record
+	}
+	return nil
+}
+
+func (x *Publication) GetIndexed() bool {
+	if x != nil {
+		return x.Indexed
+	}
+	return false
+}
+
+func (x *Publication) GetReplaced() []*Record {
+	if x != nil {
+		return x.Replaced
+	}
+	return nil
+}
+
 var File_catalog_proto protoreflect.FileDescriptor
 
 const file_catalog_proto_rawDesc = "" +
@@ -986,7 +1047,11 @@ const file_catalog_proto_rawDesc = "" +
 	"\x06Memory\x12\x1a\n" +
 	"\bposition\x18\x01 \x01(\fR\bposition\x12(\n" +
 	"\x06titles\x18\x02 \x03(\v2\x10.peerd.wire.SpanR\x06titles\x12\x18\n" +
-	"\abackups\x18\x03 \x03(\fR\abackups*\x91\x01\n" +
+	"\abackups\x18\x03 \x03(\fR\abackups\"\x83\x01\n" +
+	"\vPublication\x12*\n" +
+	"\x06record\x18\x01 \x01(\v2\x12.peerd.wire.RecordR\x06record\x12\x18\n" +
+	"\aindexed\x18\x02 \x01(\bR\aindexed\x12.\n" +
+	"\breplaced\x18\x03 \x03(\v2\x12.peerd.wire.RecordR\breplaced*\x91\x01\n" +
 	"\x06Status\x12\x16\n" +
 	"\x12STATUS_UNSPECIFIED\x10\x00\x12\x0f\n" +
 	"\vSTATUS_DONE\x10\x01\x12\x12\n" +
@@ -1009,20 +1074,21 @@ func file_catalog_proto_rawDescGZIP() []byte {
 }
 
 var file_catalog_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_catalog_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_catalog_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_catalog_proto_goTypes = []any{
-	(Status)(0),     // 0: peerd.wire.Status
-	(*Record)(nil),  // 1: peerd.wire.Record
-	(*Entry)(nil),   // 2: peerd.wire.Entry
-	(*Span)(nil),    // 3: peerd.wire.Span
-	(*Catalog)(nil), // 4: peerd.wire.Catalog
-	(*Put)(nil),     // 5: peerd.wire.Put
-	(*Sync)(nil),    // 6: peerd.wire.Sync
-	(*List)(nil),    // 7: peerd.wire.List
-	(*Check)(nil),   // 8: peerd.wire.Check
-	(*Lost)(nil),    // 9: peerd.wire.Lost
-	(*Result)(nil),  // 10: peerd.wire.Result
-	(*Memory)(nil),  // 11: peerd.wire.Memory
+	(Status)(0),         // 0: peerd.wire.Status
+	(*Record)(nil),      // 1: peerd.wire.Record
+	(*Entry)(nil),       // 2: peerd.wire.Entry
+	(*Span)(nil),        // 3: peerd.wire.Span
+	(*Catalog)(nil),     // 4: peerd.wire.Catalog
+	(*Put)(nil),         // 5: peerd.wire.Put
+	(*Sync)(nil),        // 6: peerd.wire.Sync
+	(*List)(nil),        // 7: peerd.wire.List
+	(*Check)(nil),       // 8: peerd.wire.Check
+	(*Lost)(nil),        // 9: peerd.wire.Lost
+	(*Result)(nil),      // 10: peerd.wire.Result
+	(*Memory)(nil),      // 11: peerd.wire.Memory
+	(*Publication)(nil), // 12: peerd.wire.Publication
 }
 var file_catalog_proto_depIdxs = []int32{
 	1,  // 0: peerd.wire.Entry.record:type_name -> peerd.wire.Record
@@ -1040,11 +1106,13 @@ var file_catalog_proto_depIdxs = []int32{
 	2,  // 12: peerd.wire.Result.entries:type_name -> peerd.wire.Entry
 	3,  // 13: peerd.wire.Result.titles:type_name -> peerd.wire.Span
 	3,  // 14: peerd.wire.Memory.titles:type_name -> peerd.wire.Span
-	15, // [15:15] is the sub-list for method output_type
-	15, // [15:15] is the sub-list for method input_type
-	15, // [15:15] is the sub-list for extension type_name
-	15, // [15:15] is the sub-list for extension extendee
-	0,  // [0:15] is the sub-list for field type_name
+	1,  // 15: peerd.wire.Publication.record:type_name -> peerd.wire.Record
+	1,  // 16: peerd.wire.Publication.replaced:type_name -> peerd.wire.Record
+	17, // [17:17] is the sub-list for method output_type
+	17, // [17:17] is the sub-list for method input_type
+	17, // [17:17] is the sub-list for extension type_name
+	17, // [17:17] is the sub-list for extension extendee
+	0,  // [0:17] is the sub-list for field type_name
 }
 
 func init() { file_catalog_proto_init() }
@@ -1067,7 +1135,7 @@ func file_catalog_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_catalog_proto_rawDesc), len(file_catalog_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

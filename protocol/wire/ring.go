@@ -23,6 +23,10 @@ const (
 const EndKey = "\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff" +
 	"\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff"
 
+func (m *RingOpen) valid() bool {
+	return len(m.GetTo()) <= MaxIDBytes && len(m.GetFrom()) <= MaxIDBytes
+}
+
 func (m *Ring) valid() bool {
 	if m.GetSender() != nil && !m.GetSender().valid() {
 		return false

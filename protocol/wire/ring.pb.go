@@ -23,6 +23,60 @@ const (
 	_ = protoimpl.EnforceVersion(protoimpl.MaxVersion - 20)
 )
 
+// RingOpen is the first message on a stream of ring messages, in each direction.
+// The answer is empty.
+type RingOpen struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	To            []byte                 `protobuf:"bytes,1,opt,name=to,proto3" json:"to,omitempty"`     // asks the receiver to relay the stream to this peer
+	From          []byte                 `protobuf:"bytes,2,opt,name=from,proto3" json:"from,omitempty"` // says that the sender relays it from this one
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *RingOpen) Reset() {
+	*x = RingOpen{}
+	mi := &file_ring_proto_msgTypes[0]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *RingOpen) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*RingOpen) ProtoMessage() {}
+
+func (x *RingOpen) ProtoReflect() protoreflect.Message {
+	mi := &file_ring_proto_msgTypes[0]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use RingOpen.ProtoReflect.Descriptor instead.
+func (*RingOpen) Descriptor() ([]byte, []int) {
+	return file_ring_proto_rawDescGZIP(), []int{0}
+}
+
+func (x *RingOpen) GetTo() []byte {
+	if x != nil {
+		return x.To
+	}
+	return nil
+}
+
+func (x *RingOpen) GetFrom() []byte {
+	if x != nil {
+		return x.From
+	}
+	return nil
+}
+
 // Member is a peer at its place on a ring.
 type Member struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -37,7 +91,7 @@ type Member struct {
 
 func (x *Member) Reset() {
 	*x = Member{}
-	mi := &file_ring_proto_msgTypes[0]
+	mi := &file_ring_proto_msgTypes[1]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -49,7 +103,7 @@ func (x *Member) String() string {
 func (*Member) ProtoMessage() {}
 
 func (x *Member) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[0]
+	mi := &file_ring_proto_msgTypes[1]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -62,7 +116,7 @@ func (x *Member) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Member.ProtoReflect.Descriptor instead.
 func (*Member) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{0}
+	return file_ring_proto_rawDescGZIP(), []int{1}
 }
 
 func (x *Member) GetId() []byte {
@@ -127,7 +181,7 @@ type Ring struct {
 
 func (x *Ring) Reset() {
 	*x = Ring{}
-	mi := &file_ring_proto_msgTypes[1]
+	mi := &file_ring_proto_msgTypes[2]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -139,7 +193,7 @@ func (x *Ring) String() string {
 func (*Ring) ProtoMessage() {}
 
 func (x *Ring) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[1]
+	mi := &file_ring_proto_msgTypes[2]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -152,7 +206,7 @@ func (x *Ring) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Ring.ProtoReflect.Descriptor instead.
 func (*Ring) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{1}
+	return file_ring_proto_rawDescGZIP(), []int{2}
 }
 
 func (x *Ring) GetInstance() uint32 {
@@ -373,7 +427,7 @@ type View struct {
 
 func (x *View) Reset() {
 	*x = View{}
-	mi := &file_ring_proto_msgTypes[2]
+	mi := &file_ring_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -385,7 +439,7 @@ func (x *View) String() string {
 func (*View) ProtoMessage() {}
 
 func (x *View) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[2]
+	mi := &file_ring_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -398,7 +452,7 @@ func (x *View) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use View.ProtoReflect.Descriptor instead.
 func (*View) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{2}
+	return file_ring_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *View) GetStamp() uint64 {
@@ -445,7 +499,7 @@ type Bye struct {
 
 func (x *Bye) Reset() {
 	*x = Bye{}
-	mi := &file_ring_proto_msgTypes[3]
+	mi := &file_ring_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -457,7 +511,7 @@ func (x *Bye) String() string {
 func (*Bye) ProtoMessage() {}
 
 func (x *Bye) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[3]
+	mi := &file_ring_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -470,7 +524,7 @@ func (x *Bye) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Bye.ProtoReflect.Descriptor instead.
 func (*Bye) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{3}
+	return file_ring_proto_rawDescGZIP(), []int{4}
 }
 
 // Finger asks for the receiver's finger of one level, or answers with it.
@@ -484,7 +538,7 @@ type Finger struct {
 
 func (x *Finger) Reset() {
 	*x = Finger{}
-	mi := &file_ring_proto_msgTypes[4]
+	mi := &file_ring_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -496,7 +550,7 @@ func (x *Finger) String() string {
 func (*Finger) ProtoMessage() {}
 
 func (x *Finger) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[4]
+	mi := &file_ring_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -509,7 +563,7 @@ func (x *Finger) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Finger.ProtoReflect.Descriptor instead.
 func (*Finger) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{4}
+	return file_ring_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Finger) GetLevel() uint32 {
@@ -539,7 +593,7 @@ type Find struct {
 
 func (x *Find) Reset() {
 	*x = Find{}
-	mi := &file_ring_proto_msgTypes[5]
+	mi := &file_ring_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -551,7 +605,7 @@ func (x *Find) String() string {
 func (*Find) ProtoMessage() {}
 
 func (x *Find) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[5]
+	mi := &file_ring_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -564,7 +618,7 @@ func (x *Find) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Find.ProtoReflect.Descriptor instead.
 func (*Find) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{5}
+	return file_ring_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Find) GetOrigin() *Member {
@@ -607,7 +661,7 @@ type Located struct {
 
 func (x *Located) Reset() {
 	*x = Located{}
-	mi := &file_ring_proto_msgTypes[6]
+	mi := &file_ring_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -619,7 +673,7 @@ func (x *Located) String() string {
 func (*Located) ProtoMessage() {}
 
 func (x *Located) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[6]
+	mi := &file_ring_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -632,7 +686,7 @@ func (x *Located) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Located.ProtoReflect.Descriptor instead.
 func (*Located) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{6}
+	return file_ring_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *Located) GetSearch() uint64 {
@@ -669,7 +723,7 @@ type Survey struct {
 
 func (x *Survey) Reset() {
 	*x = Survey{}
-	mi := &file_ring_proto_msgTypes[7]
+	mi := &file_ring_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -681,7 +735,7 @@ func (x *Survey) String() string {
 func (*Survey) ProtoMessage() {}
 
 func (x *Survey) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[7]
+	mi := &file_ring_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -694,7 +748,7 @@ func (x *Survey) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Survey.ProtoReflect.Descriptor instead.
 func (*Survey) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{7}
+	return file_ring_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Survey) GetCount() bool {
@@ -735,7 +789,7 @@ type Seat struct {
 
 func (x *Seat) Reset() {
 	*x = Seat{}
-	mi := &file_ring_proto_msgTypes[8]
+	mi := &file_ring_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -747,7 +801,7 @@ func (x *Seat) String() string {
 func (*Seat) ProtoMessage() {}
 
 func (x *Seat) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[8]
+	mi := &file_ring_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -760,7 +814,7 @@ func (x *Seat) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Seat.ProtoReflect.Descriptor instead.
 func (*Seat) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{8}
+	return file_ring_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Seat) GetPosition() []byte {
@@ -779,7 +833,7 @@ type Recount struct {
 
 func (x *Recount) Reset() {
 	*x = Recount{}
-	mi := &file_ring_proto_msgTypes[9]
+	mi := &file_ring_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -791,7 +845,7 @@ func (x *Recount) String() string {
 func (*Recount) ProtoMessage() {}
 
 func (x *Recount) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[9]
+	mi := &file_ring_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -804,7 +858,7 @@ func (x *Recount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recount.ProtoReflect.Descriptor instead.
 func (*Recount) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{9}
+	return file_ring_proto_rawDescGZIP(), []int{10}
 }
 
 // Cuts asks for the keys at some ranks of the receiver's range, or answers.
@@ -818,7 +872,7 @@ type Cuts struct {
 
 func (x *Cuts) Reset() {
 	*x = Cuts{}
-	mi := &file_ring_proto_msgTypes[10]
+	mi := &file_ring_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -830,7 +884,7 @@ func (x *Cuts) String() string {
 func (*Cuts) ProtoMessage() {}
 
 func (x *Cuts) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[10]
+	mi := &file_ring_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -843,7 +897,7 @@ func (x *Cuts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cuts.ProtoReflect.Descriptor instead.
 func (*Cuts) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{10}
+	return file_ring_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Cuts) GetRanks() []uint64 {
@@ -873,7 +927,7 @@ type Move struct {
 
 func (x *Move) Reset() {
 	*x = Move{}
-	mi := &file_ring_proto_msgTypes[11]
+	mi := &file_ring_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -885,7 +939,7 @@ func (x *Move) String() string {
 func (*Move) ProtoMessage() {}
 
 func (x *Move) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[11]
+	mi := &file_ring_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -898,7 +952,7 @@ func (x *Move) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Move.ProtoReflect.Descriptor instead.
 func (*Move) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{11}
+	return file_ring_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Move) GetMember() *Member {
@@ -939,7 +993,7 @@ type Load struct {
 
 func (x *Load) Reset() {
 	*x = Load{}
-	mi := &file_ring_proto_msgTypes[12]
+	mi := &file_ring_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -951,7 +1005,7 @@ func (x *Load) String() string {
 func (*Load) ProtoMessage() {}
 
 func (x *Load) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[12]
+	mi := &file_ring_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -964,7 +1018,7 @@ func (x *Load) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Load.ProtoReflect.Descriptor instead.
 func (*Load) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{12}
+	return file_ring_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Load) GetRecords() uint64 {
@@ -980,7 +1034,10 @@ const file_ring_proto_rawDesc = "" +
 	"\n" +
 	"\n" +
 	"ring.proto\x12\n" +
-	"peerd.wire\"x\n" +
+	"peerd.wire\".\n" +
+	"\bRingOpen\x12\x0e\n" +
+	"\x02to\x18\x01 \x01(\fR\x02to\x12\x12\n" +
+	"\x04from\x18\x02 \x01(\fR\x04from\"x\n" +
 	"\x06Member\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x1a\n" +
 	"\bposition\x18\x02 \x01(\fR\bposition\x12\x12\n" +
@@ -1059,43 +1116,44 @@ func file_ring_proto_rawDescGZIP() []byte {
 	return file_ring_proto_rawDescData
 }
 
-var file_ring_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
+var file_ring_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
 var file_ring_proto_goTypes = []any{
-	(*Member)(nil),  // 0: peerd.wire.Member
-	(*Ring)(nil),    // 1: peerd.wire.Ring
-	(*View)(nil),    // 2: peerd.wire.View
-	(*Bye)(nil),     // 3: peerd.wire.Bye
-	(*Finger)(nil),  // 4: peerd.wire.Finger
-	(*Find)(nil),    // 5: peerd.wire.Find
-	(*Located)(nil), // 6: peerd.wire.Located
-	(*Survey)(nil),  // 7: peerd.wire.Survey
-	(*Seat)(nil),    // 8: peerd.wire.Seat
-	(*Recount)(nil), // 9: peerd.wire.Recount
-	(*Cuts)(nil),    // 10: peerd.wire.Cuts
-	(*Move)(nil),    // 11: peerd.wire.Move
-	(*Load)(nil),    // 12: peerd.wire.Load
+	(*RingOpen)(nil), // 0: peerd.wire.RingOpen
+	(*Member)(nil),   // 1: peerd.wire.Member
+	(*Ring)(nil),     // 2: peerd.wire.Ring
+	(*View)(nil),     // 3: peerd.wire.View
+	(*Bye)(nil),      // 4: peerd.wire.Bye
+	(*Finger)(nil),   // 5: peerd.wire.Finger
+	(*Find)(nil),     // 6: peerd.wire.Find
+	(*Located)(nil),  // 7: peerd.wire.Located
+	(*Survey)(nil),   // 8: peerd.wire.Survey
+	(*Seat)(nil),     // 9: peerd.wire.Seat
+	(*Recount)(nil),  // 10: peerd.wire.Recount
+	(*Cuts)(nil),     // 11: peerd.wire.Cuts
+	(*Move)(nil),     // 12: peerd.wire.Move
+	(*Load)(nil),     // 13: peerd.wire.Load
 }
 var file_ring_proto_depIdxs = []int32{
-	0,  // 0: peerd.wire.Ring.sender:type_name -> peerd.wire.Member
-	2,  // 1: peerd.wire.Ring.view:type_name -> peerd.wire.View
-	3,  // 2: peerd.wire.Ring.bye:type_name -> peerd.wire.Bye
-	4,  // 3: peerd.wire.Ring.finger:type_name -> peerd.wire.Finger
-	5,  // 4: peerd.wire.Ring.find:type_name -> peerd.wire.Find
-	6,  // 5: peerd.wire.Ring.located:type_name -> peerd.wire.Located
-	7,  // 6: peerd.wire.Ring.survey:type_name -> peerd.wire.Survey
-	8,  // 7: peerd.wire.Ring.seat:type_name -> peerd.wire.Seat
-	9,  // 8: peerd.wire.Ring.recount:type_name -> peerd.wire.Recount
-	10, // 9: peerd.wire.Ring.cuts:type_name -> peerd.wire.Cuts
-	11, // 10: peerd.wire.Ring.move:type_name -> peerd.wire.Move
-	12, // 11: peerd.wire.Ring.load:type_name -> peerd.wire.Load
-	0,  // 12: peerd.wire.View.successors:type_name -> peerd.wire.Member
-	0,  // 13: peerd.wire.View.predecessors:type_name -> peerd.wire.Member
-	0,  // 14: peerd.wire.Finger.member:type_name -> peerd.wire.Member
-	0,  // 15: peerd.wire.Find.origin:type_name -> peerd.wire.Member
-	0,  // 16: peerd.wire.Survey.members:type_name -> peerd.wire.Member
-	0,  // 17: peerd.wire.Move.member:type_name -> peerd.wire.Member
-	0,  // 18: peerd.wire.Move.successors:type_name -> peerd.wire.Member
-	0,  // 19: peerd.wire.Move.predecessors:type_name -> peerd.wire.Member
+	1,  // 0: peerd.wire.Ring.sender:type_name -> peerd.wire.Member
+	3,  // 1: peerd.wire.Ring.view:type_name -> peerd.wire.View
+	4,  // 2: peerd.wire.Ring.bye:type_name -> peerd.wire.Bye
+	5,  // 3: peerd.wire.Ring.finger:type_name -> peerd.wire.Finger
+	6,  // 4: peerd.wire.Ring.find:type_name -> peerd.wire.Find
+	7,  // 5: peerd.wire.Ring.located:type_name -> peerd.wire.Located
+	8,  // 6: peerd.wire.Ring.survey:type_name -> peerd.wire.Survey
+	9,  // 7: peerd.wire.Ring.seat:type_name -> peerd.wire.Seat
+	10, // 8: peerd.wire.Ring.recount:type_name -> peerd.wire.Recount
+	11, // 9: peerd.wire.Ring.cuts:type_name -> peerd.wire.Cuts
+	12, // 10: peerd.wire.Ring.move:type_name -> peerd.wire.Move
+	13, // 11: peerd.wire.Ring.load:type_name -> peerd.wire.Load
+	1,  // 12: peerd.wire.View.successors:type_name -> peerd.wire.Member
+	1,  // 13: peerd.wire.View.predecessors:type_name -> peerd.wire.Member
+	1,  // 14: peerd.wire.Finger.member:type_name -> peerd.wire.Member
+	1,  // 15: peerd.wire.Find.origin:type_name -> peerd.wire.Member
+	1,  // 16: peerd.wire.Survey.members:type_name -> peerd.wire.Member
+	1,  // 17: peerd.wire.Move.member:type_name -> peerd.wire.Member
+	1,  // 18: peerd.wire.Move.successors:type_name -> peerd.wire.Member
+	1,  // 19: peerd.wire.Move.predecessors:type_name -> peerd.wire.Member
 	20, // [20:20] is the sub-list for method output_type
 	20, // [20:20] is the sub-list for method input_type
 	20, // [20:20] is the sub-list for extension type_name
@@ -1108,7 +1166,7 @@ func file_ring_proto_init() {
 	if File_ring_proto != nil {
 		return
 	}
-	file_ring_proto_msgTypes[1].OneofWrappers = []any{
+	file_ring_proto_msgTypes[2].OneofWrappers = []any{
 		(*Ring_View)(nil),
 		(*Ring_Bye)(nil),
 		(*Ring_Finger)(nil),
@@ -1127,7 +1185,7 @@ func file_ring_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ring_proto_rawDesc), len(file_ring_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   13,
+			NumMessages:   14,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
