@@ -13,6 +13,7 @@ import (
 	"net/url"
 	"path/filepath"
 	"strconv"
+	"strings"
 
 	"peerd/internal/tree"
 )
@@ -21,6 +22,13 @@ import (
 type PutOptions struct {
 	// Name defaults to the last element of the path.
 	Name string
+	// Tags are more words to find it by.
+	Tags []string
+	// NoIndex lists a folder by its own name only, and not the entries in it.
+	NoIndex bool
+	// Replace withdraws the content that this peer had under the name, unless
+	// another of its names needs that.
+	Replace bool
 	// Copies is the number of durable copies; 0 leaves it to the daemon.
 	Copies int
 	// Preserve keeps modes and times, which changes the CID.
@@ -33,6 +41,13 @@ type PutOptions struct {
 	Progress func(done, total int64)
 }
 
+func (o PutOptions) query(size int64) url.Values {
+	return url.Values{
+		"name": {o.Name}, "tag": o.Tags, "index": {strconv.FormatBool(!o.NoIndex)}, "replace": {strconv.FormatBool(o.Replace)},
+		"size": {strconv.FormatInt(size, 10)}, "copies": {strconv.Itoa(o.Copies)},
+	}
+}
+
 // Put shares a file, a folder or a symlink. When it returns, all of it is on
 // the daemon's disk and on those of the peers that took its copies.
 func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResult, error) {
@@ -42,7 +57,7 @@ func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResu
 		}
 	}
 	if abs, err := filepath.Abs(path); opts.Name == "" && err == nil && abs != filepath.Dir(abs) {
-		opts.Name = filepath.Base(abs)
+		opts.Name = strings.ToValidUTF8(filepath.Base(abs), "\uFFFD")
 	}
 	skipped := 0
 	source := tree.Source{Path: path, Preserve: opts.Preserve, Exclude: opts.Exclude, Skipped: func(path string, cause error) {
@@ -72,7 +87,7 @@ func (c *Client) put(ctx context.Context, opts PutOptions, size int64, read func
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	query := url.Values{"name": {opts.Name}, "size": {strconv.FormatInt(size, 10)}, "copies": {strconv.Itoa(opts.Copies)}}
+	query := opts.query(size)
 
 	unreadable := make(chan error, 1)
 	go func() {

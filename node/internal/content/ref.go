@@ -1,6 +1,7 @@
 package content
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"net/url"
@@ -21,10 +22,18 @@ var ErrBadRef = errors.New("not a valid CID")
 type Ref struct {
 	Root cid.Cid // always a CIDv1
 	Path []string
+	// Label is the last element of the name that it was asked for by, if any.
+	Label string
 }
 
 // urlPrefix matches what stands before the CID in a link.
 var urlPrefix = regexp.MustCompile(`^(?i:ipfs://(ipfs/)?|https?://[^/]+/ipfs/)`)
+
+// cidStart matches text that begins as a CID or a link to one does.
+var cidStart = regexp.MustCompile(`^((?i:ipfs://|https?://|baf[ky][a-z0-9]{4,}(/|$))|/ipfs/|Qm[A-Za-z0-9]{16,}(/|$))`)
+
+// MeansCID reports whether text that [ParseRef] refuses is a damaged CID rather than a name.
+func MeansCID(pasted string) bool { return cidStart.MatchString(text.Word(pasted)) }
 
 // ParseRef reads CID[/path] as people paste it: padded, quoted, broken across
 // lines, or as a link. Names in the path may hold any byte, so blanks and
@@ -69,5 +78,5 @@ func (r Ref) Name() string {
 	if len(r.Path) > 0 {
 		return r.Path[len(r.Path)-1]
 	}
-	return r.Root.String()
+	return cmp.Or(r.Label, r.Root.String())
 }

@@ -1,0 +1,151 @@
+package main
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"fmt"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"peerd/internal/text"
+	"peerd/node/control"
+)
+
+func (a *app) lsCommand() *cobra.Command {
+	var opts control.ListOptions
+	cmd := &cobra.Command{
+		Use:   "ls [PREFIX]",
+		Short: "List the names in the network, in order",
+		Long: `List the names that begin with PREFIX, from all publishers, in byte order.
+
+Without -r a folder stands for all that is in it, unless PREFIX names it or
+--from or --to cuts through it. If part of the network does not answer, ls
+prints what it has, says so, and exits 6.`,
+		Example: `  peerctl ls
+  peerctl ls datasets/2026/
+  peerctl ls -r photos/ --json | jq -r .name
+  peerctl ls -r --from logs/2026-03 --to logs/2026-06`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if len(args) > 1 {
+				return usagef("ls takes one prefix, not %d; usage: %s", len(args), cmd.UseLine())
+			}
+			return nil
+		},
+		ValidArgsFunction: a.completeName,
+		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
+			if opts.Limit < 0 {
+				return usagef("--limit must be 0, for all, or more")
+			}
+			opts.Prefix = strings.Join(args, "")
+			return a.ls(ctx, c, opts)
+		}),
+	}
+	cmd.Flags().BoolVarP(&opts.Recursive, "recursive", "r", false, "list the files at every depth")
+	cmd.Flags().StringVar(&opts.From, "from", "", "start at this `NAME`")
+	cmd.Flags().StringVar(&opts.To, "to", "", "stop before this `NAME`")
+	cmd.Flags().IntVar(&opts.Limit, "limit", 0, "list at most `N` names (default: all)")
+	return cmd
+}
+
+func (a *app) ls(ctx context.Context, c *control.Client, opts control.ListOptions) error {
+	first := true
+	err := c.List(ctx, opts, func(entries []control.Entry) error {
+		if a.json {
+			return printJSON(entries...)
+		}
+		defer func() { first = false }()
+		return printEntries(entries, first)
+	})
+	if err == nil && first && !a.json {
+		note("no names found")
+	}
+	return err
+}
+
+// printEntries has columns of fixed width, since more entries may follow.
+func printEntries(entries []control.Entry, header bool) error {
+	const layout = "%-59s  %10s  %s\n"
+	out := bufio.NewWriter(os.Stdout)
+	if header {
+		fmt.Fprintf(out, layout, "CID", "SIZE", "NAME")
+	}
+	for _, e := range entries {
+		size := "-"
+		if e.CID != "" {
+			size = text.Size(e.Size)
+		}
+		fmt.Fprintf(out, layout, cmp.Or(e.CID, "-"), size, text.Printable(spell(e)))
+	}
+	return out.Flush()
+}
+
+// spell ends the name of a folder in a slash.
+func spell(e control.Entry) string {
+	if e.Folder {
+		return strings.TrimSuffix(e.Name, "/") + "/"
+	}
+	return e.Name
+}
+
+// A shell is offered at most maxCompletions names: those that come within completionWait.
+const (
+	maxCompletions = 200
+	completionWait = 2 * time.Second
+)
+
+// completeName offers the names that continue a word, one level at a time.
+func (a *app) completeName(cmd *cobra.Command, args []string, word string) (choices []string, directive cobra.ShellCompDirective) {
+	directive = cobra.ShellCompDirectiveNoFileComp
+	c, err := a.client()
+	if err != nil || len(args) > 0 {
+		return nil, directive
+	}
+	ctx, cancel := context.WithTimeout(cmd.Context(), completionWait)
+	defer cancel()
+	_ = c.List(ctx, control.ListOptions{Prefix: word, Limit: maxCompletions}, func(entries []control.Entry) error { // no answer, no choices
+		for _, e := range entries {
+			if text.Printable(e.Name) == e.Name {
+				choices = append(choices, spell(e))
+			}
+			if e.Folder {
+				directive |= cobra.ShellCompDirectiveNoSpace
+			}
+		}
+		return nil
+	})
+	return choices, directive
+}
+
+// completeRef offers names, or the CIDs held here if no name continues the word.
+func (a *app) completeRef(cmd *cobra.Command, args []string, word string) ([]string, cobra.ShellCompDirective) {
+	if names, directive := a.completeName(cmd, args, word); len(names) > 0 {
+		return names, directive
+	}
+	return a.completeCID(cmd, args, word)
+}
+
+// ringLine describes the peer's place on the name ring.
+func ringLine(r control.RingStatus) string {
+	if !r.Joined {
+		return "not on the ring yet"
+	}
+	line := "owns " + count(r.Records, "name")
+	if r.Successor == "" {
+		line += ", alone on the ring"
+	} else if r.Records > 0 {
+		line += fmt.Sprintf(", between %.40q and %.40q", r.From, r.To)
+	}
+	if !r.Whole {
+		line += "; waiting for records"
+	}
+	if r.Cataloguing > 0 {
+		line += "; cataloguing " + count(r.Cataloguing, "folder")
+	} else if r.Unlisted > 0 {
+		line += fmt.Sprintf("; %d of its own not listed yet", r.Unlisted)
+	}
+	return line
+}
