@@ -18,6 +18,8 @@ func (m *Envelope) valid() bool {
 		return b.Ring.valid()
 	case *Envelope_Catalog:
 		return b.Catalog.valid()
+	case *Envelope_Index:
+		return b.Index.valid()
 	}
 	return true
 }

@@ -37,6 +37,7 @@ type Envelope struct {
 	//	*Envelope_Offer
 	//	*Envelope_Ring
 	//	*Envelope_Catalog
+	//	*Envelope_Index
 	Body          isEnvelope_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -169,6 +170,15 @@ func (x *Envelope) GetCatalog() *Catalog {
 	return nil
 }
 
+func (x *Envelope) GetIndex() *Index {
+	if x != nil {
+		if x, ok := x.Body.(*Envelope_Index); ok {
+			return x.Index
+		}
+	}
+	return nil
+}
+
 type isEnvelope_Body interface {
 	isEnvelope_Body()
 }
@@ -213,6 +223,10 @@ type Envelope_Catalog struct {
 	Catalog *Catalog `protobuf:"bytes,13,opt,name=catalog,proto3,oneof"`
 }
 
+type Envelope_Index struct {
+	Index *Index `protobuf:"bytes,14,opt,name=index,proto3,oneof"`
+}
+
 func (*Envelope_Gossip) isEnvelope_Body() {}
 
 func (*Envelope_Walkers) isEnvelope_Body() {}
@@ -233,13 +247,15 @@ func (*Envelope_Ring) isEnvelope_Body() {}
 
 func (*Envelope_Catalog) isEnvelope_Body() {}
 
+func (*Envelope_Index) isEnvelope_Body() {}
+
 var File_envelope_proto protoreflect.FileDescriptor
 
 const file_envelope_proto_rawDesc = "" +
 	"\n" +
 	"\x0eenvelope.proto\x12\n" +
-	"peerd.wire\x1a\rcatalog.proto\x1a\roverlay.proto\x1a\n" +
-	"ring.proto\"\xc3\x03\n" +
+	"peerd.wire\x1a\rcatalog.proto\x1a\vindex.proto\x1a\roverlay.proto\x1a\n" +
+	"ring.proto\"\xee\x03\n" +
 	"\bEnvelope\x12,\n" +
 	"\x06gossip\x18\x01 \x01(\v2\x12.peerd.wire.GossipH\x00R\x06gossip\x12/\n" +
 	"\awalkers\x18\x02 \x01(\v2\x13.peerd.wire.WalkersH\x00R\awalkers\x12)\n" +
@@ -250,7 +266,8 @@ const file_envelope_proto_rawDesc = "" +
 	"\x05refer\x18\a \x01(\v2\x11.peerd.wire.ReferH\x00R\x05refer\x12)\n" +
 	"\x05offer\x18\b \x01(\v2\x11.peerd.wire.OfferH\x00R\x05offer\x12&\n" +
 	"\x04ring\x18\f \x01(\v2\x10.peerd.wire.RingH\x00R\x04ring\x12/\n" +
-	"\acatalog\x18\r \x01(\v2\x13.peerd.wire.CatalogH\x00R\acatalogB\x06\n" +
+	"\acatalog\x18\r \x01(\v2\x13.peerd.wire.CatalogH\x00R\acatalog\x12)\n" +
+	"\x05index\x18\x0e \x01(\v2\x11.peerd.wire.IndexH\x00R\x05indexB\x06\n" +
 	"\x04bodyB\x15Z\x13peerd/protocol/wireb\x06proto3"
 
 var (
@@ -278,6 +295,7 @@ var file_envelope_proto_goTypes = []any{
 	(*Offer)(nil),    // 8: peerd.wire.Offer
 	(*Ring)(nil),     // 9: peerd.wire.Ring
 	(*Catalog)(nil),  // 10: peerd.wire.Catalog
+	(*Index)(nil),    // 11: peerd.wire.Index
 }
 var file_envelope_proto_depIdxs = []int32{
 	1,  // 0: peerd.wire.Envelope.gossip:type_name -> peerd.wire.Gossip
@@ -290,11 +308,12 @@ var file_envelope_proto_depIdxs = []int32{
 	8,  // 7: peerd.wire.Envelope.offer:type_name -> peerd.wire.Offer
 	9,  // 8: peerd.wire.Envelope.ring:type_name -> peerd.wire.Ring
 	10, // 9: peerd.wire.Envelope.catalog:type_name -> peerd.wire.Catalog
-	10, // [10:10] is the sub-list for method output_type
-	10, // [10:10] is the sub-list for method input_type
-	10, // [10:10] is the sub-list for extension type_name
-	10, // [10:10] is the sub-list for extension extendee
-	0,  // [0:10] is the sub-list for field type_name
+	11, // 10: peerd.wire.Envelope.index:type_name -> peerd.wire.Index
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_envelope_proto_init() }
@@ -303,6 +322,7 @@ func file_envelope_proto_init() {
 		return
 	}
 	file_catalog_proto_init()
+	file_index_proto_init()
 	file_overlay_proto_init()
 	file_ring_proto_init()
 	file_envelope_proto_msgTypes[0].OneofWrappers = []any{
@@ -316,6 +336,7 @@ func file_envelope_proto_init() {
 		(*Envelope_Offer)(nil),
 		(*Envelope_Ring)(nil),
 		(*Envelope_Catalog)(nil),
+		(*Envelope_Index)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

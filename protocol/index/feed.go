@@ -1,0 +1,152 @@
+package index
+
+import (
+	"slices"
+	"time"
+
+	"google.golang.org/protobuf/proto"
+
+	"peerd/protocol"
+	"peerd/protocol/catalog"
+	"peerd/protocol/wire"
+)
+
+const (
+	// promiseSteps is how long a home's promise to tell of changes lasts. It
+	// bounds how stale a replica can be, and how long a silent one holds up a put.
+	promiseSteps = 4
+	maxFeeds     = 256
+	maxFollowers = 1024 // of one feed
+)
+
+// feed is a home's side of one word's replicas.
+type feed struct {
+	version uint64        // counts changes, from a random start
+	log     []*wire.Entry // the latest changes, as many as one message holds
+	bytes   int           // of log
+	asked   time.Time
+
+	promised map[protocol.PeerID]time.Time // until when
+	notices  []*notice
+}
+
+// notice is a Changed that has been neither acknowledged nor outlived by the promise that it ends.
+type notice struct{ waiters []func() }
+
+func (x *Index) serveFollow(from protocol.PeerID, key wordKey, m *wire.Follow) *wire.Reply {
+	refused := &wire.Reply{Refused: true}
+	q := catalog.Query{Span: key.span(m.GetFrom())}
+	if m.Since != nil {
+		q.Limit = 1
+	}
+	page, served := x.cfg.Catalog.ReadHere(q)
+	f := x.feeds[key]
+	if !served || !page.Whole || f == nil && len(x.feeds) == maxFeeds {
+		return refused
+	}
+	if f == nil {
+		f = &feed{version: x.env.Rand.Uint64(), promised: map[protocol.PeerID]time.Time{}}
+		x.feeds[key] = f
+		x.wake()
+	}
+	f.asked = x.now()
+	reply := &wire.Reply{Version: f.version}
+	if m.Since == nil {
+		if reply.Entries = page.Entries; !page.Rest.Empty() {
+			reply.Next = []byte(page.Rest.From)
+		}
+		return reply
+	}
+	missed := f.version - m.GetSince()
+	if _, known := f.promised[from]; missed > uint64(len(f.log)) || !known && len(f.promised) == maxFollowers {
+		return refused
+	}
+	f.promised[from] = x.now().Add(promiseSteps * x.step)
+	reply.Entries, reply.Total = slices.Clone(f.log[len(f.log)-int(missed):]), uint64(x.cfg.Catalog.Count(key.span(nil)))
+	return reply
+}
+
+// Stored is the catalog's [catalog.Config.Stored].
+func (x *Index) Stored(entries []*wire.Entry) {
+	for _, e := range entries {
+		key := keyOfEntry(e)
+		f := x.feeds[key]
+		if f == nil {
+			continue
+		}
+		f.version++
+		f.log, f.bytes = append(f.log, e), f.bytes+proto.Size(e)
+		for len(f.log) > wire.MaxEntries || f.bytes > answerBytes {
+			f.log, f.bytes = f.log[1:], f.bytes-proto.Size(f.log[0])
+		}
+		x.endPromises(key, f)
+	}
+}
+
+// ringChanged ends the promises for the words that have a new home, whose puts this peer may not see.
+func (x *Index) ringChanged() {
+	for _, key := range inOrder(x.feeds) {
+		if !x.ring.Owns(string(key)) {
+			x.endPromises(key, x.feeds[key])
+		}
+	}
+}
+
+func (x *Index) endPromises(key wordKey, f *feed) {
+	for _, follower := range inOrder(f.promised) {
+		x.tellChanged(follower, key, f)
+	}
+}
+
+// tellChanged ends a promise: it repeats the news until the follower has it, or the promise has run out.
+func (x *Index) tellChanged(follower protocol.PeerID, key wordKey, f *feed) {
+	left := min(f.promised[follower].Sub(x.now()), promiseSteps*x.step)
+	if delete(f.promised, follower); left <= 0 {
+		return
+	}
+	n := new(notice)
+	f.notices = append(f.notices, n)
+	waits := slices.Repeat([]time.Duration{x.beat}, int((left+x.beat-1)/x.beat))
+	x.call(follower, key, waits, &wire.Index{Body: &wire.Index_Changed{Changed: &wire.Changed{}}}, func(*wire.Reply) {
+		f.notices = slices.DeleteFunc(f.notices, func(other *notice) bool { return other == n })
+		for _, waiter := range n.waiters {
+			waiter()
+		}
+	})
+}
+
+// Settle is the catalog's [catalog.Config.Settle]. It calls done once no replica
+// answers for the entries' words from before they were stored.
+func (x *Index) Settle(entries []*wire.Entry, done func()) {
+	open := 1
+	closeOne := func() {
+		if open--; open == 0 {
+			done()
+		}
+	}
+	var last *feed
+	for _, e := range entries {
+		if f := x.feeds[keyOfEntry(e)]; f != nil && f != last {
+			for _, n := range f.notices {
+				open++
+				n.waiters = append(n.waiters, closeOne)
+			}
+			last = f
+		}
+	}
+	closeOne()
+}
+
+func (x *Index) tendFeeds() {
+	now := x.now()
+	for key, f := range x.feeds {
+		for follower, until := range f.promised {
+			if now.After(until) {
+				delete(f.promised, follower)
+			}
+		}
+		if len(f.notices) == 0 && now.Sub(f.asked) > promiseSteps*x.step {
+			delete(x.feeds, key)
+		}
+	}
+}
