@@ -108,7 +108,7 @@ func (n *Node) startProtocols() {
 		fixed = append(fixed, p.ID)
 	}
 	c.Overlay = overlay.New(overlay.Config{
-		Host: c.Host, Store: c, Degree: degree, Fixed: fixed, Misbehaved: c.Misbehaved, Metrics: n.metrics, Log: n.log,
+		Host: c.Host, Store: c, Degree: degree, Fixed: fixed, Misbehaved: c.Misbehaved, Decided: c.Decided, Metrics: n.metrics, Log: n.log,
 	})
 	n.onClose(c.Overlay.Close)
 	sent, received := n.metrics.TransferBytes.WithLabelValues("sent"), n.metrics.TransferBytes.WithLabelValues("received")

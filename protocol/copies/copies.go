@@ -184,22 +184,6 @@ func (s *Service) Counts(root cid.Cid) bool {
 	return false
 }
 
-// Short counts the files held here of which fewer copies than were asked for
-// are whole on peers that answer.
-func (s *Service) Short() (files int) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, list := range s.holdings {
-		for _, h := range list {
-			if h.mine && s.tally(h).durable < h.wanted() {
-				files++
-				break
-			}
-		}
-	}
-	return files
-}
-
 func (s *Service) nudge() {
 	select {
 	case s.wake <- struct{}{}:

@@ -15,6 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/internal/tree"
+	"peerd/node/internal/activity"
 	"peerd/node/internal/metrics"
 	"peerd/node/internal/overlay"
 	"peerd/node/internal/p2p"
@@ -45,6 +46,9 @@ type Service struct {
 	Log       *slog.Logger
 	// DHTFallback may change at any time.
 	DHTFallback atomic.Bool
+
+	// Activity is for people to watch, and needs no setting.
+	Activity activity.Log
 
 	awaited atomic.Int64 // downloads that people wait for
 

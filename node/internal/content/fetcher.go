@@ -10,6 +10,7 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"peerd/internal/tree"
+	"peerd/node/internal/activity"
 	"peerd/protocol/copies"
 	"peerd/protocol/transfer"
 	"peerd/store"
@@ -50,6 +51,7 @@ type fetcher struct {
 	root    cid.Cid
 	session *transfer.Session
 	finder  *finder
+	watched *activity.Transfer // nil until it needs the network
 
 	local   []blocks.Block // read and not yet handed over
 	missing int            // requested of the network and not yet received
@@ -66,6 +68,7 @@ func (s *Service) newFetcher(ctx context.Context, root cid.Cid, opts fetchOption
 }
 
 func (f *fetcher) close() {
+	f.unwatch()
 	f.finder.close()
 	f.session.Close()
 	if !f.background {
@@ -107,6 +110,7 @@ func (f *fetcher) Receive(ctx context.Context, wait bool) ([]blocks.Block, error
 
 func (f *fetcher) receive(ctx context.Context, patience time.Duration) []blocks.Block {
 	arrived := f.session.Receive(ctx, patience)
+	f.watch(arrived)
 	f.missing -= len(arrived)
 	f.fetched = f.fetched || len(arrived) > 0
 	return arrived

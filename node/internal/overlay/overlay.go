@@ -39,8 +39,10 @@ type Config struct {
 	Fixed []peer.ID
 	// Misbehaved is told of a peer that broke the protocol.
 	Misbehaved func(who peer.ID, cause error)
-	Metrics    *metrics.Metrics
-	Log        *slog.Logger
+	// Decided is told of each replication decision. It must not call the overlay, and may be nil.
+	Decided func(protocol.Key, wire.Decision)
+	Metrics *metrics.Metrics
+	Log     *slog.Logger
 }
 
 // Overlay is a peer's place among its neighbours. It is safe for concurrent use.
@@ -79,7 +81,11 @@ func New(cfg Config) *Overlay {
 	o.walk = walk.New(walk.Config{
 		Env: env, Gossip: o.gossip, Store: cfg.Store,
 		Addrs: o.addrs, Sample: o.sample,
-		Decided: func(_ protocol.Key, d wire.Decision) { cfg.Metrics.Decisions.WithLabelValues(DecisionName(d)).Inc() },
+		Decided: func(key protocol.Key, d wire.Decision) {
+			if cfg.Metrics.Decisions.WithLabelValues(DecisionName(d)).Inc(); cfg.Decided != nil {
+				cfg.Decided(key, d)
+			}
+		},
 	})
 	o.stopLinks = cfg.Host.Handle(wire.LinkProtocol, o.accept)
 	o.stopDirect = cfg.Host.Handle(wire.MessageProtocol, o.receiveDirect)
