@@ -14,10 +14,14 @@ func (n *Node) Left() <-chan struct{} { return n.left }
 func (n *Node) leave(ctx context.Context, progress func(done, total int)) (copies.Departure, error) {
 	n.leaving.Lock()
 	defer n.leaving.Unlock()
+	if err := n.names.Finish(ctx); err != nil {
+		return copies.Departure{}, err
+	}
 	d, err := n.content.Leave(ctx, progress)
 	if err != nil || len(d.Stuck) > 0 {
 		return d, err
 	}
+	n.names.Leave()
 	n.log.Info("handed everything over", "files", d.Files)
 	context.AfterFunc(ctx, n.depart)
 	return d, nil

@@ -16,6 +16,7 @@ import (
 	"peerd/node/internal/content"
 	"peerd/node/internal/datadir"
 	"peerd/node/internal/metrics"
+	"peerd/node/internal/names"
 )
 
 // Node is a running peer.
@@ -24,9 +25,10 @@ type Node struct {
 	dir     *datadir.Dir
 	metrics *metrics.Metrics
 	content *content.Service // it has the host, the store and the overlay too
-	key     []byte           // nil on an open network
-	http    string           // as bound
-	gateway string           // as bound
+	names   *names.Service
+	key     []byte // nil on an open network
+	http    string // as bound
+	gateway string // as bound
 	client  *control.Client
 
 	mu  sync.Mutex // guards cfg, which Set changes

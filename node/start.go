@@ -51,6 +51,9 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.undo = append(n.undo, n.content.Copies.Close)
+	if err := n.openNames(); err != nil {
+		return err
+	}
 	if err := n.apply(n.cfg); err != nil {
 		return err
 	}
@@ -143,6 +146,7 @@ func (n *Node) joinNetwork(member membership) error {
 	if err := n.dir.SaveNetwork(member.Network); err != nil {
 		return fmt.Errorf("remember the network: %w", err)
 	}
+	n.joinRings(member)
 	n.run(c.Host.RunExplorer)
 	n.run(func(ctx context.Context) { c.Contacts.Run(ctx, c.Copies.Met) })
 	n.run(c.Providers.Run)
@@ -167,7 +171,7 @@ func (n *Node) serve(member membership) (err error) {
 	if err != nil {
 		return err
 	}
-	api := &server.Control{Content: n.content, Status: n.status, Invite: n.invite, Set: n.set, Leave: n.leave, DefaultCopies: privateCopies}
+	api := &server.Control{Content: n.content, Names: n.names, Status: n.status, Invite: n.invite, Set: n.set, Leave: n.leave, DefaultCopies: privateCopies}
 	if n.key == nil {
 		api.DefaultCopies = 1 // strangers keep none unless their operators allow it
 	}

@@ -22,7 +22,7 @@ func (n *Node) status() control.Status {
 		Neighbours: len(c.Overlay.Neighbours()), Connections: len(c.Host.Network().Peers()),
 		Downloads: c.Downloads(), Files: len(c.Store.Roots()), UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
 		Policy: cfg.Policy, Forward: cfg.Forward,
-		KeptBytes: usage.Kept, ShortFiles: c.Copies.Short(), DamagedFiles: len(c.Store.Lost()),
+		KeptBytes: usage.Kept, ShortFiles: c.Copies.Short(), DamagedFiles: len(c.Store.Lost()), Ring: n.ringStatus(),
 	}
 	if n.key == nil {
 		status.Network = "open"

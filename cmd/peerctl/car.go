@@ -25,7 +25,7 @@ it is there.`,
 		Example: `  peerctl export CID -o backup.car
   peerctl export CID/photos | ipfs dag import`,
 		Args:              exactArgs(1),
-		ValidArgsFunction: a.completeCID,
+		ValidArgsFunction: a.completeRef,
 		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
 			if flags.output == "-" && term.IsTerminal(int(os.Stdout.Fd())) {
 				return usagef("a CAR file is not for a terminal; name a file with -o, or redirect the output")
@@ -63,6 +63,7 @@ refused, and nothing of it remains.`,
 		return err
 	})
 	cmd.Flags().StringVar(&opts.Name, "name", "", "the `NAME` to list it under (default: none)")
+	addNamingFlags(cmd, &opts)
 	cmd.Flags().IntVar(&opts.Copies, "copies", 0, "make `N` durable copies, as for put")
 	return cmd
 }

@@ -37,7 +37,7 @@ func exitCode(err error) int {
 		return 4
 	case code == control.NoSpace, errors.Is(err, syscall.ENOSPC), errors.Is(err, syscall.EDQUOT):
 		return 5
-	case errors.As(err, new(partialError)):
+	case code == control.Partial, errors.As(err, new(partialError)):
 		return 6
 	}
 	return 1

@@ -24,7 +24,7 @@ type getFlags struct {
 func (a *app) getCommand() *cobra.Command {
 	var flags getFlags
 	cmd := &cobra.Command{
-		Use:   "get CID[/path]",
+		Use:   "get CID|NAME[/path]",
 		Short: "Fetch a file or a folder from the network",
 		Long: `Fetch a file or a folder from the network, and print where it was written.
 
@@ -32,15 +32,16 @@ Every block is verified, and nothing appears under the final name until all of
 it is there. With a path after the CID, only that part is fetched. An
 interrupted get resumes where it stopped.`,
 		Example: `  peerctl get CID -o holiday.mp4
+  peerctl get datasets/2026/a.csv
   peerctl get CID/docs/manual.pdf
   peerctl get CID -o - | tar x`,
 		Args:              exactArgs(1),
-		ValidArgsFunction: a.completeCID,
+		ValidArgsFunction: a.completeRef,
 		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
 			return a.get(ctx, c, args[0], flags)
 		}),
 	}
-	cmd.Flags().StringVarP(&flags.output, "output", "o", "", "the `PATH` to create, or - for standard output (default: the path's last element, or the CID)")
+	cmd.Flags().StringVarP(&flags.output, "output", "o", "", "the `PATH` to create, or - for standard output (default: the last element of the name or path, or the CID)")
 	cmd.Flags().BoolVarP(&flags.Force, "force", "f", false, "replace what is at PATH")
 	cmd.Flags().BoolVar(&flags.trace, "trace", false, "show the path to the holder, and what each peer on it decided")
 	addTimeoutFlag(cmd, &flags.GetOptions)

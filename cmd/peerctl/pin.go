@@ -11,11 +11,11 @@ import (
 func (a *app) pinCommand() *cobra.Command {
 	var opts control.GetOptions
 	cmd := &cobra.Command{
-		Use:               "pin CID[/path]",
+		Use:               "pin CID|NAME[/path]",
 		Short:             "Keep a file on this peer, fetching it if need be",
-		Example:           "  peerctl pin CID\n  peerctl pin CID/photos/2026",
+		Example:           "  peerctl pin CID\n  peerctl pin photos/2026",
 		Args:              exactArgs(1),
-		ValidArgsFunction: a.completeCID,
+		ValidArgsFunction: a.completeRef,
 		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
 			bar := &progress{label: "pin"}
 			opts.Progress = bar.callback()
@@ -33,11 +33,11 @@ func (a *app) pinCommand() *cobra.Command {
 
 func (a *app) unpinCommand() *cobra.Command {
 	return &cobra.Command{
-		Use:               "unpin CID[/path]",
+		Use:               "unpin CID|NAME[/path]",
 		Short:             "Let a pinned file go: it stays as cache until its room is needed",
 		Example:           "  peerctl unpin CID",
 		Args:              exactArgs(1),
-		ValidArgsFunction: a.completeCID,
+		ValidArgsFunction: a.completeRef,
 		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
 			file, err := c.Unpin(ctx, args[0])
 			if err != nil {

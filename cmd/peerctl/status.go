@@ -41,6 +41,7 @@ func statusRows(s control.Status) [][]string {
 	rows = append(rows,
 		[]string{"store", fmt.Sprintf("%s of %s in %s", text.Size(s.UsedBytes), text.Size(s.CapacityBytes), count(s.Files, "file"))},
 		[]string{"copies", copiesLine(s)},
+		[]string{"names", ringLine(s.Ring)},
 		[]string{"policy", s.Policy + ", with " + s.Forward + " walkers"},
 		[]string{"data", s.Data},
 		[]string{"http", cmp.Or(s.HTTP, "off")},

@@ -6,8 +6,6 @@ import (
 	"encoding/json"
 	"io"
 	"net/http"
-	"net/url"
-	"strconv"
 )
 
 // Import pins and shares the files and folders at the roots of a CAR, and
@@ -22,7 +20,7 @@ func (c *Client) Import(ctx context.Context, car io.Reader, size int64, opts Put
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
 	source := &carSource{r: car, size: size, report: opts.Progress, failed: make(chan error, 1), abort: conn}
-	query := url.Values{"name": {opts.Name}, "size": {strconv.FormatInt(size, 10)}, "copies": {strconv.Itoa(opts.Copies)}}
+	query := opts.query(size)
 	req, err := http.NewRequestWithContext(ctx, http.MethodPost, "http://peerd"+target("import", query), source)
 	if err != nil {
 		return nil, err

@@ -54,7 +54,8 @@ type Status struct {
 	// ShortFiles counts the files kept here that have fewer live copies than were asked for.
 	ShortFiles int `json:"short_files"`
 	// DamagedFiles counts those that have lost blocks and are yet to be mended.
-	DamagedFiles int `json:"damaged_files"`
+	DamagedFiles int        `json:"damaged_files"`
+	Ring         RingStatus `json:"ring"`
 }
 
 // Peer is a neighbour, as gossip last described it.
@@ -99,6 +100,7 @@ type PutResult struct {
 	Refused string `json:"refused,omitempty"`
 	// Skipped is the number of entries that could not be read.
 	Skipped int `json:"skipped"`
+	Naming
 }
 
 // GetResult describes what was got or pinned, and how.

@@ -23,6 +23,9 @@ type Removal struct {
 	CID string `json:"cid"`
 	// Away counts the holders that have yet to hear of it.
 	Away int `json:"away"`
+	// Names lists the names that were removed.
+	Names []string `json:"names,omitempty"`
+	Naming
 }
 
 // Verification is the result of checking a whole store.

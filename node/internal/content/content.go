@@ -44,6 +44,8 @@ type Service struct {
 	Copies    *copies.Service
 	Metrics   *metrics.Metrics
 	Log       *slog.Logger
+	// Folders returns the roots of some folders that a file lies in.
+	Folders func(ctx context.Context, file cid.Cid) []cid.Cid
 	// DHTFallback may change at any time.
 	DHTFallback atomic.Bool
 

@@ -3,6 +3,7 @@ package content
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -37,6 +38,9 @@ type finder struct {
 	ctx     context.Context
 	cancel  context.CancelFunc
 	running sync.WaitGroup
+
+	parent    *finder     // if this one seeks a folder that the parent's file lies in
+	inFolders atomic.Bool // such finders are at work
 
 	// These belong to the download's goroutine.
 	next     time.Time
@@ -146,6 +150,7 @@ func (f *finder) follow(ctx context.Context, r round, locate bool) {
 			release()
 		case <-dhtDue:
 			f.askDHT()
+			f.seekFolders()
 		case <-ctx.Done():
 			release()
 			return
@@ -175,6 +180,9 @@ func (f *finder) use(h walk.Holder, trail []walk.Step) {
 // note records how the file was found. The first holder counts, except that
 // walkers outrank a provider record that has yielded nothing yet.
 func (f *finder) note(by string, h walk.Holder, trail []walk.Step) {
+	if f.parent != nil {
+		f = f.parent
+	}
 	idle := f.session.State().Progress.IsZero()
 	f.mu.Lock()
 	defer f.mu.Unlock()

@@ -29,6 +29,7 @@ type Metrics struct {
 	CutOff          prometheus.Counter
 	Copies          *prometheus.CounterVec
 	ScrubbedBytes   prometheus.Counter
+	RingBytes       prometheus.Counter
 }
 
 // New returns metrics that all start at zero.
@@ -64,6 +65,7 @@ func New() *Metrics {
 	m.CutOff = counter("peers_cut_off_total", "Times that a peer was cut off for its offences.")
 	m.Copies = counters("copies_total", "What this peer did about durable copies.", "event", "taken", "failed", "repaired", "moved", "released")
 	m.ScrubbedBytes = counter("store_verified_bytes_total", "Bytes that the background pass has verified.")
+	m.RingBytes = counter("ring_bytes_total", "Bytes of the messages sent on both rings.")
 	return m
 }
 

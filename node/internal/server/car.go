@@ -21,7 +21,7 @@ func (c *Control) importCAR(r *http.Request) ([]control.PutResult, error) {
 	if err != nil {
 		return nil, err
 	}
-	roots, err := c.Content.Import(r.Context(), p.name, p.size, r.Body)
+	roots, err := c.Content.Import(r.Context(), p.Name, p.size, r.Body)
 	if errors.Is(err, car.ErrOneName) {
 		err = config.Invalid(err)
 	}

@@ -12,6 +12,8 @@ import (
 	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/node/internal/content"
+	"peerd/node/internal/names"
+	"peerd/protocol/catalog"
 	"peerd/protocol/copies"
 	"peerd/store"
 	"peerd/store/dag"
@@ -20,6 +22,7 @@ import (
 // Control is the control API of one peer.
 type Control struct {
 	Content *content.Service
+	Names   *names.Service
 	Status  func() control.Status
 	Invite  func() (string, error)
 	Set     func(key, value string) (control.Setting, error)
@@ -44,6 +47,7 @@ func (c *Control) Handler() http.Handler {
 	route(mux, "POST /v1/put", c.put)
 	route(mux, "POST /v1/import", c.importCAR)
 	route(mux, "POST /v1/unpin", c.unpin)
+	mux.HandleFunc("GET /v1/ls", c.list)
 	route(mux, "GET /v1/where", c.where)
 	route(mux, "POST /v1/rm", c.remove)
 	task(mux, "POST /v1/verify", c.verify)
@@ -88,8 +92,10 @@ func classify(err error) (control.Error, int) {
 		return control.Error{Code: control.NotFound, Message: err.Error()}, http.StatusNotFound
 	case is(store.ErrNoSpace):
 		return control.Error{Code: control.NoSpace, Message: err.Error()}, http.StatusInsufficientStorage
-	case is(content.ErrBadRef, config.ErrInvalid, tree.ErrBadStream):
+	case is(content.ErrBadRef, catalog.ErrBadName, names.ErrInFolder, config.ErrInvalid, tree.ErrBadStream):
 		return control.Error{Code: control.Invalid, Message: err.Error()}, http.StatusBadRequest
+	case is(names.ErrIncomplete):
+		return control.Error{Code: control.Partial, Message: err.Error()}, http.StatusServiceUnavailable
 	case is(context.Canceled):
 		return control.Error{Code: control.Failed, Message: "the daemon is stopping"}, http.StatusServiceUnavailable
 	}
@@ -120,7 +126,7 @@ func fileOf(f store.File) control.File {
 }
 
 func (c *Control) unpin(r *http.Request) (control.File, error) {
-	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
+	ref, err := c.ref(r)
 	if err != nil {
 		return control.File{}, err
 	}

@@ -1,7 +1,6 @@
 package server
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"net/http"
@@ -10,7 +9,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 
-	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/node/internal/content"
 	"peerd/protocol/copies"
@@ -38,30 +36,26 @@ func explainRefusals(o copies.Outcome) string {
 }
 
 func (c *Control) where(r *http.Request) ([]control.Holder, error) {
-	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
+	ref, err := c.ref(r)
 	if err != nil {
 		return nil, err
 	}
+	found := c.Content.Copies.Locate(r.Context(), ref.Root)
+	if len(found) == 0 { // it may lie inside a folder
+		for _, folder := range c.Names.Folders(r.Context(), ref.Root) {
+			if len(found) == 0 {
+				found = c.Content.Copies.Locate(r.Context(), folder)
+			}
+		}
+	}
 	var holders []control.Holder
-	for _, h := range c.Content.Copies.Locate(r.Context(), ref.Root) {
+	for _, h := range found {
 		holders = append(holders, control.Holder{ID: h.ID.String(), Kind: h.Kind, Self: h.ID == c.Content.Host.ID()})
 	}
 	if len(holders) == 0 {
 		return nil, fmt.Errorf("%w: no peer that can be reached holds all of %s", content.ErrNotFound, ref.Root)
 	}
 	return holders, nil
-}
-
-func (c *Control) remove(r *http.Request) (control.Removal, error) {
-	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
-	if err == nil && len(ref.Path) > 0 {
-		err = config.Invalid(errors.New("a folder is removed as a whole, so leave out the path"))
-	}
-	if err != nil {
-		return control.Removal{}, err
-	}
-	unaware, err := c.Content.Remove(r.Context(), ref.Root)
-	return control.Removal{CID: ref.Root.String(), Away: unaware}, err
 }
 
 func (c *Control) verify(r *http.Request, progress func(done, total int64)) (control.Verification, error) {

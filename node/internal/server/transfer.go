@@ -18,6 +18,7 @@ import (
 	"peerd/node/control"
 	"peerd/node/internal/api"
 	"peerd/node/internal/content"
+	"peerd/node/internal/names"
 	"peerd/node/internal/overlay"
 	"peerd/protocol/wire"
 	"peerd/store"
@@ -26,9 +27,6 @@ import (
 
 // progressEvery paces a pin's notes of progress.
 const progressEvery = 100 * time.Millisecond
-
-// maxNameBytes bounds the name of a put.
-const maxNameBytes = 1024
 
 // number reads an optional parameter that cannot be negative.
 func number(r *http.Request, name string) (int64, error) {
@@ -41,24 +39,21 @@ func number(r *http.Request, name string) (int64, error) {
 
 // putParams are those of a put or an import.
 type putParams struct {
-	name   string
-	size   int64
-	copies int
+	names.Put
+	size int64
 }
 
 func (c *Control) readPut(r *http.Request) (putParams, error) {
 	size, sizeErr := number(r, "size")
 	copies, copiesErr := number(r, "copies")
-	name := r.URL.Query().Get("name")
 	switch err := cmp.Or(sizeErr, copiesErr); {
 	case err != nil:
 		return putParams{}, err
 	case copies > wire.MaxCopies:
 		return putParams{}, config.Invalid(fmt.Errorf("a file can have at most %d copies, not %d", wire.MaxCopies, copies))
-	case len(name) > maxNameBytes:
-		return putParams{}, config.Invalid(fmt.Errorf("the name is longer than %d bytes", maxNameBytes))
 	}
-	return putParams{name: name, size: size, copies: cmp.Or(int(copies), c.DefaultCopies)}, nil
+	put, err := readNaming(r, cmp.Or(int(copies), c.DefaultCopies))
+	return putParams{put, size}, err
 }
 
 func (c *Control) put(r *http.Request) (control.PutResult, error) {
@@ -66,7 +61,7 @@ func (c *Control) put(r *http.Request) (control.PutResult, error) {
 	if err != nil {
 		return control.PutResult{}, err
 	}
-	file, err := c.Content.Put(p.name, p.size, func(sink tree.Sink) error {
+	file, err := c.Content.Put(p.Name, p.size, func(sink tree.Sink) error {
 		if err := tree.NewDecoder(r.Body, nil).Decode(sink); err != nil {
 			return err
 		}
@@ -84,16 +79,17 @@ func (c *Control) put(r *http.Request) (control.PutResult, error) {
 
 // publish shares a file that has just been pinned.
 func (c *Control) publish(ctx context.Context, file store.File, p putParams) (control.PutResult, error) {
-	outcome, err := c.Content.Publish(ctx, file.Root, p.copies)
+	outcome, err := c.Names.Publish(ctx, file, p.Put)
 	return control.PutResult{
-		CID: file.Root.String(), Name: p.name, Size: file.Size, Copies: outcome.Copies, Wanted: outcome.Wanted, Refused: explainRefusals(outcome),
+		CID: file.Root.String(), Name: p.Name, Size: file.Size, Copies: outcome.Copies, Wanted: outcome.Wanted,
+		Refused: explainRefusals(outcome.Outcome), Naming: putNaming(outcome),
 	}, err
 }
 
 // fetch answers a get or a pin with a tree stream. A failure before anything
 // is found is an ordinary error response; a later one is the stream's last note.
 func (c *Control) fetch(w http.ResponseWriter, r *http.Request, pin bool) {
-	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
+	ref, err := c.ref(r)
 	if err != nil {
 		fail(w, err)
 		return

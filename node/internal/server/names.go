@@ -1,0 +1,98 @@
+package server
+
+import (
+	"cmp"
+	"encoding/json"
+	"fmt"
+	"net/http"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/node/config"
+	"peerd/node/control"
+	"peerd/node/internal/api"
+	"peerd/node/internal/content"
+	"peerd/node/internal/names"
+	"peerd/protocol/wire"
+)
+
+// ref reads a request's CID or name.
+func (c *Control) ref(r *http.Request) (content.Ref, error) {
+	return c.Names.Resolve(r.Context(), r.URL.Query().Get("ref"))
+}
+
+// readNaming reads how a put or an import is to be published.
+func readNaming(r *http.Request, copies int) (names.Put, error) {
+	q := r.URL.Query()
+	put, err := names.Put{
+		Name: q.Get("name"), Tags: q["tag"], Copies: copies, NoIndex: q.Get("index") == "false", Replace: q.Get("replace") == "true",
+	}.Clean()
+	if err != nil {
+		err = config.Invalid(err)
+	}
+	return put, err
+}
+
+func namingOf(l names.Listing) (n control.Naming) {
+	if l.Unlisted != nil {
+		n.Unlisted, n.Alone = l.Unlisted.Error(), l.Stranded
+	}
+	return n
+}
+
+func putNaming(o names.Outcome) control.Naming {
+	n := namingOf(o.Listing)
+	if n.Released, n.NeededBy, n.Cataloguing = o.Released, o.NeededBy, o.Cataloguing; o.Previous.Defined() {
+		n.Previous = o.Previous.String()
+	}
+	return n
+}
+
+func (c *Control) remove(r *http.Request) (control.Removal, error) {
+	removal, err := c.Names.Remove(r.Context(), r.URL.Query().Get("ref"))
+	n := namingOf(removal.Listing)
+	n.Released, n.NeededBy = removal.NeededBy == "", removal.NeededBy
+	return control.Removal{CID: removal.Root.String(), Away: removal.Unaware, Names: removal.Names, Naming: n}, err
+}
+
+func entryOf(r *wire.Record) control.Entry {
+	return control.Entry{
+		Name: r.GetName(), CID: names.CID(r).String(), Size: int64(r.GetSize()), Folder: r.GetFolder(),
+		Publisher: peer.ID(r.GetPublisher()).String(), Tags: r.GetTags(),
+	}
+}
+
+// list answers with a line of JSON for each page.
+func (c *Control) list(w http.ResponseWriter, r *http.Request) {
+	params := r.URL.Query()
+	limit, limitErr := number(r, "limit")
+	q, err := names.Query{
+		Prefix: params.Get("prefix"), From: params.Get("from"), To: params.Get("to"), Recursive: params.Get("recursive") == "true", Limit: int(limit),
+	}.Clean()
+	if err != nil || limitErr != nil {
+		fail(w, cmp.Or(limitErr, config.Invalid(err)))
+		return
+	}
+	w.Header().Set("Content-Type", "application/x-ndjson")
+	send := func(page api.Page[control.Entry]) error {
+		return cmp.Or(json.NewEncoder(w).Encode(page), http.NewResponseController(w).Flush())
+	}
+	whole, err := c.Names.List(r.Context(), q, func(items []names.Item) error {
+		entries := make([]control.Entry, len(items))
+		for i, item := range items {
+			if entries[i] = (control.Entry{Name: item.Name, Folder: true}); item.Record != nil {
+				entries[i] = entryOf(item.Record)
+			}
+		}
+		return send(api.Page[control.Entry]{Entries: entries})
+	})
+	if err == nil && !whole {
+		err = fmt.Errorf("names may be missing from this list: %w; try again when more peers are back", names.ErrIncomplete)
+	}
+	last := api.Page[control.Entry]{End: err == nil}
+	if err != nil {
+		failure, _ := classify(err)
+		last.Error, _ = json.Marshal(failure) // plain fields cannot fail
+	}
+	_ = send(last) // it fails only if the client has left
+}
