@@ -1,6 +1,7 @@
 package topology
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"regexp"
@@ -38,23 +39,35 @@ func ParseEdgeList(raw []byte) (Graph, error) {
 }
 
 type edgeList struct {
-	header []string // the last line of words above the links
-	width  int      // of the first link's line; 0 until then
-	ends   [2]int   // the columns of a link's peers
-	links  [][2]uint64
+	header    []string // the last line of words above the links
+	separator string   // the header's
+	width     int      // how many columns the links have; 0 until the first
+	ends      [2]int   // the columns of a link's peers
+	links     [][2]uint64
 }
 
-func (l *edgeList) read(row []string) error {
+func (l *edgeList) read(row []string, separator string) error {
+	filled := slices.DeleteFunc(slices.Clone(row), func(cell string) bool { return cell == "" })
 	switch {
-	case len(row) == 0, slices.Equal(row, l.header):
+	case len(row) == 0:
 		return nil
-	case l.width == 0 && isHeading(row):
-		l.header = row
+	case l.width == 0 && isHeading(filled):
+		if l.header, l.separator = row, separator; separator == "\t" && row[0] != "" {
+			l.header = filled
+		}
 		return nil
-	case l.width == 0:
-		l.width, l.ends = len(row), l.columns(row)
+	case separator == "\t" && len(row) > cmp.Or(l.width, l.headed(separator)):
+		row = filled // tabs that would make too many columns only line them up
 	}
-	if len(row) <= max(l.ends[0], l.ends[1]) {
+	if slices.Equal(row, l.header) {
+		return nil
+	}
+	if l.width == 0 {
+		if err := l.begin(row, separator); err != nil {
+			return err
+		}
+	}
+	if len(row) <= max(l.ends[0], l.ends[1]) || row[l.ends[0]] == "" || row[l.ends[1]] == "" {
 		return errors.New("a link needs two peer numbers")
 	}
 	if l.width == 2 && len(row) > 2 {
@@ -81,23 +94,42 @@ func isHeading(row []string) bool {
 	})
 }
 
-// columns finds the peers' columns, given the first link's row.
-func (l *edgeList) columns(row []string) [2]int {
+// headed returns how many columns the header gives the lines with this
+// separator. Words between spaces may be a mere title.
+func (l *edgeList) headed(separator string) int {
+	if separator == "" || separator != l.separator {
+		return 0
+	}
+	return len(l.header)
+}
+
+// begin finds the peers' columns, given the first link's row.
+func (l *edgeList) begin(row []string, separator string) error {
 	named := func(prefixes ...string) int {
 		return slices.IndexFunc(l.header, func(name string) bool {
 			return slices.ContainsFunc(prefixes, func(p string) bool { return strings.HasPrefix(strings.ToLower(name), p) })
 		})
 	}
-	if len(row) > 2 && len(l.header) == len(row) {
-		if from, to := named("from", "source", "src"), named("to", "target", "dst", "dest"); from >= 0 && to >= 0 {
-			return [2]int{from, to}
-		}
-		if l.header[0] == "" { // a data frame's row numbers
-			return [2]int{1, 2}
-		}
+	from, to := named("from", "source", "src"), named("to", "target", "dst", "dest")
+	hasNames := from >= 0 && to >= 0
+	if l.width = len(row); hasNames {
+		l.width = max(l.width, l.headed(separator))
 	}
-	first := slices.IndexFunc(row, func(cell string) bool { return cell != "" })
-	return [2]int{first, first + 1}
+	switch fits := l.width > 2 && l.width == len(l.header); {
+	case fits && hasNames:
+		l.ends = [2]int{from, to}
+	case fits && l.header[0] == "": // a data frame's row numbers
+		l.ends = [2]int{1, 2}
+	case hasNames && separator == l.separator && l.width == len(l.header)+1:
+		return fmt.Errorf("it has %d columns and the header names %d, so the first may be a row number; name them all", l.width, len(l.header))
+	default:
+		first := slices.IndexFunc(row, func(cell string) bool { return cell != "" })
+		if separator == "\t" || fits {
+			first = 0
+		}
+		l.ends = [2]int{first, first + 1}
+	}
+	return nil
 }
 
 func (l *edgeList) graph() Graph {
@@ -122,21 +154,18 @@ func (l *edgeList) graph() Graph {
 // cellError starts like a comment, but is a spreadsheet's word for a missing number.
 var cellError = regexp.MustCompile(`^\s*"?#(N/A|NAME\?|DIV/0!|[A-Z]+!)"?[\t;,|]`)
 
-// cells splits a line, less its comment and any empty cells at its end.
-func cells(line string) []string {
+// cells splits a line, less its comment and any empty cells at its end. The
+// separator is empty for spaces.
+func cells(line string) (row []string, separator string) {
 	for _, mark := range []string{"#", "%", "//"} {
 		if before, _, found := strings.Cut(line, mark); found && !cellError.MatchString(line) {
 			line = before
 		}
 	}
-	line = strings.TrimFunc(line, text.IsBlank)
-	row := strings.FieldsFunc(line, text.IsBlank)
-	for _, separator := range []string{"\t", ";", ",", "|"} {
-		if strings.Contains(line, separator) {
-			row = strings.Split(line, separator)
-			if separator == "\t" { // runs of tabs line columns up
-				row = slices.DeleteFunc(row, func(cell string) bool { return cell == "" })
-			}
+	row = strings.FieldsFunc(line, text.IsBlank)
+	for _, s := range []string{"\t", ";", ",", "|"} {
+		if strings.Contains(strings.TrimFunc(line, text.IsBlank), s) {
+			row, separator = strings.Split(line, s), s
 			break
 		}
 	}
@@ -146,7 +175,7 @@ func cells(line string) []string {
 	for len(row) > 0 && row[len(row)-1] == "" {
 		row = row[:len(row)-1]
 	}
-	return row
+	return row, separator
 }
 
 // peerNumber also reads "7.0", as data frames write it.

@@ -25,6 +25,10 @@ var savedForms = map[string]string{
 	"weights":            "0 1 0.5\n1 2 {}\n",
 	"named columns":      "weight,Target,Source\n9,1,0\n8,2,1",
 	"a data frame":       ",a,b\n0,5.0,6.0\n1,6.0,7.0",
+	"a frame with tabs":  "\ta\tb\n0\t5\t6\n1\t6\t7",
+	"indented":           "\t0\t1\n\t\t1\t2\n\t0 1",
+	"a missing weight":   "from\tto\tweight\n0\t1\t\n1\t2\t9",
+	"an empty column":    ",,0,1\n,,1,2",
 	"two files together": "from|to\n0|1\nfrom|to\n1|2",
 }
 
@@ -43,6 +47,10 @@ func TestABadLineIsReportedWithItsNumber(t *testing.T) {
 		"0 l\n1 2":                `line 1 ("0 l"): "l" is not`,
 		"0 1\nfoo bar":            `line 2 ("foo bar"): "foo" is not`,
 		"0,1\n#N/A,2":             `line 2 ("#N/A,2"): "#N/A" is not`,
+		"0\t1\t9\n1\t\t9":         `line 2 ("1\t\t9"): a link needs two`,
+		"a\tb\tc\n\t1\t9":         `line 2 ("1\t9"): a link needs two`,
+		"a,b,c\n,1,9":             `line 2 (",1,9"): a link needs two`,
+		"from to\n1 5 6":          "the first may be a row number",
 		"0 -1":                    `"-1" is not`,
 		"0 1.5":                   `"1.5" is not`,
 		"0,1\n1,2,345":            "line 2 (\"1,2,345\"): it has 3 columns",
