@@ -1,11 +1,16 @@
 package sim
 
 import (
+	"cmp"
 	"context"
 	"math"
 	"math/rand/v2"
+	"runtime"
 	"sort"
+	"sync"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"peerd/protocol/walk"
 )
@@ -30,25 +35,35 @@ const (
 
 func stream(seed, which uint64) *rand.Rand { return rand.New(rand.NewPCG(seed, which)) }
 
-// Run measures one variant. Progress, if not nil, is told the share done.
+// maxLivePeers bounds the memory of the runs that go on side by side.
+const maxLivePeers = 250_000
+
+// Run measures one variant, with its runs spread over the processor's cores.
+// Progress, if not nil, is told the share done, one call at a time.
 func Run(ctx context.Context, cfg Config, v Variant, progress func(share float64)) (Result, error) {
 	if err := cfg.Check(); err != nil {
 		return Result{}, err
 	}
-	results := make([]Result, cfg.Runs)
-	for i := range results {
-		r := newRun(cfg, v, cfg.Seed+uint64(i))
-		for n := 0; n < cfg.Searches && !r.finished(); n++ {
-			if err := ctx.Err(); err != nil {
-				return Result{}, err
-			}
-			if n%500 == 0 && progress != nil {
-				progress((float64(i) + float64(n)/float64(cfg.Searches)) / float64(cfg.Runs))
-			}
-			r.step(n)
+	var mu sync.Mutex
+	done := 0
+	advance := func(searches int) {
+		mu.Lock()
+		defer mu.Unlock()
+		if done += searches; progress != nil {
+			progress(float64(done) / float64(cfg.Searches) / float64(cfg.Runs))
 		}
-		r.net.Drain()
-		results[i] = r.measure()
+	}
+	results := make([]Result, cfg.Runs)
+	var runs errgroup.Group
+	runs.SetLimit(max(1, min(runtime.GOMAXPROCS(0), maxLivePeers/cfg.Peers)))
+	for i := 0; i < len(results) && ctx.Err() == nil; i++ {
+		runs.Go(func() (err error) {
+			results[i], err = newRun(cfg, v, cfg.Seed+uint64(i)).complete(ctx, advance)
+			return err
+		})
+	}
+	if err := cmp.Or(runs.Wait(), ctx.Err()); err != nil {
+		return Result{}, err
 	}
 	result := mean(results)
 	result.Policy, result.Forward = v.Replication.String(), v.Forwarding.String()
@@ -135,6 +150,23 @@ func (r *run) fill() {
 			p.put(held{file: file, size: min(unit, p.capacity-p.used)})
 		}
 	}
+}
+
+// complete makes the searches, and tells advance how many more are behind it.
+func (r *run) complete(ctx context.Context, advance func(searches int)) (Result, error) {
+	const batch = 500
+	for first := 0; first < r.cfg.Searches; first += batch {
+		end := min(first+batch, r.cfg.Searches)
+		for n := first; n < end && !r.finished(); n++ {
+			if err := ctx.Err(); err != nil {
+				return Result{}, err
+			}
+			r.step(n)
+		}
+		advance(end - first)
+	}
+	r.net.Drain()
+	return r.measure(), nil
 }
 
 // step starts search n and lets the time until the next one pass.

@@ -75,6 +75,16 @@ func TestEverySweepParsesAndHistoryHasThePapersRows(t *testing.T) {
 	}
 }
 
+func TestProgressRisesToOne(t *testing.T) {
+	cfg := tiny(Thermal)
+	cfg.Runs, cfg.Searches = 3, 1200
+	var shares []float64
+	_, err := Run(t.Context(), cfg, Variant{}, func(share float64) { shares = append(shares, share) })
+	if testkit.Check(t, err); len(shares) < cfg.Runs || !slices.IsSorted(shares) || shares[len(shares)-1] != 1 {
+		t.Errorf("got %v", shares)
+	}
+}
+
 func TestACancelledRunEnds(t *testing.T) {
 	ctx, cancel := context.WithCancel(t.Context())
 	defer cancel()
