@@ -32,6 +32,7 @@ func everyMessage(query uint64) []*wire.Envelope {
 		{Body: &wire.Envelope_Refer{Refer: &wire.Refer{Query: query, Key: []byte(key)}}},
 		{Body: &wire.Envelope_Stop{Stop: &wire.Stop{Query: query}}},
 		{Body: &wire.Envelope_Offer{Offer: &wire.Offer{Key: []byte("other"), Holder: holder}}},
+		{Body: &wire.Envelope_Offer{Offer: &wire.Offer{Key: []byte(key), Holder: holder, Track: &wire.Track{Query: query, Steps: 9}}}},
 	}
 }
 

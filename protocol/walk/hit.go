@@ -66,26 +66,47 @@ func (w *Walk) onHit(from protocol.PeerID, m *wire.Hit) {
 		return
 	}
 	q.hit = true
-	// The counts change only after the decision that reads them.
-	defer w.cfg.Gossip.OnPath()
-	defer w.cfg.Gossip.SteppedTo(from)
 	file, trail := unpack(q.key, m)
+	w.pass(q, from, file)
+	back, track := q.retrace(m.GetTrack())
+	if q.holder {
+		back, track = q.parent, q.winner()
+	}
+	if track != nil && back != q.parent {
+		defer w.offer(back, file, track) // after the Hit, which someone waits for
+		track = nil
+	}
 	if q.search != nil {
 		if done := q.search.request.Hit; done != nil {
 			done(file, trail)
 		}
 		return
 	}
-	decision, to := wire.Decision_DECISION_REFERRED, from
-	if !q.holder {
-		decision, to = w.replicate(file)
-	}
-	w.decided(q.key, decision)
-	step := &wire.Step{Peer: []byte(w.cfg.Env.Self), Decision: decision, To: []byte(to)}
+	step := &wire.Step{Peer: []byte(w.cfg.Env.Self), Decision: q.decision, To: []byte(q.decidedTo)}
 	w.relay(q.parent, &wire.Envelope{Body: &wire.Envelope_Hit{Hit: &wire.Hit{
 		Query: q.id, Holder: m.GetHolder(), Size: m.GetSize(), Content: m.GetContent(),
-		Trail: append(slices.Clip(m.GetTrail()), step),
+		Trail: append(slices.Clip(m.GetTrail()), step), Track: track,
 	}}})
+}
+
+// pass decides on a file that comes by, and counts the path. However often the
+// winning walker was here, that happens once.
+func (w *Walk) pass(q *query, from protocol.PeerID, file File) {
+	switch {
+	case q.decision != wire.Decision_DECISION_UNSPECIFIED:
+		return
+	case q.search != nil:
+		q.decision = wire.Decision_DECISION_KEPT // by the caller, with no policy
+	case q.holder:
+		q.decision, q.decidedTo = wire.Decision_DECISION_REFERRED, from
+		w.decided(q.key, q.decision)
+	default:
+		q.decision, q.decidedTo = w.replicate(file)
+		w.decided(q.key, q.decision)
+	}
+	// The counts change only after the decision that reads them.
+	w.cfg.Gossip.SteppedTo(from)
+	w.cfg.Gossip.OnPath()
 }
 
 func unpack(key protocol.Key, m *wire.Hit) (file File, trail []Step) {

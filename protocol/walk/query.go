@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"peerd/protocol"
+	"peerd/protocol/wire"
 )
 
 const (
@@ -23,6 +24,8 @@ type query struct {
 	parent protocol.PeerID   // the neighbour that first brought the query
 	sent   []protocol.PeerID // the neighbours that walkers left for
 	heard  []protocol.PeerID // the neighbours, besides parent, that walkers came from
+	first  visit             // parent's walkers
+	later  []visit           // at most maxVisits more arrivals, oldest first
 	paused walkers           // those waiting here for their next step
 
 	stopped bool
@@ -31,6 +34,9 @@ type query struct {
 	founds  int             // how many Founds arrived
 	claimed bool            // the Claim has passed
 	hit     bool            // the Hit has passed
+
+	decision  wire.Decision // on the file, once it has passed
+	decidedTo protocol.PeerID
 }
 
 func (q *query) cameFrom(id protocol.PeerID) bool {

@@ -21,7 +21,7 @@ func (w *Walk) replicate(file File) (decision wire.Decision, to protocol.PeerID)
 	case place == policy.Nowhere:
 		return wire.Decision_DECISION_DECLINED, ""
 	case place == policy.AtNeighbour:
-		w.offer(ids[i], file)
+		w.offer(ids[i], file, nil)
 		return wire.Decision_DECISION_PASSED, ids[i]
 	case place == policy.Anywhere && w.cfg.Sample != nil:
 		return wire.Decision_DECISION_PASSED, w.scatter(file)
@@ -36,7 +36,7 @@ func (w *Walk) scatter(file File) (drawn protocol.PeerID) {
 		if drawn = id; id == w.cfg.Env.Self {
 			w.consider(file)
 		} else {
-			w.offer(id, file)
+			w.offer(id, file, nil)
 		}
 	})
 	return drawn
@@ -50,9 +50,9 @@ func (w *Walk) keep(file File) wire.Decision {
 	return wire.Decision_DECISION_KEPT
 }
 
-func (w *Walk) offer(to protocol.PeerID, file File) {
+func (w *Walk) offer(to protocol.PeerID, file File, track *wire.Track) {
 	m := &wire.Offer{
-		Key: []byte(file.Key), Size: uint64(file.Size), Content: file.Content,
+		Key: []byte(file.Key), Size: uint64(file.Size), Content: file.Content, Track: track,
 		Holder: &wire.Contact{Id: []byte(file.Holder.ID), Addrs: file.Holder.Addrs},
 	}
 	for _, id := range file.Holder.Via {
@@ -74,7 +74,11 @@ func (w *Walk) onOffer(from protocol.PeerID, m *wire.Offer) {
 			file.Holder.Via = append(file.Holder.Via, id)
 		}
 	}
-	w.consider(file)
+	if track := m.GetTrack(); track != nil {
+		w.onDetour(from, file, track)
+	} else {
+		w.consider(file)
+	}
 }
 
 // consider decides on an offered replica. It is never passed on again.

@@ -18,7 +18,7 @@ func (w *Walk) answer(q *query) {
 	to, refer := w.standIn(q)
 	if !refer {
 		q.hit = true
-		w.serve(q.parent, q.id, q.key)
+		w.serve(q.parent, q.id, q.key, q.winner())
 		return
 	}
 	q.toward = to
@@ -26,7 +26,7 @@ func (w *Walk) answer(q *query) {
 	w.cfg.Env.Clock.After(max(minReferWait, 2*w.trip(to)), func() {
 		if !q.hit {
 			q.hit = true
-			w.serve(q.parent, q.id, q.key)
+			w.serve(q.parent, q.id, q.key, q.winner())
 		}
 	})
 }
@@ -47,11 +47,11 @@ func (w *Walk) standIn(q *query) (protocol.PeerID, bool) {
 
 func (w *Walk) onRefer(from protocol.PeerID, m *wire.Refer) {
 	if _, neighbour := w.cfg.Gossip.Index(from); neighbour {
-		w.serve(from, m.GetQuery(), protocol.Key(m.GetKey()))
+		w.serve(from, m.GetQuery(), protocol.Key(m.GetKey()), nil)
 	}
 }
 
-func (w *Walk) serve(to protocol.PeerID, query uint64, key protocol.Key) {
+func (w *Walk) serve(to protocol.PeerID, query uint64, key protocol.Key, track *wire.Track) {
 	size, content, ok := w.cfg.Store.Read(key)
 	if !ok {
 		return
@@ -59,6 +59,6 @@ func (w *Walk) serve(to protocol.PeerID, query uint64, key protocol.Key) {
 	w.cfg.Gossip.Accessed()
 	w.cfg.Gossip.OnPath()
 	w.cfg.Env.Net.Send(to, &wire.Envelope{Body: &wire.Envelope_Hit{
-		Hit: &wire.Hit{Query: query, Holder: w.contact(), Size: uint64(size), Content: content},
+		Hit: &wire.Hit{Query: query, Holder: w.contact(), Size: uint64(size), Content: content, Track: track},
 	}})
 }

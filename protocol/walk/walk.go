@@ -8,8 +8,9 @@
 // holder answers with the Hit, and each peer between applies its policy.
 //
 // Messages carry no outward path. A peer remembers which neighbour first
-// brought it a query, so the way back never has a loop. docs/overlay.md is the
-// specification.
+// brought it a query, so the way back never has a loop. Where the winning
+// walker strayed from that way, an Offer retraces its steps, and those peers
+// apply their policies too. docs/overlay.md is the specification.
 package walk
 
 import (

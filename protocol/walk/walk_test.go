@@ -167,7 +167,7 @@ func TestOffersAreRationed(t *testing.T) {
 	for second := 1; second <= 2; second++ {
 		for range 2 * maxOffersPerSecond {
 			offered++
-			n.peers[0].walk.offer(n.ID(1), File{Key: protocol.Key(memnet.Name(offered)), Holder: Holder{ID: n.ID(0)}})
+			n.peers[0].walk.offer(n.ID(1), File{Key: protocol.Key(memnet.Name(offered)), Holder: Holder{ID: n.ID(0)}}, nil)
 		}
 		if n.Run(time.Second); len(n.peers[1].kept) != second*maxOffersPerSecond {
 			t.Fatalf("kept %d in %d s", len(n.peers[1].kept), second)

@@ -34,8 +34,9 @@ func (w *Walk) onWalkers(from protocol.PeerID, m *wire.Walkers) {
 	q := w.queries.get(m.GetQuery())
 	if q == nil {
 		q = w.meet(from, m)
-	} else if arrived.stale = m.GetStale() + 1; !q.cameFrom(from) {
-		q.heard = append(q.heard, from)
+	} else {
+		arrived.stale = m.GetStale() + 1
+		q.revisit(visit{from, arrived.set, arrived.steps})
 	}
 	if !q.stopped && arrived.steps < arrived.ttl && arrived.stale < maxStale {
 		w.pause(q, arrived, w.trip(from)*time.Duration(min(arrived.steps, maxPauseTrips)))
@@ -44,7 +45,7 @@ func (w *Walk) onWalkers(from protocol.PeerID, m *wire.Walkers) {
 
 // meet remembers a new query, and answers it if this peer is a holder.
 func (w *Walk) meet(from protocol.PeerID, m *wire.Walkers) *query {
-	q := &query{id: m.GetQuery(), key: protocol.Key(m.GetKey()), parent: from}
+	q := &query{id: m.GetQuery(), key: protocol.Key(m.GetKey()), parent: from, first: visit{from, m.GetSet(), m.GetSteps()}}
 	w.queries.add(q, w.cfg.Env.Clock.Now())
 	if w.cfg.Store.Holds(q.key) {
 		q.holder, q.stopped = true, true

@@ -536,6 +536,7 @@ type Hit struct {
 	Size          uint64                 `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"`            // of all the file's blocks
 	Content       []byte                 `protobuf:"bytes,4,opt,name=content,proto3,oneof" json:"content,omitempty"` // the only block of a small file
 	Trail         []*Step                `protobuf:"bytes,5,rep,name=trail,proto3" json:"trail,omitempty"`           // the peers that passed this on, nearest the holder first
+	Track         *Track                 `protobuf:"bytes,6,opt,name=track,proto3" json:"track,omitempty"`           // set if the winning walker came this way
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -605,6 +606,74 @@ func (x *Hit) GetTrail() []*Step {
 	return nil
 }
 
+func (x *Hit) GetTrack() *Track {
+	if x != nil {
+		return x.Track
+	}
+	return nil
+}
+
+// Track names one step of the winning walker: from the receiver to the sender.
+type Track struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Query         uint64                 `protobuf:"fixed64,1,opt,name=query,proto3" json:"query,omitempty"`
+	Walker        uint32                 `protobuf:"varint,2,opt,name=walker,proto3" json:"walker,omitempty"` // its bit in Walkers.set
+	Steps         uint32                 `protobuf:"varint,3,opt,name=steps,proto3" json:"steps,omitempty"`   // as in the Walkers of that step
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Track) Reset() {
+	*x = Track{}
+	mi := &file_overlay_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Track) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Track) ProtoMessage() {}
+
+func (x *Track) ProtoReflect() protoreflect.Message {
+	mi := &file_overlay_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Track.ProtoReflect.Descriptor instead.
+func (*Track) Descriptor() ([]byte, []int) {
+	return file_overlay_proto_rawDescGZIP(), []int{8}
+}
+
+func (x *Track) GetQuery() uint64 {
+	if x != nil {
+		return x.Query
+	}
+	return 0
+}
+
+func (x *Track) GetWalker() uint32 {
+	if x != nil {
+		return x.Walker
+	}
+	return 0
+}
+
+func (x *Track) GetSteps() uint32 {
+	if x != nil {
+		return x.Steps
+	}
+	return 0
+}
+
 // Refer asks a neighbour to answer a Claim, with a Hit, in the sender's place.
 type Refer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -616,7 +685,7 @@ type Refer struct {
 
 func (x *Refer) Reset() {
 	*x = Refer{}
-	mi := &file_overlay_proto_msgTypes[8]
+	mi := &file_overlay_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -628,7 +697,7 @@ func (x *Refer) String() string {
 func (*Refer) ProtoMessage() {}
 
 func (x *Refer) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[8]
+	mi := &file_overlay_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -641,7 +710,7 @@ func (x *Refer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Refer.ProtoReflect.Descriptor instead.
 func (*Refer) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{8}
+	return file_overlay_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Refer) GetQuery() uint64 {
@@ -665,14 +734,15 @@ type Offer struct {
 	Holder        *Contact               `protobuf:"bytes,2,opt,name=holder,proto3" json:"holder,omitempty"`
 	Size          uint64                 `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"`
 	Content       []byte                 `protobuf:"bytes,4,opt,name=content,proto3,oneof" json:"content,omitempty"`
-	Via           [][]byte               `protobuf:"bytes,5,rep,name=via,proto3" json:"via,omitempty"` // the peers between the sender and the holder, nearest the sender first
+	Via           [][]byte               `protobuf:"bytes,5,rep,name=via,proto3" json:"via,omitempty"`     // the peers between the sender and the holder, nearest the sender first
+	Track         *Track                 `protobuf:"bytes,6,opt,name=track,proto3" json:"track,omitempty"` // set if the receiver lay on the winning walker's way, and decides as on the path
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Offer) Reset() {
 	*x = Offer{}
-	mi := &file_overlay_proto_msgTypes[9]
+	mi := &file_overlay_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -684,7 +754,7 @@ func (x *Offer) String() string {
 func (*Offer) ProtoMessage() {}
 
 func (x *Offer) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[9]
+	mi := &file_overlay_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -697,7 +767,7 @@ func (x *Offer) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Offer.ProtoReflect.Descriptor instead.
 func (*Offer) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{9}
+	return file_overlay_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Offer) GetKey() []byte {
@@ -735,6 +805,13 @@ func (x *Offer) GetVia() [][]byte {
 	return nil
 }
 
+func (x *Offer) GetTrack() *Track {
+	if x != nil {
+		return x.Track
+	}
+	return nil
+}
+
 // Step is what one peer on the path decided.
 type Step struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -747,7 +824,7 @@ type Step struct {
 
 func (x *Step) Reset() {
 	*x = Step{}
-	mi := &file_overlay_proto_msgTypes[10]
+	mi := &file_overlay_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -759,7 +836,7 @@ func (x *Step) String() string {
 func (*Step) ProtoMessage() {}
 
 func (x *Step) ProtoReflect() protoreflect.Message {
-	mi := &file_overlay_proto_msgTypes[10]
+	mi := &file_overlay_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -772,7 +849,7 @@ func (x *Step) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Step.ProtoReflect.Descriptor instead.
 func (*Step) Descriptor() ([]byte, []int) {
-	return file_overlay_proto_rawDescGZIP(), []int{10}
+	return file_overlay_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Step) GetPeer() []byte {
@@ -831,24 +908,30 @@ const file_overlay_proto_rawDesc = "" +
 	"\x04Stop\x12\x14\n" +
 	"\x05query\x18\x01 \x01(\x06R\x05query\"\x1d\n" +
 	"\x05Claim\x12\x14\n" +
-	"\x05query\x18\x01 \x01(\x06R\x05query\"\xaf\x01\n" +
+	"\x05query\x18\x01 \x01(\x06R\x05query\"\xd8\x01\n" +
 	"\x03Hit\x12\x14\n" +
 	"\x05query\x18\x01 \x01(\x06R\x05query\x12+\n" +
 	"\x06holder\x18\x02 \x01(\v2\x13.peerd.wire.ContactR\x06holder\x12\x12\n" +
 	"\x04size\x18\x03 \x01(\x04R\x04size\x12\x1d\n" +
 	"\acontent\x18\x04 \x01(\fH\x00R\acontent\x88\x01\x01\x12&\n" +
-	"\x05trail\x18\x05 \x03(\v2\x10.peerd.wire.StepR\x05trailB\n" +
+	"\x05trail\x18\x05 \x03(\v2\x10.peerd.wire.StepR\x05trail\x12'\n" +
+	"\x05track\x18\x06 \x01(\v2\x11.peerd.wire.TrackR\x05trackB\n" +
 	"\n" +
-	"\b_content\"/\n" +
+	"\b_content\"K\n" +
+	"\x05Track\x12\x14\n" +
+	"\x05query\x18\x01 \x01(\x06R\x05query\x12\x16\n" +
+	"\x06walker\x18\x02 \x01(\rR\x06walker\x12\x14\n" +
+	"\x05steps\x18\x03 \x01(\rR\x05steps\"/\n" +
 	"\x05Refer\x12\x14\n" +
 	"\x05query\x18\x01 \x01(\x06R\x05query\x12\x10\n" +
-	"\x03key\x18\x02 \x01(\fR\x03key\"\x97\x01\n" +
+	"\x03key\x18\x02 \x01(\fR\x03key\"\xc0\x01\n" +
 	"\x05Offer\x12\x10\n" +
 	"\x03key\x18\x01 \x01(\fR\x03key\x12+\n" +
 	"\x06holder\x18\x02 \x01(\v2\x13.peerd.wire.ContactR\x06holder\x12\x12\n" +
 	"\x04size\x18\x03 \x01(\x04R\x04size\x12\x1d\n" +
 	"\acontent\x18\x04 \x01(\fH\x00R\acontent\x88\x01\x01\x12\x10\n" +
-	"\x03via\x18\x05 \x03(\fR\x03viaB\n" +
+	"\x03via\x18\x05 \x03(\fR\x03via\x12'\n" +
+	"\x05track\x18\x06 \x01(\v2\x11.peerd.wire.TrackR\x05trackB\n" +
 	"\n" +
 	"\b_content\"\\\n" +
 	"\x04Step\x12\x12\n" +
@@ -877,7 +960,7 @@ func file_overlay_proto_rawDescGZIP() []byte {
 }
 
 var file_overlay_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_overlay_proto_msgTypes = make([]protoimpl.MessageInfo, 11)
+var file_overlay_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
 var file_overlay_proto_goTypes = []any{
 	(Decision)(0),   // 0: peerd.wire.Decision
 	(*Gossip)(nil),  // 1: peerd.wire.Gossip
@@ -888,22 +971,25 @@ var file_overlay_proto_goTypes = []any{
 	(*Stop)(nil),    // 6: peerd.wire.Stop
 	(*Claim)(nil),   // 7: peerd.wire.Claim
 	(*Hit)(nil),     // 8: peerd.wire.Hit
-	(*Refer)(nil),   // 9: peerd.wire.Refer
-	(*Offer)(nil),   // 10: peerd.wire.Offer
-	(*Step)(nil),    // 11: peerd.wire.Step
+	(*Track)(nil),   // 9: peerd.wire.Track
+	(*Refer)(nil),   // 10: peerd.wire.Refer
+	(*Offer)(nil),   // 11: peerd.wire.Offer
+	(*Step)(nil),    // 12: peerd.wire.Step
 }
 var file_overlay_proto_depIdxs = []int32{
 	2,  // 0: peerd.wire.Gossip.filter:type_name -> peerd.wire.Filter
 	4,  // 1: peerd.wire.Found.holder:type_name -> peerd.wire.Contact
 	4,  // 2: peerd.wire.Hit.holder:type_name -> peerd.wire.Contact
-	11, // 3: peerd.wire.Hit.trail:type_name -> peerd.wire.Step
-	4,  // 4: peerd.wire.Offer.holder:type_name -> peerd.wire.Contact
-	0,  // 5: peerd.wire.Step.decision:type_name -> peerd.wire.Decision
-	6,  // [6:6] is the sub-list for method output_type
-	6,  // [6:6] is the sub-list for method input_type
-	6,  // [6:6] is the sub-list for extension type_name
-	6,  // [6:6] is the sub-list for extension extendee
-	0,  // [0:6] is the sub-list for field type_name
+	12, // 3: peerd.wire.Hit.trail:type_name -> peerd.wire.Step
+	9,  // 4: peerd.wire.Hit.track:type_name -> peerd.wire.Track
+	4,  // 5: peerd.wire.Offer.holder:type_name -> peerd.wire.Contact
+	9,  // 6: peerd.wire.Offer.track:type_name -> peerd.wire.Track
+	0,  // 7: peerd.wire.Step.decision:type_name -> peerd.wire.Decision
+	8,  // [8:8] is the sub-list for method output_type
+	8,  // [8:8] is the sub-list for method input_type
+	8,  // [8:8] is the sub-list for extension type_name
+	8,  // [8:8] is the sub-list for extension extendee
+	0,  // [0:8] is the sub-list for field type_name
 }
 
 func init() { file_overlay_proto_init() }
@@ -912,14 +998,14 @@ func file_overlay_proto_init() {
 		return
 	}
 	file_overlay_proto_msgTypes[7].OneofWrappers = []any{}
-	file_overlay_proto_msgTypes[9].OneofWrappers = []any{}
+	file_overlay_proto_msgTypes[10].OneofWrappers = []any{}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_overlay_proto_rawDesc), len(file_overlay_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   11,
+			NumMessages:   12,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
