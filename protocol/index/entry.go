@@ -6,6 +6,8 @@ import (
 	"path"
 	"slices"
 
+	"google.golang.org/protobuf/proto"
+
 	"peerd/protocol/index/internal/words"
 	"peerd/protocol/ring"
 	"peerd/protocol/wire"
@@ -92,7 +94,8 @@ func Entries(old, next *wire.Record, sign func(*wire.Record) error) (entries []*
 			continue
 		}
 		if tombstone == nil {
-			tombstone = &wire.Record{Name: old.GetName(), Publisher: old.GetPublisher(), Tags: old.GetTags(), Sequence: old.GetSequence() + 1, Removed: true}
+			tombstone = proto.CloneOf(old)
+			tombstone.Sequence, tombstone.Removed = old.GetSequence()+1, true
 			if err := sign(tombstone); err != nil {
 				return entries, err
 			}

@@ -170,7 +170,7 @@ func (s *search) readList(key wordKey, skip []string, done func()) {
 			case bytes.Compare(next, from) <= 0 || stretches == maxStretches || len(s.seen) >= maxResults:
 				s.result.Whole = false
 			default:
-				readFrom(next, holder)
+				s.x.env.Clock.After(0, func() { readFrom(next, holder) }) // a home that asks itself lets other work in
 				return
 			}
 			done()
