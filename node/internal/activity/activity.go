@@ -12,8 +12,9 @@ import (
 )
 
 const (
-	// maxRecent bounds the lookups, and the decisions, that are remembered.
+	// These bound the lookups, the decisions and the names that are remembered.
 	maxRecent = 20
+	maxNames  = 1024
 	// Lookups of one file within repeatWindow count as the first: a video
 	// player makes one for each seek.
 	repeatWindow = 10 * time.Second
@@ -57,6 +58,25 @@ type Log struct {
 	transfers []*Transfer
 	lookups   []Lookup
 	decisions []Decision
+	names     map[cid.Cid]string
+}
+
+// Called notes the name that a file was asked for by, since a file that comes
+// from another peer brings none.
+func (l *Log) Called(root cid.Cid, name string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.names == nil || len(l.names) >= maxNames {
+		l.names = map[cid.Cid]string{}
+	}
+	l.names[root] = name
+}
+
+// Name returns what a file was last called, if that is remembered.
+func (l *Log) Name(root cid.Cid) string {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.names[root]
 }
 
 // Begin lists a transfer until [Log.End]. Only the log may touch the result.
