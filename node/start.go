@@ -120,6 +120,8 @@ func (n *Node) startProtocols() {
 		Open: func(ctx context.Context, to protocol.PeerID, dial bool) (transfer.Stream, error) {
 			return c.Host.Stream(ctx, peer.ID(to), wire.TransferProtocol, dial)
 		},
+		Addrs:      func(id protocol.PeerID) [][]byte { return c.Host.RawAddrs(peer.ID(id)) },
+		Learn:      func(id protocol.PeerID, addrs [][]byte) { c.Host.Learn(peer.ID(id), addrs) },
 		Sent:       func(bytes int) { sent.Add(float64(bytes)) },
 		Received:   func(bytes int) { received.Add(float64(bytes)) },
 		Misbehaved: func(who protocol.PeerID, cause error) { c.Misbehaved(peer.ID(who), cause) },

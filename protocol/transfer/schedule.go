@@ -67,6 +67,7 @@ func (s *Session) rescue() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	now := time.Now()
+	s.dropSlowHelpers(now)
 	var idle []*source
 	var overdue []*want
 	for _, src := range s.sources {

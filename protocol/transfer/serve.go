@@ -45,7 +45,7 @@ func (s *Service) Serve(ctx context.Context, from protocol.PeerID, stream Stream
 		if len(open.GetRoute()) > 0 {
 			err = s.relay(r, out, &open)
 		} else {
-			err = s.answer(r, out)
+			err = s.answer(r, out, from, &open)
 		}
 	}
 	if errors.Is(err, wire.ErrMalformed) {
@@ -78,13 +78,22 @@ func readWithin(stream Stream, r *bufio.Reader, m proto.Message, timeout time.Du
 	return wire.Read(r, m)
 }
 
-func (s *Service) answer(r *bufio.Reader, out paced) error {
-	w := bufio.NewWriterSize(out, bufferBytes)
+// answerer sends the blocks that one stream asks for.
+type answerer struct {
+	*Service
+	ctx  context.Context
+	to   protocol.PeerID
+	open *wire.Open
+	w    *bufio.Writer
+	buf  []byte
+}
+
+func (s *Service) answer(r *bufio.Reader, out paced, to protocol.PeerID, open *wire.Open) error {
+	a := answerer{Service: s, ctx: out.ctx, to: to, open: open, w: bufio.NewWriterSize(out, bufferBytes)}
 	var want wire.Want
-	var block []byte
 	for {
 		if r.Buffered() == 0 {
-			if err := w.Flush(); err != nil {
+			if err := a.w.Flush(); err != nil {
 				return err
 			}
 		}
@@ -96,17 +105,48 @@ func (s *Service) answer(r *bufio.Reader, out paced) error {
 			if err != nil {
 				return fmt.Errorf("%w: %w", wire.ErrMalformed, err)
 			}
-			if block, err = s.cfg.Blocks.Block(c, block[:0]); err != nil {
-				block = block[:0]
-			}
-			if err := wire.Write(w, &wire.Block{Missing: err != nil, Size: uint32(len(block))}); err != nil {
-				return err
-			}
-			if _, err := w.Write(block); err != nil {
+			if err := a.send(c, a.open.GetShares() && !want.GetDirect()); err != nil {
 				return err
 			}
 		}
 	}
+}
+
+func (a *answerer) send(c cid.Cid, mayRefer bool) error {
+	if mayRefer {
+		if referral := a.referral(c, a.to); referral != nil {
+			return wire.Write(a.w, referral)
+		}
+	}
+	data, found := a.find(c)
+	if !found {
+		return wire.Write(a.w, &wire.Block{Missing: true})
+	}
+	if a.open.GetShares() && len(data) >= referFrom {
+		defer a.takers.took(c, a.to, len(data))()
+	}
+	if err := wire.Write(a.w, &wire.Block{Size: uint32(len(data))}); err != nil {
+		return err
+	}
+	if len(data) >= 4*bufferBytes { // an empty buffer lets it pass without a copy, and none of it waits for the next
+		if err := a.w.Flush(); err != nil {
+			return err
+		}
+	}
+	_, err := a.w.Write(data)
+	return err
+}
+
+func (a *answerer) find(c cid.Cid) (data []byte, found bool) {
+	// Nothing may wait in the buffer meanwhile. If the flush fails, so does the answer.
+	if a.open.GetReferred() && a.w.Flush() == nil {
+		if b := a.arriving(a.ctx, c); b != nil {
+			return b.RawData(), true
+		}
+	}
+	var err error
+	a.buf, err = a.cfg.Blocks.Block(c, a.buf[:0])
+	return a.buf, err == nil
 }
 
 // relay joins a stream to one toward the holder. It dials nobody, so a route

@@ -43,6 +43,8 @@ type Session struct {
 	queue     []*want // asked of nobody just now
 	sources   []*source
 	spare     []Holder
+	helpers   map[protocol.PeerID]*source // the peers referred to; nil once given up on
+	recent    []recent
 	arrived   []blocks.Block
 	delivered []protocol.PeerID
 	liars     []protocol.PeerID
@@ -55,16 +57,28 @@ type want struct {
 	since   time.Time // when it was last asked for
 	lacking []*source
 	done    bool
+
+	direct   bool          // it has had its one referral
+	patience time.Duration // for that
+	// arrival is closed, once block is set, for the peers that were referred here.
+	arrival chan struct{}
+	block   blocks.Block
 }
 
 // NewSession starts a download, which must be closed. A background one yields
 // to those that a person waits for, here and at its holders.
 func (s *Service) NewSession(background bool) *Session {
 	ctx, cancel := context.WithCancel(context.Background())
-	return &Session{
+	session := &Session{
 		service: s, background: background, ctx: ctx, cancel: cancel,
-		changed: make(chan struct{}, 1), wants: map[cid.Cid]*want{},
+		changed: make(chan struct{}, 1), wants: map[cid.Cid]*want{}, helpers: map[protocol.PeerID]*source{},
 	}
+	if !background {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.sharing[session] = true
+	}
+	return session
 }
 
 // Close ends the session's streams.
@@ -73,6 +87,9 @@ func (s *Session) Close() {
 	s.cancel()
 	s.mu.Unlock()
 	s.running.Wait()
+	s.service.mu.Lock()
+	defer s.service.mu.Unlock()
+	delete(s.service.sharing, s)
 }
 
 // Add offers a holder. One that has sent a bad block is ignored, and one that
@@ -114,7 +131,9 @@ func (s *Session) add(h Holder) {
 func (s *Session) retire(src *source) {
 	s.sources = slices.DeleteFunc(s.sources, func(other *source) bool { return other == src })
 	s.requeue(src.inFlight...)
-	if len(s.spare) > 0 {
+	if src.helper {
+		s.helpers[src.holder.ID] = nil
+	} else if len(s.spare) > 0 {
 		next := s.spare[0]
 		s.spare = s.spare[1:]
 		s.add(next)
@@ -134,7 +153,7 @@ func (s *Session) Want(c cid.Cid, size int) {
 // Deliver offers a block that came another way, and reports whether it was
 // wanted and is genuine.
 func (s *Session) Deliver(from protocol.PeerID, c cid.Cid, data []byte) bool {
-	b, err := Verify(c, data)
+	b, err := verify(c, data)
 	if err != nil {
 		return false
 	}
@@ -145,12 +164,13 @@ func (s *Session) Deliver(from protocol.PeerID, c cid.Cid, data []byte) bool {
 }
 
 // complete needs mu. It reports whether this was the block's first arrival.
-func (s *Session) complete(w *want, b blocks.Block, from protocol.PeerID) bool {
+func (s *Session) complete(w *want, b *blocks.BasicBlock, from protocol.PeerID) bool {
 	if w.done {
 		return false
 	}
 	w.done = true
 	delete(s.wants, w.cid)
+	s.remember(w, b)
 	s.arrived = append(s.arrived, b)
 	if !slices.Contains(s.delivered, from) {
 		s.delivered = append(s.delivered, from)
@@ -213,5 +233,8 @@ func (s *Session) State() State {
 		state.Progress = time.Unix(0, at)
 	}
 	state.Busy = slices.ContainsFunc(s.sources, func(src *source) bool { return !src.ready || len(src.inFlight) > 0 })
+	for _, helper := range s.helpers {
+		state.Busy = state.Busy || helper != nil && len(helper.inFlight) > 0
+	}
 	return state
 }

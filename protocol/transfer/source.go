@@ -19,7 +19,7 @@ import (
 
 const (
 	dialTimeout = 5 * time.Second
-	// shortDialTimeout applies when there is a path to fall back on.
+	// shortDialTimeout applies when there is a path or a holder to fall back on.
 	shortDialTimeout = 1500 * time.Millisecond
 	// maxMisses is how many blocks in a row a holder may lack.
 	maxMisses = 32
@@ -30,6 +30,14 @@ var ErrBadBlock = errors.New("a block does not match its CID")
 
 // Verify returns data as the block c, if that is what it is.
 func Verify(c cid.Cid, data []byte) (blocks.Block, error) {
+	b, err := verify(c, data)
+	if err != nil {
+		return nil, err
+	}
+	return b, nil
+}
+
+func verify(c cid.Cid, data []byte) (*blocks.BasicBlock, error) {
 	if sum, err := c.Prefix().Sum(data); err != nil || !sum.Equals(c) {
 		return nil, fmt.Errorf("%w: %s", ErrBadBlock, c)
 	}
@@ -41,17 +49,19 @@ type source struct {
 	session *Session
 	ctx     context.Context
 	cancel  context.CancelFunc
+	helper  bool          // a holder referred to it, and it is asked for nothing else
 	wake    chan struct{} // signals the outbox
 	heard   atomic.Int64  // when it last sent bytes or came to owe any, in Unix nanoseconds
 
 	// The rest needs Session.mu.
 	holder   Holder
 	ready    bool
-	outbox   [][]byte
-	inFlight []*want // in the order of the answers
-	owed     int     // their bytes
-	misses   int     // answers of "missing" in a row
-	recent   float64 // bytes delivered, decaying since recentAt
+	outbox   []*wire.Want
+	answered time.Time // when it last finished an answer, or came to owe one
+	inFlight []*want   // in the order of the answers
+	owed     int       // their bytes
+	misses   int       // answers of "missing" in a row
+	recent   float64   // bytes delivered, decaying since recentAt
 	recentAt time.Time
 }
 
@@ -73,10 +83,15 @@ func (src *source) stale() bool { return src.misses > 0 && src.recentAt.IsZero()
 func (src *source) ask(w *want, now time.Time) {
 	if len(src.inFlight) == 0 {
 		src.heard.Store(now.UnixNano())
+		src.answered = now
 	}
 	w.asked, w.since = w.asked+1, now
 	src.inFlight, src.owed = append(src.inFlight, w), src.owed+w.size
-	src.outbox = append(src.outbox, w.cid.Bytes())
+	if n := len(src.outbox); n == 0 || src.outbox[n-1].GetDirect() != w.direct || len(src.outbox[n-1].GetCids()) == wire.MaxWants {
+		src.outbox = append(src.outbox, &wire.Want{Direct: w.direct})
+	}
+	last := src.outbox[len(src.outbox)-1]
+	last.Cids = append(last.Cids, w.cid.Bytes())
 	select {
 	case src.wake <- struct{}{}:
 	default:
@@ -109,10 +124,10 @@ func (src *source) run() {
 
 func (src *source) open() (stream Stream, relayed bool, err error) {
 	h, timeout := src.snapshot(), dialTimeout
-	if len(h.Via) > 0 {
+	if len(h.Via) > 0 || src.helper {
 		timeout = shortDialTimeout
 	}
-	open, openStream := &wire.Open{Background: src.session.background}, src.session.service.cfg.Open
+	open, openStream := &wire.Open{Background: src.session.background, Referred: src.helper}, src.session.service.cfg.Open
 	ctx, cancel := context.WithTimeout(src.ctx, timeout)
 	defer cancel()
 	stream, err = openStream(ctx, h.ID, true)
@@ -127,6 +142,7 @@ func (src *source) open() (stream Stream, relayed bool, err error) {
 	if err != nil {
 		return nil, false, err
 	}
+	open.Shares = !src.session.background && !src.helper && len(open.Route) == 0
 	if err := wire.Write(stream, open); err != nil {
 		return nil, false, errors.Join(err, stream.Reset())
 	}
@@ -172,8 +188,8 @@ func (src *source) send(stream Stream) {
 		outbox := src.outbox
 		src.outbox = nil
 		src.session.mu.Unlock()
-		for cids := range slices.Chunk(outbox, wire.MaxWants) {
-			if wire.Write(stream, &wire.Want{Cids: cids}) != nil {
+		for _, m := range outbox {
+			if wire.Write(stream, m) != nil {
 				return
 			}
 		}
@@ -194,13 +210,13 @@ func (src *source) receive(r *bufio.Reader) error {
 		return fmt.Errorf("%w: a block that nobody asked for", wire.ErrMalformed)
 	}
 	w := owed[0]
-	var b blocks.Block
+	var b *blocks.BasicBlock
 	if !header.GetMissing() {
 		data, err := src.readBlock(r, int(header.GetSize()))
 		if err != nil {
 			return err
 		}
-		if b, err = Verify(w.cid, data); err != nil {
+		if b, err = verify(w.cid, data); err != nil {
 			return err
 		}
 	}
@@ -208,7 +224,10 @@ func (src *source) receive(r *bufio.Reader) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	src.inFlight, src.owed = src.inFlight[1:], src.owed-w.size
-	if b == nil {
+	if src.answered = time.Now(); b == nil && header.GetRefer() != nil && !w.direct {
+		s.progress.Store(src.answered.UnixNano())
+		s.follow(w, &header)
+	} else if b == nil {
 		w.lacking = append(w.lacking, src)
 		src.misses++
 	} else if src.misses = 0; s.complete(w, b, src.holder.ID) {
@@ -216,7 +235,7 @@ func (src *source) receive(r *bufio.Reader) error {
 		src.recent, src.recentAt = src.window(now)-minWindow+float64(w.size), now
 	}
 	s.requeue(w)
-	if src.misses >= maxMisses || src.stale() && len(s.spare) > 0 {
+	if src.misses >= maxMisses || src.stale() && len(s.spare) > 0 || src.helper && src.misses >= maxHelperMisses {
 		return errors.New("it lacks the file")
 	}
 	return nil

@@ -16,6 +16,7 @@ const (
 	// but makes a step now and then so that it does not look stalled.
 	quietAfter = 100 * time.Millisecond
 	maxYield   = time.Second
+	modestRate = 8 << 20 // bytes per second
 )
 
 // throttle paces one direction of all transfers.
@@ -24,6 +25,8 @@ type throttle struct {
 	count   func(bytes int)
 	// busyUntil is when the foreground's last step stops counting, in Unix nanoseconds.
 	busyUntil atomic.Int64
+	// heldUntil is the same for the last step that the limit held back.
+	heldUntil atomic.Int64
 }
 
 func newThrottle(count func(int)) *throttle { return &throttle{count: count} }
@@ -47,6 +50,17 @@ func (t *throttle) chunk() int {
 	return maxChunk
 }
 
+func (t *throttle) saturated() bool { return time.Now().UnixNano() < t.heldUntil.Load() }
+
+// timeFor is how long some bytes take at the limit, or without one on a modest link.
+func (t *throttle) timeFor(bytes int) time.Duration {
+	perSecond := float64(modestRate)
+	if l := t.limiter.Load(); l != nil {
+		perSecond = float64(l.Limit())
+	}
+	return time.Duration(min(float64(bytes)/perSecond, 3600) * float64(time.Second))
+}
+
 // pass waits until n bytes, at most one chunk, may move.
 func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 	if background {
@@ -59,6 +73,9 @@ func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 	now, delay := time.Now(), time.Duration(0)
 	if l := t.limiter.Load(); l != nil {
 		delay = l.ReserveN(now, min(n, l.Burst())).DelayFrom(now)
+	}
+	if delay > 0 {
+		t.heldUntil.Store(now.Add(delay + quietAfter).UnixNano())
 	}
 	if !background {
 		t.busyUntil.Store(now.Add(delay + quietAfter).UnixNano())

@@ -70,6 +70,7 @@ func nothing(cid.Cid) ([]byte, error) { return nil, errors.New("missing") }
 func (w *world) peer(ctx context.Context, id protocol.PeerID, blocks shelf) *Service {
 	s := New(Config{
 		Self: id, Blocks: blocks, Log: slog.New(slog.DiscardHandler), Sent: func(int) {}, Received: func(int) {},
+		Addrs: func(protocol.PeerID) [][]byte { return nil }, Learn: func(protocol.PeerID, [][]byte) {},
 		Open: func(ctx context.Context, to protocol.PeerID, dial bool) (Stream, error) {
 			w.mu.Lock()
 			defer w.mu.Unlock()

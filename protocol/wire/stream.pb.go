@@ -172,6 +172,8 @@ type Open struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Background    bool                   `protobuf:"varint,1,opt,name=background,proto3" json:"background,omitempty"` // nobody waits for these blocks
 	Route         [][]byte               `protobuf:"bytes,2,rep,name=route,proto3" json:"route,omitempty"`            // peers to pass the stream on to, the holder last
+	Shares        bool                   `protobuf:"varint,3,opt,name=shares,proto3" json:"shares,omitempty"`         // the sender follows referrals, and serves those who are referred to it
+	Referred      bool                   `protobuf:"varint,4,opt,name=referred,proto3" json:"referred,omitempty"`     // the sender was referred here, and waits for blocks that are on their way
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -220,10 +222,25 @@ func (x *Open) GetRoute() [][]byte {
 	return nil
 }
 
+func (x *Open) GetShares() bool {
+	if x != nil {
+		return x.Shares
+	}
+	return false
+}
+
+func (x *Open) GetReferred() bool {
+	if x != nil {
+		return x.Referred
+	}
+	return false
+}
+
 // Want asks for blocks. Each is answered by one Block, in order.
 type Want struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Cids          [][]byte               `protobuf:"bytes,1,rep,name=cids,proto3" json:"cids,omitempty"`
+	Direct        bool                   `protobuf:"varint,2,opt,name=direct,proto3" json:"direct,omitempty"` // no referrals for these
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -265,11 +282,20 @@ func (x *Want) GetCids() [][]byte {
 	return nil
 }
 
+func (x *Want) GetDirect() bool {
+	if x != nil {
+		return x.Direct
+	}
+	return false
+}
+
 // Block is followed on the stream by size bytes.
 type Block struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Missing       bool                   `protobuf:"varint,1,opt,name=missing,proto3" json:"missing,omitempty"`
 	Size          uint32                 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`
+	Refer         *Contact               `protobuf:"bytes,3,opt,name=refer,proto3" json:"refer,omitempty"`                              // with missing: ask this peer, which took the block last
+	PatienceMs    uint32                 `protobuf:"varint,4,opt,name=patience_ms,json=patienceMs,proto3" json:"patience_ms,omitempty"` // how long that may take
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -318,6 +344,20 @@ func (x *Block) GetSize() uint32 {
 	return 0
 }
 
+func (x *Block) GetRefer() *Contact {
+	if x != nil {
+		return x.Refer
+	}
+	return nil
+}
+
+func (x *Block) GetPatienceMs() uint32 {
+	if x != nil {
+		return x.PatienceMs
+	}
+	return 0
+}
+
 var File_stream_proto protoreflect.FileDescriptor
 
 const file_stream_proto_rawDesc = "" +
@@ -330,17 +370,23 @@ const file_stream_proto_rawDesc = "" +
 	"\x05Hello\x12\x14\n" +
 	"\x05fixed\x18\x01 \x01(\bR\x05fixed\"%\n" +
 	"\aWelcome\x12\x1a\n" +
-	"\baccepted\x18\x01 \x01(\bR\baccepted\"<\n" +
+	"\baccepted\x18\x01 \x01(\bR\baccepted\"p\n" +
 	"\x04Open\x12\x1e\n" +
 	"\n" +
 	"background\x18\x01 \x01(\bR\n" +
 	"background\x12\x14\n" +
-	"\x05route\x18\x02 \x03(\fR\x05route\"\x1a\n" +
+	"\x05route\x18\x02 \x03(\fR\x05route\x12\x16\n" +
+	"\x06shares\x18\x03 \x01(\bR\x06shares\x12\x1a\n" +
+	"\breferred\x18\x04 \x01(\bR\breferred\"2\n" +
 	"\x04Want\x12\x12\n" +
-	"\x04cids\x18\x01 \x03(\fR\x04cids\"5\n" +
+	"\x04cids\x18\x01 \x03(\fR\x04cids\x12\x16\n" +
+	"\x06direct\x18\x02 \x01(\bR\x06direct\"\x81\x01\n" +
 	"\x05Block\x12\x18\n" +
 	"\amissing\x18\x01 \x01(\bR\amissing\x12\x12\n" +
-	"\x04size\x18\x02 \x01(\rR\x04sizeB\x15Z\x13peerd/protocol/wireb\x06proto3"
+	"\x04size\x18\x02 \x01(\rR\x04size\x12)\n" +
+	"\x05refer\x18\x03 \x01(\v2\x13.peerd.wire.ContactR\x05refer\x12\x1f\n" +
+	"\vpatience_ms\x18\x04 \x01(\rR\n" +
+	"patienceMsB\x15Z\x13peerd/protocol/wireb\x06proto3"
 
 var (
 	file_stream_proto_rawDescOnce sync.Once
@@ -366,11 +412,12 @@ var file_stream_proto_goTypes = []any{
 }
 var file_stream_proto_depIdxs = []int32{
 	6, // 0: peerd.wire.Invite.peers:type_name -> peerd.wire.Contact
-	1, // [1:1] is the sub-list for method output_type
-	1, // [1:1] is the sub-list for method input_type
-	1, // [1:1] is the sub-list for extension type_name
-	1, // [1:1] is the sub-list for extension extendee
-	0, // [0:1] is the sub-list for field type_name
+	6, // 1: peerd.wire.Block.refer:type_name -> peerd.wire.Contact
+	2, // [2:2] is the sub-list for method output_type
+	2, // [2:2] is the sub-list for method input_type
+	2, // [2:2] is the sub-list for extension type_name
+	2, // [2:2] is the sub-list for extension extendee
+	0, // [0:2] is the sub-list for field type_name
 }
 
 func init() { file_stream_proto_init() }

@@ -46,9 +46,12 @@ func (m *Offer) valid() bool {
 		len(m.GetContent()) <= MaxInlineBytes && validIDs(m.GetVia(), MaxTTL)
 }
 
-func (m *Open) valid() bool  { return validIDs(m.GetRoute(), MaxTTL) }
-func (m *Want) valid() bool  { return validIDs(m.GetCids(), MaxWants) }
-func (m *Block) valid() bool { return m.GetSize() <= MaxBlockBytes }
+func (m *Open) valid() bool { return validIDs(m.GetRoute(), MaxTTL) }
+func (m *Want) valid() bool { return validIDs(m.GetCids(), MaxWants) }
+
+func (m *Block) valid() bool {
+	return m.GetSize() <= MaxBlockBytes && m.GetPatienceMs() <= MaxPatienceMillis && (m.GetRefer() == nil || m.GetRefer().valid())
+}
 
 // within is false for NaN too.
 func within(x, limit float32) bool { return x >= 0 && x <= limit }

@@ -20,20 +20,22 @@ const (
 	LinkProtocol     = "/peerd/link/1.0.0"
 	MessageProtocol  = "/peerd/message/1.0.0"
 	TransferProtocol = "/peerd/transfer/1.0.0"
+	KeyedTLSProtocol = "/peerd/tls/1.0.0" // a security protocol, negotiated under the network key
 	DHTPrefix        = "/peerd"
 )
 
 // Limits on what a peer may send.
 const (
-	MaxMessageBytes = 256 << 10
-	MaxBlockBytes   = 2 << 20
-	MaxInlineBytes  = 32 << 10 // a file that rides inside a Hit
-	MaxIDBytes      = 128      // a key or a peer ID
-	MaxAddrs        = 16       // in a Contact
-	MaxAddrBytes    = 512
-	MaxWalkers      = 64
-	MaxTTL          = 1000 // also bounds a route and a trail
-	MaxWants        = 1024 // in one Want
+	MaxMessageBytes   = 256 << 10
+	MaxBlockBytes     = 2 << 20
+	MaxInlineBytes    = 32 << 10 // a file that rides inside a Hit
+	MaxIDBytes        = 128      // a key or a peer ID
+	MaxAddrs          = 16       // in a Contact
+	MaxAddrBytes      = 512
+	MaxWalkers        = 64
+	MaxTTL            = 1000   // also bounds a route and a trail
+	MaxWants          = 1024   // in one Want
+	MaxPatienceMillis = 15_000 // for a block that was referred
 )
 
 // Limits on a neighbour's filter.

@@ -22,7 +22,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/protocol"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
-	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-libp2p/x/rate"
@@ -75,7 +74,7 @@ func New(opts Options) (*Host, error) {
 		libp2p.DisableRelay(),
 		// With port reuse a second daemon would share a taken port unnoticed.
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
-		libp2p.Security(libp2ptls.ID, libp2ptls.New),
+		libp2p.ChainOptions(secureOptions(opts.Key != nil)...),
 		libp2p.ResourceManager(resources),
 		libp2p.SwarmOpts(swarm.WithDialRanker(preferTCP)),
 		libp2p.PrometheusRegisterer(opts.Registry),
@@ -183,6 +182,16 @@ func (h *Host) Info(id peer.ID) peer.AddrInfo {
 	addrs = slices.Clone(addrs)
 	slices.SortFunc(addrs, func(a, b ma.Multiaddr) int { return cmp.Or(rank(a)-rank(b), a.Compare(b)) })
 	return peer.AddrInfo{ID: id, Addrs: addrs[:min(len(addrs), wire.MaxAddrs)]}
+}
+
+// RawAddrs returns where a peer can be dialled, as [Host.Learn] takes it.
+func (h *Host) RawAddrs(id peer.ID) (raw [][]byte) {
+	for _, addr := range h.Info(id).Addrs {
+		if b := addr.Bytes(); len(b) <= wire.MaxAddrBytes {
+			raw = append(raw, b)
+		}
+	}
+	return raw
 }
 
 // Learn notes, for a while, addresses that another peer reported.
