@@ -7,8 +7,6 @@ import (
 	"os"
 	"os/exec"
 	"slices"
-	"strconv"
-	"strings"
 	"syscall"
 	"time"
 
@@ -133,15 +131,3 @@ func (p *Peer) Logged() string {
 
 // PID returns a running peer's process ID.
 func (p *Peer) PID() int { return p.cmd.Process.Pid }
-
-// AnonymousMemory returns a process's resident bytes that no file backs, on Linux.
-func AnonymousMemory(pid int) (int64, error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", pid))
-	if err != nil {
-		return 0, err
-	}
-	_, rest, _ := strings.Cut(string(status), "RssAnon:")
-	number, _, _ := strings.Cut(rest, "kB")
-	kib, err := strconv.ParseInt(strings.TrimSpace(number), 10, 64)
-	return kib << 10, err
-}

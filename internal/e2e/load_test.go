@@ -43,7 +43,7 @@ func TestAHundredStalledGetsTakeBoundedMemoryAndLeaveNothingOpen(t *testing.T) {
 	}
 	idle := [][2]float64{open(holder), open(requester)}
 
-	peakMemory, let := watchMemory(holder.PID(), requester.PID()), make(chan struct{})
+	peakMemory, let := cluster.WatchMemory(holder.PID(), requester.PID()), make(chan struct{})
 	abandoned, abandon := context.WithCancel(t.Context())
 	var started atomic.Int64
 	var work sync.WaitGroup

@@ -7,9 +7,11 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"os"
 	"os/exec"
 	"slices"
 	"strings"
+	"sync"
 )
 
 // Lab is hosts on one switch. The first error sticks, and [Lab.Err] returns it.
@@ -18,6 +20,9 @@ type Lab struct {
 	spaces []string
 	hosts  int
 	err    error
+
+	ends     []*os.File // of distant links
+	carrying sync.WaitGroup
 }
 
 // Host is a namespace with one address.
@@ -46,6 +51,10 @@ func (l *Lab) Err() error { return l.err }
 
 // Close removes the namespaces.
 func (l *Lab) Close() (err error) {
+	for _, end := range l.ends {
+		err = errors.Join(err, end.Close())
+	}
+	l.carrying.Wait()
 	for _, space := range l.spaces {
 		err = errors.Join(err, run("ip", "netns", "delete", space))
 	}

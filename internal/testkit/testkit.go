@@ -96,20 +96,10 @@ func Fetch(t testing.TB, url string) (int, string) {
 }
 
 // Metric adds up the series at hostPort that start with prefix; there must be one.
-func Metric(t testing.TB, hostPort, prefix string) (sum float64) {
+func Metric(t testing.TB, hostPort, prefix string) float64 {
 	t.Helper()
-	_, body := Fetch(t, "http://"+hostPort+"/metrics")
-	found := false
-	for line := range strings.Lines(body) {
-		if rest, ok := strings.CutPrefix(line, prefix); ok && strings.ContainsAny(rest[:1], " {") {
-			value, err := strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndex(line, " "):]), 64)
-			Check(t, err)
-			sum, found = sum+value, true
-		}
-	}
-	if !found {
-		t.Fatalf("no metric %s at %s", prefix, hostPort)
-	}
+	sum, err := cluster.Metric(t.Context(), hostPort, prefix)
+	Check(t, err)
 	return sum
 }
 
