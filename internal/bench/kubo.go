@@ -3,15 +3,13 @@
 package main
 
 import (
-	"encoding/json"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"time"
 )
 
-// kubo is one daemon, on loopback, that knows of no public service.
+// kubo is one daemon, which its test profile keeps on loopback and away from every public service.
 type kubo struct {
 	*bench
 	env  []string
@@ -23,14 +21,11 @@ func (b *bench) startKubo(connectTo *kubo) (*kubo, error) {
 	if err != nil {
 		return nil, err
 	}
-	k := &kubo{bench: b, env: []string{"IPFS_PATH=" + dir, "IPFS_TELEMETRY=off", "GOLOG_LOG_LEVEL=fatal"}}
+	k := &kubo{bench: b, env: []string{"IPFS_PATH=" + dir, "IPFS_TELEMETRY=off"}}
 	if _, err := k.run("init", "--profile=test,unixfs-v1-2025"); err != nil {
 		return nil, err
 	}
-	if err := confine(filepath.Join(dir, "config")); err != nil {
-		return nil, err
-	}
-	daemon, err := b.start(k.env, b.kubo, "daemon")
+	daemon, err := b.start(k.env, b.kubo, "daemon", "--routing=dhtserver")
 	if err == nil {
 		_, err = daemon.await("Daemon is ready")
 	}
@@ -42,28 +37,6 @@ func (b *bench) startKubo(connectTo *kubo) (*kubo, error) {
 		_, err = k.run("swarm", "connect", connectTo.addr)
 	}
 	return k, err
-}
-
-// confine leaves a configuration with a DHT of its own peers, and nothing that it would look up elsewhere.
-func confine(path string) error {
-	raw, err := os.ReadFile(path)
-	if err != nil {
-		return err
-	}
-	var config map[string]json.RawMessage
-	if err := json.Unmarshal(raw, &config); err != nil {
-		return err
-	}
-	for section, value := range map[string]string{
-		"Routing": `{"Type": "dhtserver", "LoopbackAddressesOnLanDHT": true}`, "Bootstrap": `[]`,
-		"AutoConf": `{"Enabled": false}`, "AutoTLS": `{"Enabled": false}`, "DNS": `{}`, "Ipns": `{}`,
-	} {
-		config[section] = json.RawMessage(value)
-	}
-	if raw, err = json.Marshal(config); err != nil {
-		return err
-	}
-	return os.WriteFile(path, raw, 0o600)
 }
 
 func (k *kubo) run(args ...string) (string, error) {
