@@ -177,6 +177,9 @@ func (c *change) commit() error {
 	s.used += c.used
 	s.usedLarge += c.usedLarge
 	for e, r := range c.records {
+		if r.kept() < e.kept() {
+			s.doomed = nil
+		}
 		s.kept += r.kept() - e.kept()
 		e.record = r
 		s.index(e)

@@ -1,7 +1,10 @@
 package store
 
 import (
+	"cmp"
 	"fmt"
+	"slices"
+	"time"
 
 	"github.com/dgraph-io/badger/v4"
 
@@ -21,7 +24,7 @@ const (
 func (s *Store) SetEviction(order Eviction) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.eviction = order
+	s.eviction, s.doomed = order, nil
 }
 
 // SetCapacity changes the quota. Lowering it evicts cache and nothing else, so
@@ -63,30 +66,51 @@ func (s *Store) makeRoom(need int64, urgent bool) (bool, error) {
 	}
 }
 
-// victim needs mu.
+// doomed is an entry that is soon to be evicted, unless it is used meanwhile.
+type doomed struct {
+	*entry
+	usedAt time.Time
+}
+
+// victim needs mu. It sorts the entries only once for many evictions.
 func (s *Store) victim(urgent bool) *entry {
-	var first *entry
-	for _, e := range s.byRoot {
-		if e.evictable() && (urgent || e.writers == 0) && (first == nil || s.goesBefore(e, first)) {
-			first = e
+	for ; len(s.doomed) > 0; s.doomed = s.doomed[1:] {
+		d := s.doomed[0]
+		if s.byRoot[d.Root] == d.entry && d.evictable() && d.writers == 0 && (s.eviction == FIFO || d.lastUsed().Equal(d.usedAt)) {
+			return d.entry
 		}
 	}
-	return first
+	var order []*entry
+	for _, e := range s.byRoot {
+		if e.evictable() && (urgent || e.writers == 0) {
+			order = append(order, e)
+		}
+	}
+	if len(order) == 0 {
+		return nil
+	}
+	slices.SortFunc(order, s.compareVictims)
+	for _, e := range order[:len(order)/8] {
+		if e.writers == 0 {
+			s.doomed = append(s.doomed, doomed{e, e.lastUsed()})
+		}
+	}
+	return order[0]
 }
 
 func (e *entry) evictable() bool { return !e.Pinned && !e.Copy && e.durable == 0 }
 
-// goesBefore puts abandoned downloads first and those under way last.
-func (s *Store) goesBefore(a, b *entry) bool {
+// compareVictims puts abandoned downloads first and those under way last.
+func (s *Store) compareVictims(a, b *entry) int {
 	switch {
 	case (a.writers == 0) != (b.writers == 0):
-		return a.writers == 0
+		return a.writers - b.writers
 	case a.State != b.State:
-		return a.State == partial
+		return cmp.Compare(a.State, b.State) // partial, then whole
 	case s.eviction == FIFO:
-		return a.Added.Before(b.Added)
+		return a.Added.Compare(b.Added)
 	}
-	return a.lastUsed().Before(b.lastUsed())
+	return a.lastUsed().Compare(b.lastUsed())
 }
 
 // fits guesses whether size more bytes can be stored. It may be too hopeful,

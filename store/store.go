@@ -73,8 +73,9 @@ type Store struct {
 	dropped   int64 // damaged blocks, since Open
 	capacity  int64
 	eviction  Eviction
-	evicted   int64 // whole files, since Open
-	promised  int64 // what open writers still expect to store
+	doomed    []doomed // the next victims; dropped when another may belong in front
+	evicted   int64    // whole files, since Open
+	promised  int64    // what open writers still expect to store
 
 	upkeep upkeep
 	stop   context.CancelFunc

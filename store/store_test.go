@@ -148,6 +148,21 @@ func TestEvictionOrderSurvivesARestart(t *testing.T) {
 	}
 }
 
+func TestEvictionHeedsUsesAndReleasesBetweenTwoEvictions(t *testing.T) {
+	s := open(t, t.TempDir(), Options{Capacity: 40 * unit})
+	testkit.Check(t, add(s, Pinned, 0))
+	for seed := 1; seed <= 40; seed++ {
+		testkit.Check(t, add(s, Cache, seed))
+	}
+	s.Touch(rootFor(2))
+	testkit.Check(t, errors.Join(add(s, Cache, 41), s.Release(rootFor(0), Pinned), add(s, Cache, 42)))
+	for seed := range 43 {
+		if evicted := seed == 0 || seed == 1 || seed == 3; holds(s, seed) == evicted {
+			t.Errorf("file %d held: %v", seed, holds(s, seed))
+		}
+	}
+}
+
 func TestAPutThatCannotFitLeavesNothing(t *testing.T) {
 	s := open(t, t.TempDir(), Options{Capacity: 500 * unit})
 	testkit.Check(t, add(s, Pinned, 1))

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"time"
 
@@ -11,12 +12,14 @@ import (
 // A batch is one transaction. The count keeps it below badger's limit on those,
 // and the writers share the bytes.
 const (
-	batchBytes    = 8 << 20
+	batchBytes    = 6 << 20
 	minBatchBytes = 512 << 10
 	batchBlocks   = 400
+	// writerBatches are under way at once, so that the disk has one's blocks to write during another's syncs.
+	writerBatches = 2
 )
 
-// Writer adds one file to the store. It writes each batch of blocks while the
+// Writer adds one file to the store. It writes batches of blocks while the
 // caller prepares the next. It is for one goroutine, and must be closed.
 type Writer struct {
 	store *Store
@@ -29,7 +32,7 @@ type Writer struct {
 
 	batch    []blocks.Block
 	bytes    int
-	inFlight chan error // the batch being written; nil if none
+	inFlight []chan error // the batches being written
 	err      error
 	closed   bool
 }
@@ -95,9 +98,9 @@ func (w *Writer) Put(b blocks.Block) error {
 	}
 	w.batch = append(w.batch, b)
 	w.bytes += len(b.RawData())
-	if (w.bytes >= minBatchBytes && w.bytes >= w.store.batchShare() || len(w.batch) >= batchBlocks) && w.wait() == nil {
+	if (w.bytes >= minBatchBytes && w.bytes >= w.store.batchShare() || len(w.batch) >= batchBlocks) && w.wait(writerBatches-1) == nil {
 		batch, done := w.batch, make(chan error, 1)
-		w.batch, w.bytes, w.inFlight = nil, 0, done
+		w.batch, w.bytes, w.inFlight = nil, 0, append(w.inFlight, done)
 		go func() { done <- w.writeBatch(batch) }()
 	}
 	return w.err
@@ -109,19 +112,20 @@ func (s *Store) batchShare() int {
 	return batchBytes / s.writers
 }
 
-func (w *Writer) wait() error {
-	if w.inFlight != nil {
-		w.err, w.inFlight = <-w.inFlight, nil
+// wait returns when at most some batches are still being written.
+func (w *Writer) wait(most int) error {
+	for len(w.inFlight) > most {
+		w.err, w.inFlight = cmp.Or(w.err, <-w.inFlight[0]), w.inFlight[1:]
 	}
 	return w.err
 }
 
 func (w *Writer) flush() error {
-	if w.wait() == nil && len(w.batch) > 0 {
+	if w.wait(writerBatches-1) == nil && len(w.batch) > 0 {
 		w.err = w.writeBatch(w.batch)
 	}
 	w.batch, w.bytes = nil, 0
-	return w.err
+	return w.wait(0)
 }
 
 // Commit declares that every block of f has been put; f.Kind and f.Added are
@@ -201,7 +205,7 @@ func (w *Writer) end(keep bool) error {
 	if keep {
 		keep = !errors.Is(w.flush(), ErrNoSpace)
 	}
-	_ = w.wait() // the caller has given up on these blocks
+	_ = w.wait(0) // the caller has given up on these blocks
 	s.write.Lock()
 	defer s.write.Unlock()
 	s.mu.Lock()
@@ -212,6 +216,9 @@ func (w *Writer) end(keep bool) error {
 	}
 	s.promised -= w.promised
 	drop := e.State == staging || e.State == partial && e.writers == 0 && (!keep || e.Charged == 0)
+	if e.State == partial && !drop {
+		s.doomed = nil
+	}
 	if drop && s.byRoot[e.Root] == e {
 		delete(s.byRoot, e.Root) // no Download may join it from here on
 	}

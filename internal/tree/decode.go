@@ -8,13 +8,18 @@ import (
 	"io"
 )
 
-// maxNoteBytes bounds a note.
-const maxNoteBytes = 1 << 20
+const (
+	// maxNoteBytes bounds a note.
+	maxNoteBytes = 1 << 20
+	// readBytes is small, so that most of a large frame is read past the buffer, without a copy.
+	readBytes = 32 << 10
+)
 
 // Decoder reads what an [Encoder] wrote. A stream that ends early gives
 // [io.ErrUnexpectedEOF], never a shorter tree.
 type Decoder struct {
-	r *bufio.Reader
+	r   *bufio.Reader
+	buf []byte // for the frames that do not fit r's
 	// note is given each note within the tree; its error ends the decoding.
 	note func([]byte) error
 }
@@ -24,7 +29,7 @@ func NewDecoder(r io.Reader, note func([]byte) error) *Decoder {
 	if note == nil {
 		note = func([]byte) error { return nil }
 	}
-	return &Decoder{r: bufio.NewReaderSize(r, bufferBytes), note: note}
+	return &Decoder{r: bufio.NewReaderSize(r, readBytes), note: note}
 }
 
 // Note reads a note that stands before or after the tree.
@@ -170,9 +175,11 @@ func (c *content) Read(p []byte) (int, error) {
 	return n, early(err)
 }
 
-// WriteTo writes straight from the decoder's buffer.
+// WriteTo writes each frame in as few pieces as it can.
 func (c *content) WriteTo(w io.Writer) (total int64, err error) {
-	r := c.d.r
+	if c.d.buf == nil {
+		c.d.buf = make([]byte, bufferBytes)
+	}
 	for {
 		if err := c.advance(); err != nil {
 			if c.done {
@@ -180,13 +187,11 @@ func (c *content) WriteTo(w io.Writer) (total int64, err error) {
 			}
 			return total, err
 		}
-		if _, err := r.Peek(1); err != nil {
-			return total, early(err)
+		p := c.d.buf[:min(c.left, bufferBytes)]
+		if _, err := io.ReadFull(c, p); err != nil {
+			return total, err
 		}
-		p, _ := r.Peek(min(c.left, r.Buffered()))
 		n, err := w.Write(p)
-		_, _ = r.Discard(n) // they are buffered
-		c.left -= n
 		if total += int64(n); err != nil {
 			return total, err
 		}

@@ -47,12 +47,13 @@ type world struct {
 
 	mu        sync.Mutex
 	addrs     map[protocol.PeerID]string
+	callers   map[string]protocol.PeerID
 	hidden    protocol.PeerID // nobody can dial it, but connections to it exist
 	offenders []protocol.PeerID
 }
 
 func newWorld(t *testing.T, blocks int) *world {
-	w := &world{t: t, blocks: map[cid.Cid][]byte{}, addrs: map[protocol.PeerID]string{}}
+	w := &world{t: t, blocks: map[cid.Cid][]byte{}, addrs: map[protocol.PeerID]string{}, callers: map[string]protocol.PeerID{}}
 	for i := range blocks {
 		data := testkit.Bytes(uint64(i), blockBytes)
 		hash, _ := multihash.Sum(data, multihash.SHA2_256, -1)
@@ -78,6 +79,9 @@ func (w *world) peer(ctx context.Context, id protocol.PeerID, blocks shelf) *Ser
 				return nil, errors.New("unreachable")
 			}
 			conn, err := new(net.Dialer).DialContext(ctx, "tcp", w.addrs[to])
+			if err == nil {
+				w.callers[conn.LocalAddr().String()] = id
+			}
 			return socket{conn}, err
 		},
 		Misbehaved: func(who protocol.PeerID, _ error) {
@@ -99,7 +103,10 @@ func (w *world) peer(ctx context.Context, id protocol.PeerID, blocks shelf) *Ser
 			serving.Go(func() {
 				defer conn.Close()
 				defer context.AfterFunc(ctx, func() { conn.Close() })()
-				s.Serve(ctx, "requester", socket{conn})
+				w.mu.Lock()
+				from := w.callers[conn.RemoteAddr().String()]
+				w.mu.Unlock()
+				s.Serve(ctx, from, socket{conn})
 			})
 		}
 	})

@@ -6,19 +6,48 @@ import (
 )
 
 // chunker cuts files into the profile's chunks. Unlike boxo's, it does not
-// take io.ErrUnexpectedEOF from a broken stream for the end of the file.
+// take io.ErrUnexpectedEOF from a broken stream for the end of the file, and it
+// reads each chunk of a large file while the one before is hashed.
 type chunker struct {
 	r     io.Reader
 	ended bool
-	buf   []byte // reused until a whole chunk takes it away
-	total int64  // over all files
+	buf   []byte     // reused until a whole chunk takes it away
+	ahead chan chunk // nil unless a read is under way, which owns the fields above
+	total int64      // over all files
+}
+
+type chunk struct {
+	data []byte
+	err  error
 }
 
 func (c *chunker) start(r io.Reader) { c.r, c.ended = r, false }
 
+// stop waits for a read that is under way.
+func (c *chunker) stop() (next chunk, waited bool) {
+	if c.ahead == nil {
+		return next, false
+	}
+	next, c.ahead = <-c.ahead, nil
+	return next, true
+}
+
 func (c *chunker) Reader() io.Reader { return c.r }
 
 func (c *chunker) NextBytes() ([]byte, error) {
+	next, waited := c.stop()
+	if !waited {
+		next = c.read()
+	}
+	if c.total += int64(len(next.data)); next.err == nil && !c.ended {
+		ahead := make(chan chunk, 1)
+		c.ahead = ahead
+		go func() { ahead <- c.read() }()
+	}
+	return next.data, next.err
+}
+
+func (c *chunker) read() chunk {
 	if c.buf == nil {
 		c.buf = make([]byte, profile.ChunkSize)
 	}
@@ -27,17 +56,16 @@ func (c *chunker) NextBytes() ([]byte, error) {
 		n, err := c.r.Read(c.buf[filled:])
 		filled += n
 		if c.ended = err == io.EOF; err != nil && !c.ended {
-			return nil, err
+			return chunk{err: err}
 		}
 	}
-	c.total += int64(filled)
-	switch chunk := c.buf; filled {
+	switch data := c.buf; filled {
 	case 0:
-		return nil, io.EOF
-	case len(chunk):
+		return chunk{err: io.EOF}
+	case len(data):
 		c.buf = nil
-		return chunk, nil
+		return chunk{data: data}
 	default:
-		return bytes.Clone(chunk[:filled]), nil
+		return chunk{data: bytes.Clone(data[:filled])}
 	}
 }

@@ -57,6 +57,7 @@ func (im *Importer) Root() (cid.Cid, Totals) {
 func (im *Importer) File(name string, meta tree.Meta, content io.Reader) error {
 	before := im.chunks.total
 	im.chunks.start(content)
+	defer im.chunks.stop()
 	params := helpers.DagBuilderParams{
 		Maxlinks: profile.FileDAGWidth, RawLeaves: profile.RawLeaves, CidBuilder: profile.CidBuilder(), Dagserv: &im.out,
 	}
