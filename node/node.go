@@ -17,6 +17,7 @@ import (
 	"peerd/node/internal/datadir"
 	"peerd/node/internal/metrics"
 	"peerd/node/internal/names"
+	"peerd/node/internal/search"
 )
 
 // Node is a running peer.
@@ -26,6 +27,7 @@ type Node struct {
 	metrics *metrics.Metrics
 	content *content.Service // it has the host, the store and the overlay too
 	names   *names.Service
+	search  *search.Service
 	key     []byte // nil on an open network
 	http    string // as bound
 	gateway string // as bound

@@ -45,6 +45,7 @@ func (n *Node) apply(cfg config.Config) error {
 	c.Copies.Set(copies.Settings{RepairAfter: cfg.RepairAfter, Allowed: func(publisher peer.ID) bool {
 		return !slices.Contains(blocked, publisher) && (slices.Contains(allowed, publisher) || len(allowed) == 0 && n.key != nil)
 	}})
+	n.search.Set(indexSettings(cfg.Index))
 	c.DHTFallback.Store(cfg.DHTFallback)
 	c.Transfer.SetLimits(cfg.UploadLimit, cfg.DownloadLimit)
 	c.Store.SetEviction(cfg.Eviction)

@@ -54,6 +54,7 @@ func (n *Node) start() (err error) {
 	if err := n.openNames(); err != nil {
 		return err
 	}
+	n.openSearch()
 	if err := n.apply(n.cfg); err != nil {
 		return err
 	}
@@ -173,7 +174,7 @@ func (n *Node) serve(member membership) (err error) {
 	if err != nil {
 		return err
 	}
-	api := &server.Control{Content: n.content, Names: n.names, Status: n.status, Invite: n.invite, Set: n.set, Leave: n.leave, DefaultCopies: privateCopies}
+	api := &server.Control{Content: n.content, Names: n.names, Search: n.search, Status: n.status, Invite: n.invite, Set: n.set, Leave: n.leave, DefaultCopies: privateCopies}
 	if n.key == nil {
 		api.DefaultCopies = 1 // strangers keep none unless their operators allow it
 	}

@@ -61,7 +61,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 no daemon,
 	_ = root.MarkPersistentFlagDirname("data") // the flag exists
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return usageError{cli.ExplainFlag(cmd, err)} })
 	root.AddCommand(
-		a.putCommand(), a.getCommand(), a.lsCommand(), a.pinCommand(), a.unpinCommand(), a.filesCommand(),
+		a.putCommand(), a.getCommand(), a.lsCommand(), a.searchCommand(), a.pinCommand(), a.unpinCommand(), a.filesCommand(),
 		a.whereCommand(), a.rmCommand(), a.verifyCommand(), a.leaveCommand(),
 		a.statusCommand(), a.peersCommand(), a.inviteCommand(), a.setCommand(),
 		a.exportCommand(), a.importCommand(),

@@ -47,6 +47,8 @@ type Config struct {
 	Neighbours  []string
 	DHTFallback bool
 
+	Index Index
+
 	UploadLimit, DownloadLimit int64 // bytes per second; 0 for none
 
 	LogLevel  slog.Level
@@ -70,6 +72,7 @@ func Default() Config {
 		TTL:         100,
 		Degree:      AutoDegree,
 		DHTFallback: true,
+		Index:       defaultIndex(),
 		LogFormat:   "text",
 	}
 }

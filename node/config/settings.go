@@ -19,7 +19,7 @@ type setting struct {
 	live  bool // a running peer can change it
 }
 
-var settings = []setting{
+var settings = append([]setting{
 	{
 		name: "data", help: "the `DIR` for identity, network key, store and control socket (default: your data directory)",
 		value: func(c *Config) value { return path(&c.Data) },
@@ -128,7 +128,7 @@ var settings = []setting{
 		name: "log-format", help: "the `FORMAT` of the log: text or json",
 		value: func(c *Config) value { return choice(&c.LogFormat, "text", "json") },
 	},
-}
+}, indexSettings...)
 
 func (s setting) repeatable() bool {
 	_, ok := s.value(new(Config)).(list)

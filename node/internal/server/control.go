@@ -13,6 +13,7 @@ import (
 	"peerd/node/control"
 	"peerd/node/internal/content"
 	"peerd/node/internal/names"
+	"peerd/node/internal/search"
 	"peerd/protocol/catalog"
 	"peerd/protocol/copies"
 	"peerd/store"
@@ -23,6 +24,7 @@ import (
 type Control struct {
 	Content *content.Service
 	Names   *names.Service
+	Search  *search.Service
 	Status  func() control.Status
 	Invite  func() (string, error)
 	Set     func(key, value string) (control.Setting, error)
@@ -48,6 +50,7 @@ func (c *Control) Handler() http.Handler {
 	route(mux, "POST /v1/import", c.importCAR)
 	route(mux, "POST /v1/unpin", c.unpin)
 	mux.HandleFunc("GET /v1/ls", c.list)
+	route(mux, "GET /v1/search", c.search)
 	route(mux, "GET /v1/where", c.where)
 	route(mux, "POST /v1/rm", c.remove)
 	task(mux, "POST /v1/verify", c.verify)
