@@ -166,3 +166,38 @@ func TestTheGatewayExplainsWhatItCannotServe(t *testing.T) {
 		})
 	}
 }
+
+func TestTheGatewayServesWhatANameMeansNow(t *testing.T) {
+	t.Parallel()
+	peers, base := gateways(t, 2)
+	publish := func(p *peer, name, content string) {
+		_, err := p.PutReader(t.Context(), strings.NewReader(content), control.PutOptions{Name: name, Copies: 1})
+		testkit.Check(t, err)
+	}
+	const name, link = "web/<i>50% #1?.css", "web/%3Ci%3E50%25%20%231%3F.css"
+	publish(peers[0], name, "first")
+	_, err := peers[0].Put(t.Context(), testkit.Folder(t, map[string]string{"sub/a.txt": "0123456789"}), control.PutOptions{Name: "web/docs", Copies: 1})
+	testkit.Check(t, err)
+	base += "/names/"
+
+	ask(t, "GET", base).want(t, http.StatusOK, `href="./web/"`)
+	ask(t, "GET", base+"web").want(t, http.StatusFound)
+	ask(t, "GET", base+"web/").want(t, http.StatusOK, "&lt;i&gt;50% #1?.css", link[len("web"):], `href="./docs/"`)
+	if got := ask(t, "GET", base+"web/docs/sub").want(t, http.StatusMovedPermanently); got.header.Get("Location") != "/names/web/docs/sub/" {
+		t.Errorf("a folder leads to %q", got.header.Get("Location"))
+	}
+	ask(t, "GET", base+"web/docs/sub/").want(t, http.StatusOK, `"/names/web/docs/sub/a.txt"`)
+	ask(t, "GET", base+"web/docs/sub/a.txt", "Range", "bytes=7-").want(t, http.StatusPartialContent, "789")
+	ask(t, "GET", base+"web/absent").want(t, http.StatusNotFound, "nothing has the name")
+	ask(t, "GET", base+link, "Host", "site.invalid").want(t, http.StatusForbidden)
+
+	first := ask(t, "GET", base+link).want(t, http.StatusOK, "first").header
+	if first.Get("Cache-Control") != "no-cache" || !strings.HasPrefix(first.Get("Content-Type"), "text/css") {
+		t.Errorf("a name has the headers %v", first)
+	}
+	ask(t, "GET", base+link, "If-None-Match", first.Get("Etag")).want(t, http.StatusNotModified)
+	publish(peers[0], name, "second")
+	ask(t, "GET", base+link, "If-None-Match", first.Get("Etag")).want(t, http.StatusOK, "second")
+	publish(peers[1], name, "another's")
+	ask(t, "GET", base+link).want(t, http.StatusConflict, "choose one by its CID")
+}

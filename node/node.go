@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"net/http"
 	"slices"
 	"sync"
 
@@ -28,9 +29,10 @@ type Node struct {
 	content *content.Service // it has the host, the store and the overlay too
 	names   *names.Service
 	search  *search.Service
-	key     []byte // nil on an open network
-	http    string // as bound
-	gateway string // as bound
+	key     []byte         // nil on an open network
+	http    string         // as bound
+	public  *http.ServeMux // what answers there; nil without it
+	gateway string         // as bound
 	client  *control.Client
 
 	mu  sync.Mutex // guards cfg, which Set changes

@@ -4,8 +4,12 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/http"
 	"syscall"
 
+	"peerd/node/config"
+	"peerd/node/control"
+	"peerd/node/internal/dashboard"
 	"peerd/node/internal/gateway"
 	"peerd/node/internal/server"
 )
@@ -30,16 +34,41 @@ func (n *Node) servePublic() error {
 	if err != nil {
 		return err
 	}
-	n.http = l.Addr().String()
-	n.onClose(server.Serve(l, server.Public(n.metrics.Registry, n.notReady), n.log))
+	n.http, n.public = l.Addr().String(), server.Public(n.metrics.Registry, n.notReady)
+	n.onClose(server.Serve(l, n.public, n.log))
 	return nil
+}
+
+// addDashboard puts the dashboard beside the metrics, and returns the control
+// API with the route that gives its link.
+func (n *Node) addDashboard(api http.Handler) http.Handler {
+	link := func(bool) (string, error) {
+		return "", config.Invalid(errors.New("this peer has no dashboard, since it runs with --http off; start it with --http 127.0.0.1:4780"))
+	}
+	if n.public != nil {
+		d := dashboard.New(dashboard.Config{
+			Content: n.content, Control: api, Configured: n.cfg.HTTP, Bound: n.http, TokenFile: n.dir.Path("dashboard.token"),
+		})
+		n.public.Handle("/", d)
+		link = d.Link
+	}
+	mux := http.NewServeMux()
+	mux.Handle("/", api)
+	mux.HandleFunc("POST /v1/ui", func(w http.ResponseWriter, r *http.Request) {
+		if url, err := link(r.URL.Query().Get("reset") == "true"); err != nil {
+			server.Fail(w, err)
+		} else {
+			server.Reply(w, http.StatusOK, control.Link{URL: url})
+		}
+	})
+	return mux
 }
 
 func (n *Node) serveGateway() error {
 	if n.cfg.Gateway == "" {
 		return nil
 	}
-	handler, err := gateway.New(n.content, n.metrics.Registry)
+	handler, err := gateway.New(gateway.Config{Content: n.content, Names: n.names, Configured: n.cfg.Gateway})
 	if err != nil {
 		return fmt.Errorf("start the gateway: %w", err)
 	}

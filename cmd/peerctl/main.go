@@ -64,7 +64,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 no daemon,
 		a.putCommand(), a.getCommand(), a.lsCommand(), a.searchCommand(), a.pinCommand(), a.unpinCommand(), a.filesCommand(),
 		a.whereCommand(), a.rmCommand(), a.verifyCommand(), a.leaveCommand(),
 		a.statusCommand(), a.peersCommand(), a.inviteCommand(), a.setCommand(),
-		a.exportCommand(), a.importCommand(),
+		a.uiCommand(), a.exportCommand(), a.importCommand(),
 		a.simCommand(),
 	)
 	return root

@@ -33,7 +33,7 @@ var settings = append([]setting{
 		value: func(c *Config) value { return list{&c.Announce, parseListen} },
 	},
 	{
-		name: "http", help: "the `HOST:PORT` for /metrics, /healthz and /readyz; port 0 picks one, off serves none",
+		name: "http", help: "the `HOST:PORT` for the dashboard, /metrics, /healthz and /readyz; port 0 picks one, off serves none",
 		value: func(c *Config) value { return word(&c.HTTP, parseHostPort) },
 	},
 	{

@@ -4,6 +4,8 @@ import (
 	"bytes"
 	"context"
 	"io"
+	"mime"
+	"path/filepath"
 
 	boxo "github.com/ipfs/boxo/gateway"
 	"github.com/ipfs/boxo/path"
@@ -61,7 +63,7 @@ func (b backend) open(ctx context.Context, p path.ImmutablePath) (boxo.ContentPa
 		return md, nil, err
 	}
 	v, c := visitOf(ctx), md.LastSegment.RootCid()
-	_, held := v.gateway.content.Store.File(v.root)
+	_, held := v.gateway.Content.Store.File(v.root)
 	keep := v.whole && v1(c) == v.root && !held
 	var top blocks.Block
 	if keep && c.Type() == cid.Raw { // it is all of the file, so one search is enough
@@ -80,7 +82,9 @@ func (b backend) open(ctx context.Context, p path.ImmutablePath) (boxo.ContentPa
 	if file == nil {
 		return md, nil, withStatus(err)
 	}
-	md.ModTime = file.Time()
+	if md.ModTime = file.Time(); v1(c) == v.root {
+		md.ContentType = mime.TypeByExtension(filepath.Ext(v.label))
+	}
 	if keep {
 		return md, &wholeBody{File: file, ctx: ctx, visit: v}, nil
 	}
@@ -89,6 +93,6 @@ func (b backend) open(ctx context.Context, p path.ImmutablePath) (boxo.ContentPa
 
 // getWhole is a get like any other: it leaves a cached copy, and replicas on the way.
 func (v *visit) getWhole(ctx context.Context, w io.Writer) error {
-	_, err := v.gateway.content.Get(ctx, content.Request{Ref: content.Ref{Root: v.root}, Sink: tree.Content{W: w}})
+	_, err := v.gateway.Content.Get(ctx, content.Request{Ref: content.Ref{Root: v.root}, Sink: tree.Content{W: w}})
 	return withStatus(err)
 }

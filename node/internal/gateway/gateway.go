@@ -14,9 +14,9 @@ import (
 	"github.com/ipfs/boxo/blockservice"
 	boxo "github.com/ipfs/boxo/gateway"
 	"github.com/ipfs/go-cid"
-	"github.com/prometheus/client_golang/prometheus"
 
 	"peerd/node/internal/content"
+	"peerd/node/internal/names"
 	"peerd/store/dag"
 )
 
@@ -30,18 +30,26 @@ const (
 	maxParents = 1 << 14
 )
 
+// Config connects the gateway to the rest of its peer.
+type Config struct {
+	Content *content.Service
+	Names   *names.Service
+	// Configured is the gateway's host:port as the operator wrote it.
+	Configured string
+}
+
 type gateway struct {
-	content *content.Service
-	boxo    http.Handler
+	Config
+	boxo http.Handler
 	// parents has the file or folder in which a block was last linked to. Only
 	// whole ones can be searched for, yet listings and verifying clients ask
 	// for inner blocks by CID.
 	parents *lru.Cache[cid.Cid, cid.Cid]
 }
 
-// New returns the gateway's routes. Its metrics go to registry.
-func New(c *content.Service, registry prometheus.Registerer) (http.Handler, error) {
-	g := &gateway{content: c}
+// New returns the gateway's routes.
+func New(cfg Config) (http.Handler, error) {
+	g := &gateway{Config: cfg}
 	inner, err := boxo.NewBlocksBackend(blockservice.New(visitStore{}, nil))
 	if err != nil {
 		return nil, err
@@ -52,43 +60,63 @@ func New(c *content.Service, registry prometheus.Registerer) (http.Handler, erro
 	g.boxo = boxo.NewHandler(boxo.Config{
 		DeserializedResponses: true, NoDNSLink: true,
 		DisableHTMLErrors:     true, // those send people to IPFS's forums
-		MaxConcurrentRequests: maxRequests, MaxRequestDuration: maxDuration, MetricsRegistry: registry,
+		DeprecatedXIpfsPath:   true, // the conformance suite still asks for it
+		MaxConcurrentRequests: maxRequests, MaxRequestDuration: maxDuration, MetricsRegistry: cfg.Content.Metrics.Registry,
 	}, backend{inner})
 
 	mux := http.NewServeMux()
 	mux.HandleFunc("/ipfs/{cid}", g.serveCID)
 	mux.HandleFunc("/ipfs/{cid}/", g.serveCID)
+	mux.HandleFunc("GET /names/{name...}", g.serveName)
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
-		http.Error(w, "this is the gateway of a peerd network; ask it for /ipfs/CID[/path]", http.StatusNotFound)
+		http.Error(w, "this is the gateway of a peerd network; ask it for /ipfs/CID[/path] or /names/[NAME]", http.StatusNotFound)
 	})
 	return mux, nil
 }
 
 func (g *gateway) serveCID(w http.ResponseWriter, r *http.Request) {
 	root, _ := cid.Decode(r.PathValue("cid")) // boxo explains a bad one
-	g.serve(&response{ResponseWriter: w}, r, root)
+	g.serve(&response{ResponseWriter: w}, r, content.Ref{Root: root})
 }
 
-func (g *gateway) serve(w *response, r *http.Request, root cid.Cid) {
+func (g *gateway) serve(w *response, r *http.Request, ref content.Ref) {
 	ctx, cancel := context.WithCancel(r.Context())
-	v := g.newVisit(ctx, w, r, root)
+	v := g.newVisit(ctx, w, r, ref.Root)
+	v.label = ref.Label
 	defer v.close()
 	defer cancel()
 	g.boxo.ServeHTTP(w, r.WithContext(context.WithValue(ctx, visitKey{}, v)))
+	w.begin()
 }
 
-// response keeps caches from holding on to a failure.
+// response keeps caches from holding on to a failure, or to what a name meant.
 type response struct {
 	http.ResponseWriter
+	mutable bool
+	begun   bool
 }
 
 func (w *response) WriteHeader(status int) {
+	if w.begun = true; w.mutable {
+		w.Header().Set("Cache-Control", "no-cache")
+	}
 	if status >= http.StatusBadRequest {
 		w.Header().Set("Cache-Control", "no-store")
 		w.Header().Del("Etag")
 		w.Header().Del("Content-Disposition")
 	}
 	w.ResponseWriter.WriteHeader(status)
+}
+
+func (w *response) Write(p []byte) (int, error) {
+	w.begin()
+	return w.ResponseWriter.Write(p)
+}
+
+func (w *response) begin() {
+	if !w.begun {
+		w.WriteHeader(http.StatusOK)
+	}
 }
 
 // Unwrap serves [http.ResponseController].

@@ -27,6 +27,8 @@ type visit struct {
 	gateway *gateway
 	// root is the CID in the path, and within what the network is asked for.
 	root, within cid.Cid
+	// label is the last element of the name that was asked for, if any.
+	label string
 	// whole is set if, should root be a file, all of it is wanted.
 	whole bool
 	// offline is set while only this peer's store may answer.
@@ -56,7 +58,7 @@ func (g *gateway) newVisit(ctx context.Context, w http.ResponseWriter, r *http.R
 		}
 	}
 	v.whole = r.Method == http.MethodGet && r.Header.Get("Range") == "" && v.within == v.root && root.Defined() && dag.Check(root) == nil
-	v.Blocks = g.content.Blocks(ctx, v.within)
+	v.Blocks = g.Content.Blocks(ctx, v.within)
 	return v
 }
 
@@ -74,7 +76,7 @@ func (v *visit) Get(ctx context.Context, c cid.Cid) (blocks.Block, error) {
 		return blocks.NewBlockWithCid(hash.Digest, c) // clients probe a gateway with the empty one
 	}
 	if v.offline.Load() {
-		data, err := v.gateway.content.Store.Block(c, nil)
+		data, err := v.gateway.Content.Store.Block(c, nil)
 		if err != nil {
 			return nil, err
 		}
@@ -105,7 +107,7 @@ func (v *visit) remember(b blocks.Block) {
 	if len(links) == 0 && v1(b.Cid()) != v.root {
 		return
 	}
-	if _, held := v.gateway.content.Store.File(v.within); !held {
+	if _, held := v.gateway.Content.Store.File(v.within); !held {
 		for _, c := range links {
 			v.gateway.parents.Add(v1(c), v.within)
 		}

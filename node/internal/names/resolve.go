@@ -67,8 +67,12 @@ func (s *Service) Resolve(ctx context.Context, typed string) (content.Ref, error
 	}
 	ref := choices[0].ref
 	ref.Label = path.Base(name)
+	s.content.Activity.Called(ref.Root, choices[0].top)
 	return ref, nil
 }
+
+// ErrAmbiguous means that publishers disagree on what a name is.
+var ErrAmbiguous = errors.New("different content")
 
 func ambiguous(name string, choices []choice) error {
 	var lines []string
@@ -79,7 +83,7 @@ func ambiguous(name string, choices []choice) error {
 			lines = append(lines, fmt.Sprintf("%s (from %s)", strings.Join(append([]string{c.ref.Root.String()}, c.ref.Path...), "/"), c.publisher))
 		}
 	}
-	return fmt.Errorf("%d publishers use the name %q for different content; choose one by its CID: %s", len(choices), name, strings.Join(lines, " or "))
+	return fmt.Errorf("%d publishers use the name %q for %w; choose one by its CID: %s", len(choices), name, ErrAmbiguous, strings.Join(lines, " or "))
 }
 
 // resolver looks up the records for one name, and those of the folders around it.
