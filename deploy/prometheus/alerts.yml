@@ -1,0 +1,83 @@
+# Alerts for peers that are scraped under the job name "peerd".
+groups:
+  - name: peerd
+    rules:
+      - alert: PeerdDown
+        expr: up{job="peerd"} == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} does not answer"
+          action: Start it again. After repair-after, other peers make its copies anew.
+
+      - alert: PeerdManyDown
+        expr: avg(up{job="peerd"}) < 0.7
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Only {{ $value | humanizePercentage }} of the peers answer"
+          action: Bring peers back. A file whose holders are all away cannot be got.
+
+      - alert: PeerdIsolated
+        expr: peerd_neighbours == 0 and on () count(up{job="peerd"} == 1) > 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has no neighbours"
+          action: Run peerctl status there; it names the cause.
+
+      - alert: PeerdRestarting
+        expr: changes(process_start_time_seconds{job="peerd"}[30m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps restarting"
+          action: Read its log.
+
+      # A store that is full of cache is healthy, so this looks at what cannot be evicted.
+      - alert: PeerdStoreNearlyFull
+        expr: peerd_store_kept_bytes / (peerd_store_capacity_bytes > 0) > 0.9
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Pins and copies fill {{ $value | humanizePercentage }} of {{ $labels.instance }}"
+          action: Raise its capacity, add peers or remove files.
+
+      - alert: PeerdFilesShortOfCopies
+        expr: peerd_files_short_of_copies > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "Files on {{ $labels.instance }} have too few copies"
+          action: Add peers that have room.
+
+      - alert: PeerdFilesDamaged
+        expr: peerd_files_damaged > 0
+        for: 15m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} cannot mend damaged files"
+          action: Run peerctl verify there, and bring the other holders back.
+
+      - alert: PeerdDiskLosingBlocks
+        expr: increase(peerd_store_damaged_blocks_total[1h]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} returned damaged blocks"
+          action: Check the disk. peerctl leave hands the peer's files over.
+
+      - alert: PeerdLookupsFailing
+        expr: >
+          sum(rate(peerd_lookups_total{result="miss"}[10m])) / sum(rate(peerd_lookups_total[10m])) > 0.05
+          and sum(increase(peerd_lookups_total{result="miss"}[10m])) > 5
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the gets find nothing"
+          action: Look for peers that are down or cut off from the rest.
+
+      - alert: PeerdPeerCutOff
+        expr: increase(peerd_peers_cut_off_total[30m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cut off a peer that broke the protocol"
+          action: Its log names the peer. Repair that one, or block it.
