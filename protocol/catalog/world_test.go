@@ -27,7 +27,7 @@ const (
 // world is a ring of catalogs on the in-memory network, and a model of what
 // they should hold.
 type world struct {
-	t      *testing.T
+	t      testing.TB
 	rng    *rand.Rand
 	net    *memnet.Net
 	hashed bool
@@ -54,7 +54,7 @@ type simPeer struct {
 	busy     int
 }
 
-func newWorld(t *testing.T, seed uint64, hashed bool) *world {
+func newWorld(t testing.TB, seed uint64, hashed bool) *world {
 	w := &world{t: t, rng: rand.New(rand.NewPCG(seed, 5)), hashed: hashed, sent: map[string]*wire.Entry{}, stored: map[string]*wire.Entry{}}
 	w.net = memnet.New(maxPeers, w.rng)
 	w.net.Delay = func(from, to int) time.Duration {

@@ -1,12 +1,9 @@
 package ring
 
 import (
-	"maps"
-	"slices"
 	"time"
 
 	"peerd/policy"
-	"peerd/protocol"
 	"peerd/protocol/wire"
 )
 
@@ -30,25 +27,21 @@ type balancing struct {
 	// The owner of the empty key takes the census.
 	leads, wanted, counting bool
 	nextCensus              int
-
-	// Under the rule of Predecessors.
-	loads  map[protocol.PeerID]int
-	toldTo []Member
 }
 
 func (r *Ring) balance() {
 	if r.records == nil || r.cfg.Balance == Fixed {
 		return
 	}
-	load, settled := r.records.Load()
+	if r.cfg.Balance == Predecessors {
+		r.planShedding()
+		return
+	}
+	load, _ := r.records.Load()
 	if r.changing++; load == r.load {
 		r.changing = 0
 	}
 	r.load = load
-	if r.cfg.Balance == Predecessors {
-		r.shed(settled)
-		return
-	}
 	if policy.Drifted(r.counted, load) && r.settled() && r.steps >= r.nextAsk {
 		r.nextAsk = r.steps + askSteps
 		r.Locate("", func(leader Owner, found bool) {
@@ -68,7 +61,9 @@ func (r *Ring) settled() bool {
 
 func (r *Ring) answerSurvey(ask *wire.Survey) *wire.Ring_Survey {
 	answer := &wire.Survey{Members: toWire(r.Known())}
-	if ask.GetCount() && r.records != nil {
+	if !ask.GetCount() {
+		answer.Members = append(answer.Members, toWire(r.near)...)
+	} else if r.records != nil {
 		r.counted, _ = r.records.Load()
 		answer.Load, answer.Settled = uint64(r.counted), r.settled()
 	}
@@ -121,41 +116,4 @@ func (r *Ring) jump() {
 			}
 		}
 	})
-}
-
-// shed applies Waon's rule, and keeps the successors told of this peer's load.
-func (r *Ring) shed(settled bool) {
-	if r.changing > 0 || !slices.EqualFunc(r.toldTo, r.sides[ahead], func(a, b Member) bool { return a.ID == b.ID }) || r.steps%restSteps == 0 {
-		r.tellLoad()
-	}
-	loads := make([]int, 0, wire.MaxSide)
-	for _, m := range r.sides[behind] {
-		if load, told := r.loads[m.ID]; told {
-			loads = append(loads, load)
-		}
-	}
-	if excess := policy.Excess(r.load, loads); settled && excess > 0 {
-		if key, found := r.records.KeyAt(excess); found {
-			r.moveTo(key, r.self.version()+1)
-			r.load -= excess
-			r.tellLoad()
-		}
-	}
-}
-
-func (r *Ring) tellLoad() {
-	r.toldTo = r.sides[ahead]
-	m := r.wrap(&wire.Ring{Body: &wire.Ring_Load{Load: &wire.Load{Records: uint64(r.load)}}})
-	for _, successor := range r.toldTo {
-		r.env.Net.Send(successor.ID, m)
-	}
-}
-
-func (r *Ring) handleLoad(from protocol.PeerID, load *wire.Load) {
-	if r.loads == nil {
-		r.loads = map[protocol.PeerID]int{}
-	}
-	if r.loads[from] = int(load.GetRecords()); len(r.loads) > 4*wire.MaxSide {
-		maps.DeleteFunc(r.loads, func(id protocol.PeerID, _ int) bool { return indexOf(r.sides[behind], id) < 0 })
-	}
 }

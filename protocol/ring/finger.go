@@ -2,6 +2,7 @@ package ring
 
 import (
 	"peerd/policy"
+	"peerd/protocol"
 	"peerd/protocol/wire"
 )
 
@@ -14,7 +15,10 @@ const restSteps = 64
 type fingerTable struct {
 	fingers  []Member // the zero Member marks one that failed
 	sweeping bool
-	news     bool // the sweep under way has changed a finger
+	hurried  bool
+	// around is the two nearest peers at the last step. A change of them hurries a sweep.
+	around [2]protocol.PeerID
+	news   bool // the sweep under way has changed a finger
 	// nextSweep and rest count steps.
 	nextSweep, rest int
 }
@@ -22,14 +26,18 @@ type fingerTable struct {
 func (r *Ring) hurryFingers() { r.nextSweep, r.rest = 0, 0 }
 
 func (r *Ring) tendFingers() {
-	if r.sweeping || r.steps < r.nextSweep && !r.cfg.Restless {
+	if around := [...]protocol.PeerID{r.links[ahead].id, r.links[behind].id}; around != r.around {
+		r.around = around
+		r.hurryFingers()
+	}
+	if r.sweeping || r.steps < r.nextSweep && !r.hurried {
 		return
 	}
 	if len(r.sides[ahead]) == 0 {
 		r.fingers = nil
 		return
 	}
-	r.sweeping, r.news = true, false
+	r.sweeping, r.news, r.hurried = true, false, false
 	r.setFinger(0, r.sides[ahead][0])
 	if r.cfg.KeyFingers {
 		r.sweepKeys(1, r.sides[ahead][min(1, len(r.sides[ahead])-1)].Position)

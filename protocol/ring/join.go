@@ -15,8 +15,8 @@ import (
 const (
 	// A newcomer times the members that its nearest few so far know, until it
 	// has followed those few, or has timed maxTimed.
-	nearestFew = 3
-	maxTimed   = 160
+	nearestFew = 4
+	maxTimed   = 200
 	// foundAfterSteps is how long peers that know only each other wait for a ring.
 	foundAfterSteps = 2
 )
@@ -31,7 +31,7 @@ type joining struct {
 }
 
 type candidate struct {
-	id       protocol.PeerID
+	Member
 	rtt      time.Duration
 	knows    []*wire.Member
 	followed bool
@@ -89,7 +89,7 @@ func (r *Ring) timeAll(j *joining, ids []protocol.PeerID) {
 			sent := r.now()
 			r.call(ids[i], waits, &wire.Ring{}, func(second *wire.Ring) {
 				if second.GetSender() != nil {
-					j.timed = append(j.timed, candidate{id: ids[i], rtt: r.now().Sub(sent), knows: first.GetSurvey().GetMembers()})
+					j.timed = append(j.timed, candidate{Member: r.member(second.GetSender()), rtt: r.now().Sub(sent), knows: first.GetSurvey().GetMembers()})
 				}
 				next()
 			})
@@ -105,7 +105,7 @@ func (r *Ring) descend(j *joining) {
 	}
 	slices.SortStableFunc(j.timed, func(a, b candidate) int { return cmp.Compare(a.rtt, b.rtt) })
 	for i := range j.timed[:min(len(j.timed), nearestFew)] {
-		if c := &j.timed[i]; !c.followed {
+		if c := &j.timed[i]; !c.followed && !r.cfg.AnySeat {
 			c.followed = true
 			var ids []protocol.PeerID
 			for _, w := range c.knows {
@@ -117,20 +117,33 @@ func (r *Ring) descend(j *joining) {
 			return
 		}
 	}
-	host := j.timed[0].id
+	host := j.timed[0].ID
 	r.call(host, r.thrice, &wire.Ring{Body: &wire.Ring_Seat{Seat: &wire.Seat{}}}, func(answer *wire.Ring) {
 		if j.busy = false; answer.GetSeat() != nil && r.joining == j {
 			r.Resume(string(answer.GetSeat().GetPosition()))
 			r.addContact(host, 0)
 			r.greet(host)
+			for _, c := range j.timed[:min(len(j.timed), wire.MaxNear/2)] {
+				r.addNear(c.wire)
+				r.call(c.ID, r.once, &wire.Ring{Body: &wire.Ring_Near{Near: &wire.Near{}}}, func(*wire.Ring) {})
+			}
 		}
 	})
+}
+
+// addNear notes a member that is close on the network. Those who are close on
+// the ring are too few to lead a newcomer to its nearest peer. The oldest stay,
+// since they date from a sparser ring and reach farther.
+func (r *Ring) addNear(w *wire.Member) {
+	if w != nil && len(r.near) < wire.MaxNear && indexOf(r.near, protocol.PeerID(w.GetId())) < 0 {
+		r.near = append(r.near, r.member(w))
+	}
 }
 
 // answerSeat offers the upper half of this peer's records, or of its keys if it
 // has too few records. Newcomers that ask at once get different positions.
 func (r *Ring) answerSeat() *wire.Ring_Seat {
-	position := policy.Midpoint(r.self.Position, r.end())
+	position := r.shorten(policy.Midpoint(r.self.Position, r.end()))
 	if r.records != nil {
 		if load, _ := r.records.Load(); load >= 2 {
 			if key, found := r.records.KeyAt(load/2 - 1); found {
@@ -142,6 +155,17 @@ func (r *Ring) answerSeat() *wire.Ring_Seat {
 		position = r.self.Position
 	}
 	return &wire.Ring_Seat{Seat: &wire.Seat{Position: []byte(position)}}
+}
+
+// shorten drops the end of a key in this peer's range, as far as that hardly moves
+// it. Otherwise positions would grow with every newcomer.
+func (r *Ring) shorten(key string) string {
+	for n := 1; n < len(key); n++ {
+		if key[:n] != r.self.Position && r.Owns(key[:n]) {
+			return key[:n+1]
+		}
+	}
+	return key
 }
 
 // justAfter returns a position between key and the next key. Positions after one

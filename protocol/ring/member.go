@@ -2,7 +2,7 @@ package ring
 
 import (
 	"crypto/sha256"
-	"slices"
+	"strings"
 
 	"peerd/protocol"
 	"peerd/protocol/wire"
@@ -29,8 +29,15 @@ func (m Member) Born() uint64 { return m.wire.GetBorn() }
 
 func (m Member) version() uint64 { return m.wire.GetVersion() }
 
+// is looks at the last byte first, since IDs begin alike.
+func (m *Member) is(id []byte) bool {
+	n := len(id)
+	return n > 0 && len(m.ID) == n && m.ID[n-1] == id[n-1] && string(m.ID) == string(id)
+}
+
 func (m Member) before(other Member) bool {
-	return m.Position < other.Position || m.Position == other.Position && m.ID < other.ID
+	order := strings.Compare(m.Position, other.Position)
+	return order < 0 || order == 0 && m.ID < other.ID
 }
 
 // movedTo returns the member at another position.
@@ -51,7 +58,12 @@ func between(a, b, c Member) bool {
 }
 
 func indexOf(list []Member, id protocol.PeerID) int {
-	return slices.IndexFunc(list, func(m Member) bool { return m.ID == id })
+	for i := range list {
+		if list[i].is([]byte(id)) {
+			return i
+		}
+	}
+	return -1
 }
 
 func toWire(list []Member) []*wire.Member {
@@ -67,7 +79,7 @@ func (r *Ring) member(w *wire.Member) Member {
 	id := w.GetId()
 	for _, list := range [...][]Member{r.sides[ahead], r.sides[behind], r.fingers} {
 		for i := range list {
-			if m := &list[i]; m.wire == w || string(m.ID) == string(id) && m.version() >= w.GetVersion() {
+			if m := &list[i]; m.wire == w || m.is(id) && m.version() >= w.GetVersion() {
 				return *m
 			}
 		}
@@ -97,7 +109,8 @@ func (r *Ring) Knows(id protocol.PeerID) bool {
 }
 
 // Known returns the other members that this peer knows, the successor first.
-func (r *Ring) Known() (list []Member) {
+func (r *Ring) Known() []Member {
+	list := make([]Member, 0, len(r.sides[ahead])+len(r.sides[behind])+len(r.fingers))
 	for m := range r.known {
 		if indexOf(list, m.ID) < 0 {
 			list = append(list, m)

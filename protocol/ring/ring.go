@@ -57,8 +57,8 @@ type Config struct {
 	Balance Balance
 	// Position is where this peer joins. Without one it joins beside its nearest peer.
 	Position string
-	// Restless does all upkeep in every step, and not less once the ring is calm.
-	Restless bool
+	// AnySeat joins beside the first member met instead.
+	AnySeat bool
 	// KeyFingers places fingers at doubling distances between keys, as Chord does.
 	KeyFingers bool
 	// Addrs returns where this peer can be dialled, and Learn is told that of others.
@@ -105,7 +105,10 @@ type Ring struct {
 	routes
 	fingerTable
 	joining *joining
+	// near lists members that are close on the network below, for newcomers to time.
+	near []Member
 	balancing
+	shedding
 }
 
 // New returns a peer that is not on the ring yet, and starts its upkeep.
@@ -168,6 +171,18 @@ func (r *Ring) Leave() {
 	}
 	r.state, r.joining = left, nil
 	r.changed(false)
+}
+
+// Hurry has the next step do all upkeep, of which a calm ring does little.
+func (r *Ring) Hurry() { r.changedStep, r.hurried = r.steps, true }
+
+// Ping asks a peer whether it lives, and suspects it if it is silent.
+func (r *Ring) Ping(id protocol.PeerID) {
+	r.call(id, r.once, &wire.Ring{}, func(answer *wire.Ring) {
+		if answer == nil {
+			r.Suspect(id)
+		}
+	})
 }
 
 // Divide tells the ring what to count when it places a boundary.
@@ -269,6 +284,8 @@ func (r *Ring) answer(from protocol.PeerID, m *wire.Ring) {
 			reply.Body = r.answerSurvey(b.Survey)
 		case *wire.Ring_Seat:
 			reply.Body = r.answerSeat()
+		case *wire.Ring_Near:
+			r.addNear(m.GetSender())
 		case *wire.Ring_Recount:
 			r.wanted = true
 		case *wire.Ring_Cuts:

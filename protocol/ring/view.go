@@ -72,7 +72,6 @@ func (r *Ring) changed(urgent bool) {
 			r.links[s] = link{}
 		case list[0].ID != old:
 			r.links[s], urgent = link{id: list[0].ID, heard: r.now()}, true
-			r.hurryFingers()
 			if indexOf(list, old) > 0 {
 				r.sendView(old, false) // it has a new neighbour as well
 			}
@@ -122,7 +121,7 @@ func (r *Ring) sendView(to protocol.PeerID, ask bool) {
 
 // stabilise is a step's ping. The predecessor's own ping shows that it lives.
 func (r *Ring) stabilise() {
-	due := r.cfg.Restless || r.steps < r.changedStep+calmAfterSteps || r.steps%calmSteps == 0
+	due := r.steps < r.changedStep+calmAfterSteps || r.steps%calmSteps == 0
 	for s, l := range r.links {
 		silent := l.heard.Before(r.pinged)
 		if side(s) == behind {
@@ -262,7 +261,7 @@ func (r *Ring) moveTo(position string, version uint64) {
 func (r *Ring) update(w *wire.Member) {
 	var m Member
 	for i, finger := range r.fingers {
-		if string(finger.ID) == string(w.GetId()) && finger.version() < w.GetVersion() {
+		if finger.is(w.GetId()) && finger.version() < w.GetVersion() {
 			m = r.member(w)
 			r.fingers[i] = m
 		}
@@ -270,7 +269,7 @@ func (r *Ring) update(w *wire.Member) {
 	moved := false
 	for s, list := range r.sides {
 		for i := range list {
-			if string(list[i].ID) == string(w.GetId()) && list[i].version() < w.GetVersion() {
+			if list[i].is(w.GetId()) && list[i].version() < w.GetVersion() {
 				if m.wire == nil {
 					m = r.member(w)
 				}
@@ -310,6 +309,7 @@ func (r *Ring) remove(id protocol.PeerID) {
 			r.hurryFingers()
 		}
 	}
+	r.near = slices.DeleteFunc(r.near, func(m Member) bool { return m.ID == id })
 	found := false
 	for s, list := range r.sides {
 		if i := indexOf(list, id); i >= 0 {

@@ -15,7 +15,8 @@ const (
 	MaxLoad         = 1 << 30 // records that a peer may claim to own
 	MaxMemberAddrs  = 4
 	MaxMoveDelayMs  = 60_000
-	maxSurveyLength = 2*MaxSide + MaxFingers
+	MaxNear         = 16 // members that a peer names for being close to it
+	maxSurveyLength = 2*MaxSide + MaxFingers + MaxNear
 )
 
 // EndKey sorts after every key and every position: a SHA-256 sum is shorter,

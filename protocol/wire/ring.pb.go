@@ -174,6 +174,7 @@ type Ring struct {
 	//	*Ring_Cuts
 	//	*Ring_Move
 	//	*Ring_Load
+	//	*Ring_Near
 	Body          isRing_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -343,6 +344,15 @@ func (x *Ring) GetLoad() *Load {
 	return nil
 }
 
+func (x *Ring) GetNear() *Near {
+	if x != nil {
+		if x, ok := x.Body.(*Ring_Near); ok {
+			return x.Near
+		}
+	}
+	return nil
+}
+
 type isRing_Body interface {
 	isRing_Body()
 }
@@ -391,6 +401,10 @@ type Ring_Load struct {
 	Load *Load `protobuf:"bytes,15,opt,name=load,proto3,oneof"`
 }
 
+type Ring_Near struct {
+	Near *Near `protobuf:"bytes,16,opt,name=near,proto3,oneof"`
+}
+
 func (*Ring_View) isRing_Body() {}
 
 func (*Ring_Bye) isRing_Body() {}
@@ -412,6 +426,8 @@ func (*Ring_Cuts) isRing_Body() {}
 func (*Ring_Move) isRing_Body() {}
 
 func (*Ring_Load) isRing_Body() {}
+
+func (*Ring_Near) isRing_Body() {}
 
 // View tells a peer whom the sender has on each side, nearest first.
 type View struct {
@@ -824,6 +840,43 @@ func (x *Seat) GetPosition() []byte {
 	return nil
 }
 
+// Near tells a peer that it is among the nearest to the sender, which has just joined.
+type Near struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Near) Reset() {
+	*x = Near{}
+	mi := &file_ring_proto_msgTypes[10]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Near) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Near) ProtoMessage() {}
+
+func (x *Near) ProtoReflect() protoreflect.Message {
+	mi := &file_ring_proto_msgTypes[10]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Near.ProtoReflect.Descriptor instead.
+func (*Near) Descriptor() ([]byte, []int) {
+	return file_ring_proto_rawDescGZIP(), []int{10}
+}
+
 // Recount asks the owner of the empty key for a census.
 type Recount struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -833,7 +886,7 @@ type Recount struct {
 
 func (x *Recount) Reset() {
 	*x = Recount{}
-	mi := &file_ring_proto_msgTypes[10]
+	mi := &file_ring_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -845,7 +898,7 @@ func (x *Recount) String() string {
 func (*Recount) ProtoMessage() {}
 
 func (x *Recount) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[10]
+	mi := &file_ring_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -858,7 +911,7 @@ func (x *Recount) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Recount.ProtoReflect.Descriptor instead.
 func (*Recount) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{10}
+	return file_ring_proto_rawDescGZIP(), []int{11}
 }
 
 // Cuts asks for the keys at some ranks of the receiver's range, or answers.
@@ -872,7 +925,7 @@ type Cuts struct {
 
 func (x *Cuts) Reset() {
 	*x = Cuts{}
-	mi := &file_ring_proto_msgTypes[11]
+	mi := &file_ring_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -884,7 +937,7 @@ func (x *Cuts) String() string {
 func (*Cuts) ProtoMessage() {}
 
 func (x *Cuts) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[11]
+	mi := &file_ring_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -897,7 +950,7 @@ func (x *Cuts) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Cuts.ProtoReflect.Descriptor instead.
 func (*Cuts) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{11}
+	return file_ring_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Cuts) GetRanks() []uint64 {
@@ -927,7 +980,7 @@ type Move struct {
 
 func (x *Move) Reset() {
 	*x = Move{}
-	mi := &file_ring_proto_msgTypes[12]
+	mi := &file_ring_proto_msgTypes[13]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -939,7 +992,7 @@ func (x *Move) String() string {
 func (*Move) ProtoMessage() {}
 
 func (x *Move) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[12]
+	mi := &file_ring_proto_msgTypes[13]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -952,7 +1005,7 @@ func (x *Move) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Move.ProtoReflect.Descriptor instead.
 func (*Move) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{12}
+	return file_ring_proto_rawDescGZIP(), []int{13}
 }
 
 func (x *Move) GetMember() *Member {
@@ -993,7 +1046,7 @@ type Load struct {
 
 func (x *Load) Reset() {
 	*x = Load{}
-	mi := &file_ring_proto_msgTypes[13]
+	mi := &file_ring_proto_msgTypes[14]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -1005,7 +1058,7 @@ func (x *Load) String() string {
 func (*Load) ProtoMessage() {}
 
 func (x *Load) ProtoReflect() protoreflect.Message {
-	mi := &file_ring_proto_msgTypes[13]
+	mi := &file_ring_proto_msgTypes[14]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -1018,7 +1071,7 @@ func (x *Load) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Load.ProtoReflect.Descriptor instead.
 func (*Load) Descriptor() ([]byte, []int) {
-	return file_ring_proto_rawDescGZIP(), []int{13}
+	return file_ring_proto_rawDescGZIP(), []int{14}
 }
 
 func (x *Load) GetRecords() uint64 {
@@ -1043,7 +1096,7 @@ const file_ring_proto_rawDesc = "" +
 	"\bposition\x18\x02 \x01(\fR\bposition\x12\x12\n" +
 	"\x04born\x18\x03 \x01(\x04R\x04born\x12\x18\n" +
 	"\aversion\x18\x04 \x01(\x04R\aversion\x12\x14\n" +
-	"\x05addrs\x18\x05 \x03(\fR\x05addrs\"\xd5\x04\n" +
+	"\x05addrs\x18\x05 \x03(\fR\x05addrs\"\xfd\x04\n" +
 	"\x04Ring\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\rR\binstance\x12\x12\n" +
 	"\x04call\x18\x02 \x01(\x04R\x04call\x12\x16\n" +
@@ -1060,7 +1113,8 @@ const file_ring_proto_rawDesc = "" +
 	"\arecount\x18\f \x01(\v2\x13.peerd.wire.RecountH\x00R\arecount\x12&\n" +
 	"\x04cuts\x18\r \x01(\v2\x10.peerd.wire.CutsH\x00R\x04cuts\x12&\n" +
 	"\x04move\x18\x0e \x01(\v2\x10.peerd.wire.MoveH\x00R\x04move\x12&\n" +
-	"\x04load\x18\x0f \x01(\v2\x10.peerd.wire.LoadH\x00R\x04loadB\x06\n" +
+	"\x04load\x18\x0f \x01(\v2\x10.peerd.wire.LoadH\x00R\x04load\x12&\n" +
+	"\x04near\x18\x10 \x01(\v2\x10.peerd.wire.NearH\x00R\x04nearB\x06\n" +
 	"\x04body\"\xae\x01\n" +
 	"\x04View\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x04R\x05stamp\x12\x12\n" +
@@ -1089,7 +1143,8 @@ const file_ring_proto_rawDesc = "" +
 	"\asettled\x18\x03 \x01(\bR\asettled\x12,\n" +
 	"\amembers\x18\x04 \x03(\v2\x12.peerd.wire.MemberR\amembers\"\"\n" +
 	"\x04Seat\x12\x1a\n" +
-	"\bposition\x18\x01 \x01(\fR\bposition\"\t\n" +
+	"\bposition\x18\x01 \x01(\fR\bposition\"\x06\n" +
+	"\x04Near\"\t\n" +
 	"\aRecount\"0\n" +
 	"\x04Cuts\x12\x14\n" +
 	"\x05ranks\x18\x01 \x03(\x04R\x05ranks\x12\x12\n" +
@@ -1116,7 +1171,7 @@ func file_ring_proto_rawDescGZIP() []byte {
 	return file_ring_proto_rawDescData
 }
 
-var file_ring_proto_msgTypes = make([]protoimpl.MessageInfo, 14)
+var file_ring_proto_msgTypes = make([]protoimpl.MessageInfo, 15)
 var file_ring_proto_goTypes = []any{
 	(*RingOpen)(nil), // 0: peerd.wire.RingOpen
 	(*Member)(nil),   // 1: peerd.wire.Member
@@ -1128,10 +1183,11 @@ var file_ring_proto_goTypes = []any{
 	(*Located)(nil),  // 7: peerd.wire.Located
 	(*Survey)(nil),   // 8: peerd.wire.Survey
 	(*Seat)(nil),     // 9: peerd.wire.Seat
-	(*Recount)(nil),  // 10: peerd.wire.Recount
-	(*Cuts)(nil),     // 11: peerd.wire.Cuts
-	(*Move)(nil),     // 12: peerd.wire.Move
-	(*Load)(nil),     // 13: peerd.wire.Load
+	(*Near)(nil),     // 10: peerd.wire.Near
+	(*Recount)(nil),  // 11: peerd.wire.Recount
+	(*Cuts)(nil),     // 12: peerd.wire.Cuts
+	(*Move)(nil),     // 13: peerd.wire.Move
+	(*Load)(nil),     // 14: peerd.wire.Load
 }
 var file_ring_proto_depIdxs = []int32{
 	1,  // 0: peerd.wire.Ring.sender:type_name -> peerd.wire.Member
@@ -1142,23 +1198,24 @@ var file_ring_proto_depIdxs = []int32{
 	7,  // 5: peerd.wire.Ring.located:type_name -> peerd.wire.Located
 	8,  // 6: peerd.wire.Ring.survey:type_name -> peerd.wire.Survey
 	9,  // 7: peerd.wire.Ring.seat:type_name -> peerd.wire.Seat
-	10, // 8: peerd.wire.Ring.recount:type_name -> peerd.wire.Recount
-	11, // 9: peerd.wire.Ring.cuts:type_name -> peerd.wire.Cuts
-	12, // 10: peerd.wire.Ring.move:type_name -> peerd.wire.Move
-	13, // 11: peerd.wire.Ring.load:type_name -> peerd.wire.Load
-	1,  // 12: peerd.wire.View.successors:type_name -> peerd.wire.Member
-	1,  // 13: peerd.wire.View.predecessors:type_name -> peerd.wire.Member
-	1,  // 14: peerd.wire.Finger.member:type_name -> peerd.wire.Member
-	1,  // 15: peerd.wire.Find.origin:type_name -> peerd.wire.Member
-	1,  // 16: peerd.wire.Survey.members:type_name -> peerd.wire.Member
-	1,  // 17: peerd.wire.Move.member:type_name -> peerd.wire.Member
-	1,  // 18: peerd.wire.Move.successors:type_name -> peerd.wire.Member
-	1,  // 19: peerd.wire.Move.predecessors:type_name -> peerd.wire.Member
-	20, // [20:20] is the sub-list for method output_type
-	20, // [20:20] is the sub-list for method input_type
-	20, // [20:20] is the sub-list for extension type_name
-	20, // [20:20] is the sub-list for extension extendee
-	0,  // [0:20] is the sub-list for field type_name
+	11, // 8: peerd.wire.Ring.recount:type_name -> peerd.wire.Recount
+	12, // 9: peerd.wire.Ring.cuts:type_name -> peerd.wire.Cuts
+	13, // 10: peerd.wire.Ring.move:type_name -> peerd.wire.Move
+	14, // 11: peerd.wire.Ring.load:type_name -> peerd.wire.Load
+	10, // 12: peerd.wire.Ring.near:type_name -> peerd.wire.Near
+	1,  // 13: peerd.wire.View.successors:type_name -> peerd.wire.Member
+	1,  // 14: peerd.wire.View.predecessors:type_name -> peerd.wire.Member
+	1,  // 15: peerd.wire.Finger.member:type_name -> peerd.wire.Member
+	1,  // 16: peerd.wire.Find.origin:type_name -> peerd.wire.Member
+	1,  // 17: peerd.wire.Survey.members:type_name -> peerd.wire.Member
+	1,  // 18: peerd.wire.Move.member:type_name -> peerd.wire.Member
+	1,  // 19: peerd.wire.Move.successors:type_name -> peerd.wire.Member
+	1,  // 20: peerd.wire.Move.predecessors:type_name -> peerd.wire.Member
+	21, // [21:21] is the sub-list for method output_type
+	21, // [21:21] is the sub-list for method input_type
+	21, // [21:21] is the sub-list for extension type_name
+	21, // [21:21] is the sub-list for extension extendee
+	0,  // [0:21] is the sub-list for field type_name
 }
 
 func init() { file_ring_proto_init() }
@@ -1178,6 +1235,7 @@ func file_ring_proto_init() {
 		(*Ring_Cuts)(nil),
 		(*Ring_Move)(nil),
 		(*Ring_Load)(nil),
+		(*Ring_Near)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
@@ -1185,7 +1243,7 @@ func file_ring_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_ring_proto_rawDesc), len(file_ring_proto_rawDesc)),
 			NumEnums:      0,
-			NumMessages:   14,
+			NumMessages:   15,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

@@ -1,0 +1,144 @@
+package ring
+
+import (
+	"fmt"
+	"math/bits"
+	"math/rand/v2"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"pgregory.net/rapid"
+
+	"peerd/internal/sim/memnet"
+	"peerd/internal/testkit"
+)
+
+// circle is some peers on the in-memory network. Package catalog tests the ring
+// under faults, together with what is stored on it.
+type circle struct {
+	net     *memnet.Net
+	rings   []*Ring
+	crashes []func()
+}
+
+func newCircle(peers int) *circle {
+	return &circle{net: memnet.New(peers, rand.New(rand.NewPCG(1, 2)))}
+}
+
+func (c *circle) add(cfg Config) *Ring {
+	var crash func()
+	cfg.Env, crash = c.net.Process(len(c.rings))
+	r := New(cfg)
+	c.net.Attach(len(c.rings), r.Handle)
+	c.rings, c.crashes = append(c.rings, r), append(c.crashes, crash)
+	return r
+}
+
+// crowded returns n peers, in order, whose positions differ only far into the key.
+func crowded(n int) *circle {
+	c := newCircle(n)
+	c.add(Config{Position: "deep/folder/0000"}).Found()
+	for i := 1; i < n; i++ {
+		c.add(Config{Position: fmt.Sprintf("deep/folder/%04d", i)}).Meet(c.net.ID(0))
+	}
+	c.net.Run(3 * restSteps * DefaultStep)
+	return c
+}
+
+func (c *circle) locate(t *testing.T, from *Ring, key string) (owner Owner) {
+	t.Helper()
+	from.Locate(key, func(o Owner, _ bool) { owner = o })
+	c.net.Run(DefaultStep)
+	return owner
+}
+
+func TestFingersLiePowersOfTwoPeersAheadHoweverCrowded(t *testing.T) {
+	const n = 100
+	c := crowded(n)
+	for i, r := range c.rings {
+		if len(r.fingers) != bits.Len(n) {
+			t.Fatalf("peer %d has %d fingers", i, len(r.fingers))
+		}
+		for level, finger := range r.fingers {
+			if want := (i + 1<<level) % n; memnet.Number(finger.ID) != want {
+				t.Fatalf("finger %d of peer %d is %d, want %d", level, i, memnet.Number(finger.ID), want)
+			}
+		}
+		owner := c.locate(t, r, "deep/folder/0042/file")
+		if most := bits.OnesCount(uint(42-i+n) % n); memnet.Number(owner.ID) != 42 || owner.Hops > most {
+			t.Errorf("from peer %d: %d in %d hops, want 42 in at most %d", i, memnet.Number(owner.ID), owner.Hops, most)
+		}
+	}
+	if owner := c.locate(t, c.rings[3], "a"); memnet.Number(owner.ID) != n-1 {
+		t.Errorf("the keys before the first position belong to %d", memnet.Number(owner.ID))
+	}
+}
+
+func TestARingMendsAfterMoreCrashesInARowThanASideHolds(t *testing.T) {
+	c := crowded(40)
+	for _, crash := range c.crashes[10:20] {
+		crash()
+	}
+	c.net.Run(20 * DefaultStep)
+	if next, last := c.rings[9].Successors()[0], c.rings[20].Predecessors()[0]; next.ID != c.net.ID(20) || last.ID != c.net.ID(9) {
+		t.Errorf("9 is followed by %d, and 20 follows %d", memnet.Number(next.ID), memnet.Number(last.ID))
+	}
+}
+
+func TestANewcomerSitsRightAfterItsNearestPeer(t *testing.T) {
+	const n = 60
+	c, places := newCircle(n), rand.New(rand.NewPCG(3, 4)).Perm(n)
+	distance := func(a, b int) int { return max(places[a]-places[b], places[b]-places[a]) }
+	c.net.Delay = func(from, to int) time.Duration { return time.Duration(distance(from, to)) * time.Millisecond }
+	c.add(Config{}).Found()
+	for i := 1; i < n; i++ {
+		r := c.add(Config{})
+		r.Meet(c.net.ID(0))
+		c.net.Run(2 * DefaultStep)
+		host := memnet.Number(r.Predecessors()[0].ID)
+		for other := range i {
+			if distance(i, other) < distance(i, host) {
+				t.Fatalf("peer %d sits after one at distance %d, not %d", i, distance(i, host), distance(i, other))
+			}
+		}
+	}
+}
+
+func TestRingsThatWereFoundedApartMergeThroughOneMeeting(t *testing.T) {
+	const n = 30
+	c := newCircle(n)
+	for i := range n {
+		if r := c.add(Config{Position: Hash(c.net.ID(i))}); i < 2 {
+			r.Found()
+		} else {
+			r.Meet(c.net.ID(i % 2))
+		}
+	}
+	c.net.Run(20 * DefaultStep)
+	c.rings[4].Meet(c.net.ID(7))
+	c.net.Run(20 * DefaultStep)
+	slices.SortFunc(c.rings, func(a, b *Ring) int { return strings.Compare(a.self.Position, b.self.Position) })
+	for i, r := range c.rings {
+		if r.Successors()[0].ID != c.rings[(i+1)%n].self.ID {
+			t.Fatalf("the peer of rank %d has the wrong successor", i)
+		}
+	}
+}
+
+func TestSpansBehaveAsSets(t *testing.T) {
+	testkit.Property(t, 200, func(t *rapid.T) {
+		key := rapid.StringMatching(`[a-h]?`)
+		span := rapid.Custom(func(t *rapid.T) Span { return Span{key.Draw(t, "from"), key.Draw(t, "to")} })
+		listA, listB := rapid.SliceOfN(span, 0, 4).Draw(t, "a"), rapid.SliceOfN(span, 0, 4).Draw(t, "b")
+		a, b := Spans{}.With(listA...), Spans{}.With(listB...)
+		for _, k := range append(strings.Split("abcdefgh", ""), "") {
+			has := func(set Spans) bool { return slices.ContainsFunc(set, func(s Span) bool { return s.Has(k) }) }
+			inA, inB := has(listA), has(listB)
+			if has(a.With(b...)) != (inA || inB) || has(a.Without(b...)) != (inA && !inB) || has(a.Within(b)) != (inA && inB) {
+				t.Fatalf("%q and %q go wrong at %q", a, b, k)
+			}
+		}
+	})
+}
