@@ -21,7 +21,9 @@ const (
 
 // Run keeps this peer's names on the rings until ctx ends.
 func (s *Service) Run(ctx context.Context) {
-	defer time.AfterFunc(republishAfter, s.publishAgain).Stop()
+	if s.ledger.inherited {
+		defer time.AfterFunc(republishAfter, s.publishAgain).Stop()
+	}
 	for wait := firstRetry; s.awaitSeat(ctx) == nil && ctx.Err() == nil; {
 		var retry <-chan time.Time
 		if err := s.work(ctx); err == nil {

@@ -36,6 +36,8 @@ var mark = []byte{1}
 type ledger struct {
 	table store.Table
 	sign  func(*wire.Record) error
+	// inherited is set if it had names when it was opened.
+	inherited bool
 
 	// mu is held from reading a row to writing it.
 	mu sync.Mutex
@@ -52,7 +54,11 @@ func openLedger(table store.Table, sign func(*wire.Record) error) (*ledger, erro
 			return true
 		})
 	}
-	return l, errors.Join(load(unlistedRow, l.unlisted), load(folderRow, l.folders))
+	err := l.scan(publicationRow, "", func(string, []byte) bool {
+		l.inherited = true
+		return false
+	})
+	return l, errors.Join(err, load(unlistedRow, l.unlisted), load(folderRow, l.folders))
 }
 
 // scan visits the rows whose keys are prefix and then from or more.
