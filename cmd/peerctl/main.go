@@ -65,7 +65,7 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 no daemon,
 		a.whereCommand(), a.rmCommand(), a.verifyCommand(), a.leaveCommand(),
 		a.statusCommand(), a.peersCommand(), a.inviteCommand(), a.setCommand(),
 		a.uiCommand(), a.exportCommand(), a.importCommand(),
-		a.simCommand(),
+		a.simCommand(), a.testbedCommand(),
 	)
 	return root
 }
