@@ -8,6 +8,7 @@ import (
 	"log/slog"
 	"os"
 	"os/signal"
+	"runtime/debug"
 	"strings"
 	"syscall"
 
@@ -22,6 +23,9 @@ import (
 )
 
 func main() {
+	// The gateway's libraries leave megabytes of garbage as they initialise. The
+	// store's tables would reuse those pages, and so be resident while still empty.
+	debug.FreeOSMemory()
 	err := command().Execute()
 	if err == nil {
 		return
