@@ -67,10 +67,28 @@ func (x *Index) originate(key wordKey, ask *wire.Ask, holder protocol.PeerID) {
 		x.hop(holder, key, ask, func(*wire.Reply) {})
 		return
 	}
-	if self, _ := x.ring.Self(); x.settings.Pointers {
-		ask.Gateway = new(policy.Gateway(self.Position, string(key)))
+	if x.settings.Pointers {
+		ask.Gateway = new(x.gateway(key))
 	}
 	x.receive(x.env.Self, key, ask)
+}
+
+// gateway returns the next one clockwise, unless only the one before is in
+// sight: the peers just past a gateway have the longest way to the next.
+func (x *Index) gateway(key wordKey) uint32 {
+	self, _ := x.ring.Self()
+	next := policy.Gateway(self.Position, string(key))
+	last := (next + wire.Gateways - 1) % wire.Gateways
+	if x.inSight(policy.GatewayKey(string(key), last)) && !x.inSight(policy.GatewayKey(string(key), next)) {
+		return last
+	}
+	return next
+}
+
+// inSight reports whether a key's owner is one hop away.
+func (x *Index) inSight(key string) bool {
+	_, found := x.ring.Nearby(key)
+	return found
 }
 
 // receive answers a sub-query, or passes it on.
@@ -129,11 +147,9 @@ func (x *Index) forward(key wordKey, ask *wire.Ask) {
 // nextHop heads for the gateway, until it is reached or the home is in sight.
 // It returns the gateway that still lies ahead.
 func (x *Index) nextHop(key wordKey, gateway *uint32) (next ring.Member, ahead *uint32, found bool) {
-	if gateway != nil {
-		if _, inSight := x.ring.Nearby(string(key)); !inSight {
-			if next, found = x.ring.NextHop(policy.GatewayKey(string(key), *gateway)); found {
-				return next, gateway, true
-			}
+	if gateway != nil && !x.inSight(string(key)) {
+		if next, found = x.ring.NextHop(policy.GatewayKey(string(key), *gateway)); found {
+			return next, gateway, true
 		}
 	}
 	next, found = x.ring.NextHop(string(key))
