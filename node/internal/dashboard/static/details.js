@@ -3,12 +3,18 @@
 /** @import { HeldFile, Holder, Item, Removal, Status } from './types.js' */
 
 import { Failure, changed, get, pin, post } from './api.js';
-import { button, byId, fill, h, icon, keepFocus, set } from './dom.js';
+import { button, byId, fill, focusKey, h, icon, keepFocus, set } from './dom.js';
 import { cause, count, percent, printable, shortID, size, title } from './format.js';
 import { task } from './tray.js';
 
 const dialog = /** @type {HTMLDialogElement} */ (byId('details'));
 dialog.addEventListener('mousedown', (event) => event.target === dialog && dialog.close());
+
+/** The data-key of what opened the dialog. That element may have been drawn again since. */
+let opener = '';
+dialog.addEventListener('close', () => {
+  if (document.activeElement === document.body || dialog.contains(document.activeElement)) focusKey(document.body, opener);
+});
 
 /**
  * @param {Item} item
@@ -27,6 +33,7 @@ export async function download(item, end = task(title(item), 'Finding it').end) 
 
 /** @param {Item} item */
 export function openDetails(item) {
+  opener = document.activeElement?.getAttribute('data-key') ?? '';
   const panel = new Panel(item);
   fill(dialog, panel.element);
   if (!dialog.open) dialog.showModal();
@@ -36,7 +43,7 @@ export function openDetails(item) {
 class Panel {
   holders = h('dd', {}, h('span', { class: 'dim' }, 'Asking the network…'));
   message = h('p', { role: 'status' });
-  actions = h('footer');
+  actions = h('div', { class: 'actions' });
   busy = false;
 
   /** @param {Item} item */
@@ -51,8 +58,8 @@ class Panel {
     ];
     this.element = h('div', {},
       h('header', {}, h('h2', { id: 'details-title' }, title(item)), button(icon('close'), () => dialog.close(), { class: 'quiet', 'aria-label': 'Close' })),
-      h('dl', {}, facts.flatMap(([term, value]) => (value ? [h('dt', {}, term), h('dd', {}, value)] : [])), h('dt', {}, 'Holders'), this.holders),
-      this.message, this.actions);
+      this.actions, this.message, // above the holders, which come late and would move them
+      h('dl', {}, facts.flatMap(([term, value]) => (value ? [h('dt', {}, term), h('dd', {}, value)] : [])), h('dt', {}, 'Holders'), this.holders));
   }
 
   /**
@@ -118,7 +125,7 @@ class Panel {
       this.say(cause(error), 'bad');
     }
     this.busy = false;
-    if (!dialog.open || !this.element.isConnected) task(title(this.item), '').end(this.message.textContent, this.message.className === 'bad' ? 'bad' : 'good');
+    if (!dialog.open || !this.element.isConnected) task(title(this.item), '').end(this.message.textContent ?? '', this.message.className === 'bad' ? 'bad' : 'good');
     else this.refresh();
     changed();
   }

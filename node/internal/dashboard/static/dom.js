@@ -25,7 +25,7 @@ export function set(element, attributes) {
  * @param {...(Child | Child[])} children
  */
 export function fill(element, ...children) {
-  element.replaceChildren(...children.flat(2).filter((child) => child instanceof Node || typeof child === 'string'));
+  element.replaceChildren(...children.flat(2).flatMap((child) => child || []));
   return element;
 }
 
@@ -73,8 +73,16 @@ export function show(element, data, draw) {
 export function keepFocus(element, redraw) {
   const key = element.contains(document.activeElement) && document.activeElement?.getAttribute('data-key');
   redraw();
-  const again = key && element.querySelector(`[data-key="${CSS.escape(key)}"]`);
-  if (again instanceof HTMLElement) again.focus({ preventScroll: true });
+  if (key) focusKey(element, key);
+}
+
+/**
+ * @param {Element} within
+ * @param {string} key
+ */
+export function focusKey(within, key) {
+  const element = within.querySelector(`[data-key="${CSS.escape(key)}"]`);
+  if (element instanceof HTMLElement) element.focus({ preventScroll: true });
 }
 
 const icons = {

@@ -54,16 +54,18 @@ function draw() {
   const { clientWidth: width, clientHeight: height } = byId('graph');
   if (!width) return;
   set(canvas, { viewBox: `${-width / 2} ${-height / 2} ${width} ${height}` });
-  /** @type {(angle: number, distance: number) => Point} */
-  const at = (angle, distance) => ({ x: Math.cos(angle) * distance * (width / 2 - 24), y: Math.sin(angle) * distance * (height / 2 - 14) });
+  /** @type {(turn: number, distance: number) => Point} */
+  const at = (turn, distance) => ({ x: Math.cos(turn) * distance * (width / 2 - 24), y: Math.sin(turn) * distance * (height / 2 - 14) });
   const slice = (2 * Math.PI) / Math.max(peers.length, 1);
-  const angles = new Map(peers.map((p, i) => [p.id, slice * (i + 0.3)]));
+  /** @param {number} i */
+  const angle = (i) => slice * i + 0.3;
+  const ids = new Set(peers.map((p) => p.id));
   const crowded = peers.length > 12;
-  const places = peers.map((_, i) => at(slice * (i + 0.3), crowded && i % 2 ? 0.72 : crowded ? 0.48 : 0.6));
+  const places = peers.map((_, i) => at(angle(i), crowded && i % 2 ? 0.72 : crowded ? 0.48 : 0.6));
 
   show(links, [places, peers.map((p) => p.degree)], () => peers.flatMap((p, i) => {
     const stubs = Math.min(p.degree - 1, maxStubs);
-    const ends = Array.from({ length: stubs }, (_, j) => at(slice * (i + 0.3) + ((j + 0.5) / stubs - 0.5) * Math.min(0.85 * slice, 0.16 * stubs), j % 2 ? 0.9 : 0.98));
+    const ends = Array.from({ length: stubs }, (_, j) => at(angle(i) + ((j + 0.5) / stubs - 0.5) * Math.min(0.85 * slice, 0.16 * stubs), j % 2 ? 0.9 : 0.98));
     return [line({ x: 0, y: 0 }, places[i], 'link'), ...ends.flatMap((end) => [line(places[i], end, 'stub'), svg('circle', { class: 'beyond', cx: end.x, cy: end.y, r: 3 })])];
   }));
 
@@ -75,7 +77,7 @@ function draw() {
     drawPeer(p, places[i - 1] ?? { x: 0, y: 0 }, i ? radius : radius * 1.3, heat(byAccess ? p.access / busiest : p.load), label, i === 0);
   });
   for (const [id, node] of drawn) {
-    if (id === self.id || angles.has(id)) continue;
+    if (id === self.id || ids.has(id)) continue;
     node.remove();
     drawn.delete(id);
   }
@@ -84,8 +86,8 @@ function draw() {
   const first = peers.findIndex((p) => p.id === path[0]?.id);
   const steps = path.length > maxSteps ? [...path.slice(0, maxSteps - 1), ...path.slice(-1)] : path;
   const points = first < 0 ? [] : steps.map((hop, i) =>
-    places[peers.findIndex((p) => p.id === hop.id)] ?? at(slice * (first + 0.3) + 0.32 * i, 0.95));
-  show(walk, [points, steps], () => drawWalk(points, steps.map((hop) => (angles.has(hop.id) ? undefined : hop))));
+    places[peers.findIndex((p) => p.id === hop.id)] ?? at(angle(first) + 0.32 * i, 0.95));
+  show(walk, [points, steps], () => drawWalk(points, steps.map((hop) => (ids.has(hop.id) ? undefined : hop))));
 
   byId('cold').textContent = byAccess ? 'idle' : 'empty';
   byId('hot').textContent = byAccess ? 'busiest' : 'full';

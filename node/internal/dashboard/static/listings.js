@@ -5,13 +5,16 @@
 
 import { changed, get, list } from './api.js';
 import { download, openDetails } from './details.js';
-import { button, byId, fill, h, icon, keepFocus, notice, set } from './dom.js';
+import { button, byId, fill, h, icon, notice, set, show } from './dom.js';
 import { cause, count, printable, sentence, size, title } from './format.js';
 
 const pageRows = 200;
+const refreshMillis = 4000;
 const listing = byId('listing');
 
-/** What is being shown. An answer for anything else has come too late. */
+/** @typedef {{key: string, limit: number, filter: string}} Asked */
+
+/** @type {Asked} What is being shown. An answer for anything else has come too late. */
 let current = { key: '', limit: pageRows, filter: '' };
 
 /**
@@ -22,29 +25,40 @@ let current = { key: '', limit: pageRows, filter: '' };
  * @property {(limit: number) => Promise<Listing>} read Returns more than limit items if there are more.
  * @property {() => Child} empty
  * @property {string} [prefix] Is left out of the names.
+ * @property {boolean} [once] Is not read again unasked.
  */
 
 /** @param {View} view */
-async function present(view) {
+function present(view) {
   if (current.key !== view.key) {
     current = { key: view.key, limit: pageRows, filter: '' };
     fill(byId('title'), view.heading);
     fill(byId('tools'), view.tools ?? []);
-    fill(listing, h('p', { class: 'none' }, 'Looking…'));
+    show(listing, view.key, () => h('p', { class: 'none' }, 'Looking…'));
   }
-  const asked = (current = { ...current });
+  current = { ...current };
   set(listing, { 'aria-busy': 'true' });
-  /** @type {Child[]} */
-  let content;
-  try {
-    const [found, held] = await Promise.all([view.read(asked.limit), view.key === 'held' ? [] : heldFiles()]);
-    content = rows(view, found, new Map(held.map((f) => [f.cid, f])));
-  } catch (error) {
-    content = [notice('warning', 'This list could not be read', h('p', {}, cause(error)), button('Try again', changed))];
-  }
+  follow(view, current);
+}
+
+/**
+ * Reads a list, and again every few seconds while it is in sight.
+ * @param {View} view
+ * @param {Asked} asked
+ */
+async function follow(view, asked) {
+  /** @type {Listing | string} */
+  const found = await Promise.all([view.read(asked.limit), view.key === 'held' ? [] : heldFiles()]).then(([{ items, partial }, held]) => {
+    const here = new Map(held.map((f) => [f.cid, f]));
+    return { items: items.slice(0, asked.limit + 1).map((item) => ({ ...here.get(item.cid), ...item })), partial };
+  }, cause);
   if (asked !== current) return;
   set(listing, { 'aria-busy': false });
-  keepFocus(listing, () => fill(listing, content));
+  show(listing, [asked, found], () =>
+    typeof found === 'string' ? notice('warning', 'This list could not be read', h('p', {}, found), button('Try again', changed)) : rows(view, found));
+  do await new Promise((resolve) => setTimeout(resolve, refreshMillis));
+  while (asked === current && (document.hidden || byId('files').hidden));
+  if (asked === current && !view.once) follow(view, asked);
 }
 
 /** @returns {Promise<HeldFile[]>} */
@@ -53,16 +67,15 @@ const heldFiles = () => get('/ui/files');
 /**
  * @param {View} view
  * @param {Listing} found
- * @param {Map<string, HeldFile>} held
  */
-function rows(view, { items, partial }, held) {
+function rows(view, { items, partial }) {
   const more = () => {
     current.limit *= 2;
     present(view);
   };
   return [
     partial ? h('p', { class: 'banner' }, sentence(partial)) : items.length === 0 && view.empty(),
-    h('ul', { class: 'rows' }, items.slice(0, current.limit).map((item) => row({ ...held.get(item.cid), ...item }, view.prefix ?? ''))),
+    h('ul', { class: 'rows' }, items.slice(0, current.limit).map((item) => row(item, view.prefix ?? ''))),
     items.length > current.limit && h('p', { class: 'more' }, button('Show more', more, { 'data-key': 'more' })),
   ];
 }
@@ -98,8 +111,8 @@ const chooseFiles = () => button('Choose files', () => byId('pick-files').click(
 /** @param {string} prefix Is empty, or ends in a slash. */
 export function showNames(prefix) {
   const parts = prefix.split('/').filter(Boolean);
-  const crumbs = ['Names', ...parts].flatMap((part, i) =>
-    i === parts.length ? [printable(part)] : [h('a', { href: namesLink(parts.slice(0, i).map((p) => `${p}/`).join('')) }, printable(part)), h('span', { class: 'slash' }, '/')]);
+  const crumbs = ['Names', ...parts].map((part, i) =>
+    i === parts.length ? printable(part) : [h('a', { href: namesLink(parts.slice(0, i).map((p) => `${p}/`).join('')) }, printable(part)), h('span', { class: 'slash' }, '/')]);
   present({
     key: `names ${prefix}`, prefix, heading: crumbs,
     tools: [button([icon('folder'), 'Upload a folder'], () => byId('pick-folder').click())],
@@ -112,7 +125,7 @@ export function showNames(prefix) {
 /** @param {string} words */
 export function showSearch(words) {
   present({
-    key: `search ${words}`, heading: [`Results for “${printable(words)}”`],
+    key: `search ${words}`, once: true, heading: [`Results for “${printable(words)}”`],
     async read(limit) {
       /** @type {{entries: Item[], whole: boolean}} */
       const { entries, whole } = await get('/v1/search', { q: words, limit: String(limit + 1) });

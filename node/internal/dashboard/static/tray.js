@@ -37,6 +37,7 @@ export function task(title, doing, cancel) {
     end(text, outcome) {
       [note.textContent, note.className, close.ariaLabel] = [text, outcome, `Dismiss ${title}`];
       bar.remove();
+      item.scrollIntoView({ block: 'nearest' });
       if (outcome === 'good') setTimeout(dismiss, lingerMillis);
     },
   };
