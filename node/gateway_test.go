@@ -78,6 +78,11 @@ func TestTheGatewayMovesOnlyTheBlocksOfARange(t *testing.T) {
 			t.Errorf("%s %s: %d bytes came from %d blocks, want the range from %d", c.method, c.span, len(got.body), moved, c.blocks)
 		}
 	}
+	before := peers[2].metric(received)
+	packed := ask(t, "GET", fmt.Sprintf("%s?format=car&dag-scope=entity&entity-bytes=%d:%d", url, 7*mib, 7*mib+9)).want(t, http.StatusOK).body
+	if moved := int(peers[2].metric(received)-before) / mib; moved != 1 || !bytes.HasSuffix(packed, f.data[7*mib:8*mib]) {
+		t.Errorf("a CAR of ten bytes has %d, and moved %d blocks", len(packed), moved)
+	}
 	ask(t, "GET", url, "Range", fmt.Sprintf("bytes=%d-", size)).want(t, http.StatusRequestedRangeNotSatisfiable)
 	ask(t, "GET", url, "If-None-Match", etag).want(t, http.StatusNotModified)
 	if got := ask(t, "GET", url, "Range", "bytes=100-199", "If-Range", `"stale"`).want(t, http.StatusOK); !bytes.Equal(got.body, f.data) {
