@@ -14,7 +14,9 @@ import (
 func (n *Node) openNames() error {
 	c := n.content
 	sent := n.metrics.RingBytes
-	world, err := rings.New(rings.Config{Host: c.Host, Misbehaved: c.Misbehaved, Sent: func(bytes int) { sent.Add(float64(bytes)) }, Log: n.log})
+	world, err := rings.New(rings.Config{
+		Host: c.Host, Step: n.cfg.RingStep, Misbehaved: c.Misbehaved, Sent: func(bytes int) { sent.Add(float64(bytes)) }, Log: n.log,
+	})
 	if err != nil {
 		return err
 	}

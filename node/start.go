@@ -89,6 +89,7 @@ func (n *Node) startHost(member membership) error {
 	}
 	n.undo = append(n.undo, c.Host.Close)
 	c.Providers = p2p.NewProviders(c.Host, c.Store.Roots)
+	c.Providers.CanWait = c.SmallReplica
 	c.Contacts, err = p2p.NewContacts(c.Host, member.seeds, member.Peers, func(peers []peer.AddrInfo) error {
 		member.Met, member.Peers = true, peers
 		return n.dir.SaveNetwork(member.Network)
@@ -151,6 +152,7 @@ func (n *Node) joinNetwork(member membership) error {
 	}
 	n.joinRings(member)
 	n.run(c.Host.RunExplorer)
+	n.run(func(ctx context.Context) { c.Host.RunReaper(ctx, n.cfg.RingStep) })
 	n.run(func(ctx context.Context) { c.Contacts.Run(ctx, c.Copies.Met) })
 	n.run(c.Providers.Run)
 	n.run(c.Overlay.Run)

@@ -12,6 +12,7 @@ import (
 
 	"peerd/internal/text"
 	"peerd/policy"
+	"peerd/protocol/ring"
 	"peerd/store"
 )
 
@@ -46,6 +47,7 @@ type Config struct {
 	Degree      int // AutoDegree, or a number of links
 	Neighbours  []string
 	DHTFallback bool
+	RingStep    time.Duration
 
 	Index Index
 
@@ -72,6 +74,7 @@ func Default() Config {
 		TTL:         100,
 		Degree:      AutoDegree,
 		DHTFallback: true,
+		RingStep:    ring.DefaultStep,
 		Index:       defaultIndex(),
 		LogFormat:   "text",
 	}

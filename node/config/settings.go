@@ -113,6 +113,10 @@ var settings = append([]setting{
 		value: func(c *Config) value { return boolean(&c.DHTFallback) },
 	},
 	{
+		name: "ring-step", help: "the `DURATION` that scales the rings' upkeep and timeouts: a longer one costs less and notices silent peers later",
+		value: func(c *Config) value { return duration(&c.RingStep, 100*time.Millisecond) },
+	},
+	{
 		name: "upload-limit", help: "send blocks at no more than this `RATE` per second, such as 20MiB", live: true,
 		value: func(c *Config) value { return rate(&c.UploadLimit) },
 	},

@@ -10,6 +10,12 @@ import (
 // doubles up to it while sweeps find nothing new.
 const restSteps = 64
 
+// On a ring with more than nearLevels fingers, a frugal peer rests at least frugalRestSteps.
+const (
+	nearLevels      = 4
+	frugalRestSteps = 16
+)
+
 // fingerTable holds the long links. Finger 0 is the successor, and finger i+1 is
 // finger i's finger i.
 type fingerTable struct {
@@ -19,6 +25,7 @@ type fingerTable struct {
 	// around is the two nearest peers at the last step. A change of them hurries a sweep.
 	around [2]protocol.PeerID
 	news   bool // the sweep under way has changed a finger
+	moved  bool // it has replaced one that drifted
 	// nextSweep and rest count steps.
 	nextSweep, rest int
 }
@@ -57,9 +64,11 @@ func (r *Ring) setFinger(level int, m Member) {
 // endSweep keeps the given number of fingers.
 func (r *Ring) endSweep(levels int) {
 	r.news = r.news || levels != len(r.fingers)
-	r.fingers, r.sweeping = r.fingers[:levels], false
+	r.fingers, r.sweeping, r.moved = r.fingers[:levels], false, false
 	if r.rest = min(2*r.rest, restSteps); r.news || r.rest == 0 {
-		r.rest = 2
+		if r.rest = 2; r.cfg.Frugal && levels > nearLevels {
+			r.rest = frugalRestSteps
+		}
 	}
 	r.nextSweep = r.steps + r.rest
 }
@@ -92,11 +101,24 @@ func (r *Ring) sweepHops(level int) {
 			r.endSweep(level + 1)
 		case r.Failed(next.ID):
 			skip()
+		case r.drifted(level+1, next):
+			if !r.moved {
+				r.fingers[level+1], r.moved = next, true
+			}
+			r.sweepHops(level + 1)
 		default:
 			r.setFinger(level+1, next)
 			r.sweepHops(level + 1)
 		}
 	})
+}
+
+// drifted reports whether a frugal peer's finger works, and would be replaced by
+// a far peer. That is no cause for hurry, and a sweep does it once: a finger is
+// exact only when those below it are, so the others would soon move again.
+func (r *Ring) drifted(level int, next Member) bool {
+	return r.cfg.Frugal && level < len(r.fingers) && r.fingers[level].wire != nil && r.fingers[level].ID != next.ID &&
+		indexOf(r.sides[ahead], next.ID) < 0 && between(r.fingers[level-1], r.fingers[level], r.self)
 }
 
 func (r *Ring) answerFinger(ask *wire.Finger) *wire.Ring_Finger {

@@ -17,6 +17,9 @@ const (
 	// has followed those few, or has timed maxTimed.
 	nearestFew = 4
 	maxTimed   = 200
+	// A frugal one times frugalTimed, and none once it has one within nearEnough.
+	frugalTimed = 6
+	nearEnough  = 2 * time.Millisecond
 	// foundAfterSteps is how long peers that know only each other wait for a ring.
 	foundAfterSteps = 2
 )
@@ -109,7 +112,7 @@ func (r *Ring) descend(j *joining) {
 			c.followed = true
 			var ids []protocol.PeerID
 			for _, w := range c.knows {
-				if id := r.member(w).ID; !j.tried[id] && id != r.env.Self && len(j.tried) < maxTimed {
+				if id := r.member(w).ID; !j.tried[id] && id != r.env.Self && r.timesMore(j) {
 					j.tried[id], ids = true, append(ids, id)
 				}
 			}
@@ -138,6 +141,13 @@ func (r *Ring) addNear(w *wire.Member) {
 	if w != nil && len(r.near) < wire.MaxNear && indexOf(r.near, protocol.PeerID(w.GetId())) < 0 {
 		r.near = append(r.near, r.member(w))
 	}
+}
+
+func (r *Ring) timesMore(j *joining) bool {
+	if r.cfg.Frugal {
+		return len(j.tried) < frugalTimed && j.timed[0].rtt > nearEnough
+	}
+	return len(j.tried) < maxTimed
 }
 
 // answerSeat offers the upper half of this peer's records, or of its keys if it

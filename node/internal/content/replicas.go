@@ -51,10 +51,18 @@ func rootOf(key protocol.Key) cid.Cid {
 func (s *Service) Changed(root cid.Cid, held bool) {
 	if !held {
 		s.Overlay.Tell(func(g *gossip.Gossip) { g.Removed(keyOf(root)) })
+		s.Providers.Forget(root)
 		return
 	}
 	s.Overlay.Tell(func(g *gossip.Gossip) { g.Added(keyOf(root)) })
-	s.Providers.Announce(root)
+	s.Providers.Held(root)
+}
+
+// SmallReplica reports whether a file is only cache here, and too small for a
+// download to ask the DHT for more sources.
+func (s *Service) SmallReplica(root cid.Cid) bool {
+	file, _ := s.Store.File(root) // the zero value is no cache
+	return file.Kind == store.Cache && file.DAGSize < manySourcesFrom
 }
 
 // Load implements [gossip.Store].

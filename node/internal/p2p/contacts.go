@@ -28,8 +28,9 @@ const (
 	// Retries slow down from firstRetry to lastRetry.
 	firstRetry = 200 * time.Millisecond
 	lastRetry  = 3 * time.Second
-	// saveEvery paces the writes of the remembered peers.
-	saveEvery = 200 * time.Millisecond
+	// saveEvery, for each connected peer, paces the writes of the remembered
+	// ones: the more there are, the less one more matters.
+	saveEvery = 100 * time.Millisecond
 )
 
 // Contacts gets a peer into its network and back into it: through the seeds
@@ -95,7 +96,7 @@ func (c *Contacts) Run(ctx context.Context, met func(peer.ID)) {
 		case e := <-c.identified.Out():
 			identified := e.(event.EvtPeerIdentificationCompleted)
 			if met(identified.Peer); c.remember(identified) && due == nil {
-				due = time.After(saveEvery)
+				due = time.After(saveEvery * time.Duration(1+len(c.host.Network().Peers())))
 			}
 		case <-due:
 			due = nil

@@ -53,6 +53,9 @@ type Host struct {
 	DHT     *dht.IpfsDHT
 	open    bool
 	explore chan struct{}
+
+	activity *activity
+	missing  missing
 }
 
 // New returns a host that does not listen yet, so that handlers can be set first.
@@ -66,6 +69,7 @@ func New(opts Options) (*Host, error) {
 		announced[i] = ma.StringCast(s) // the configuration was validated
 	}
 	g := &gate{offenders: map[peer.ID]offender{}}
+	active := &activity{last: map[peer.ID]time.Time{}}
 	options := []libp2p.Option{
 		libp2p.ConnectionGater(g),
 		libp2p.Identity(opts.Identity),
@@ -75,6 +79,7 @@ func New(opts Options) (*Host, error) {
 		// With port reuse a second daemon would share a taken port unnoticed.
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
 		libp2p.ChainOptions(secureOptions(opts.Key != nil)...),
+		libp2p.BandwidthReporter(active),
 		libp2p.ResourceManager(resources),
 		libp2p.SwarmOpts(swarm.WithDialRanker(preferTCP)),
 		libp2p.PrometheusRegisterer(opts.Registry),
@@ -90,11 +95,12 @@ func New(opts Options) (*Host, error) {
 		return nil, errors.Join(fmt.Errorf("start libp2p: %w", err), resources.Close())
 	}
 	table, err := dht.New(h, dht.Mode(dht.ModeServer), dht.ProtocolPrefix(wire.DHTPrefix),
-		dht.DisableValues(), dht.RoutingTablePersistence(0))
+		dht.DisableValues(), dht.RoutingTablePersistence(0),
+		dht.BucketSize(bucketSize), dht.Concurrency(parallelQueries), dht.RoutingTableRefreshPeriod(refreshEvery))
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start the DHT: %w", err), h.Close())
 	}
-	return &Host{Host: h, gate: g, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1)}, nil
+	return &Host{Host: h, gate: g, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1), activity: active}, nil
 }
 
 func newResourceManager() (network.ResourceManager, error) {
@@ -105,6 +111,7 @@ func newResourceManager() (network.ResourceManager, error) {
 		return []rcmgr.ConnLimitPerSubnet{{PrefixLength: bits, ConnCount: maxConnsPerAddress}}
 	}
 	return rcmgr.NewResourceManager(rcmgr.NewFixedLimiter(limits.AutoScale()),
+		rcmgr.WithMetricsDisabled(), // they cost a tenth of a connection's CPU, and most of a scrape
 		rcmgr.WithLimitPerSubnet(perAddress(32), perAddress(56)),
 		rcmgr.WithConnRateLimiters(&rate.Limiter{GlobalLimit: rate.Limit{RPS: 500, Burst: 1000}}))
 }
@@ -217,14 +224,18 @@ func (h *Host) Connected(id peer.ID) bool { return h.Network().Connectedness(id)
 // fail. Callers pace their own retries, so libp2p's back-off is bypassed.
 func (h *Host) Dial(ctx context.Context, id peer.ID) error {
 	if h.Connected(id) {
+		h.missing.found(id)
 		return nil
 	}
 	forced := network.WithForceDirectDial(ctx, "the caller paces its retries")
 	err := h.Connect(forced, peer.AddrInfo{ID: id})
-	if err != nil && ctx.Err() == nil && h.Admits(id) {
+	if err != nil && ctx.Err() == nil && h.Admits(id) && h.missing.due(id, time.Now()) {
 		if info, findErr := h.DHT.FindPeer(ctx, id); findErr == nil {
 			err = h.Connect(forced, info)
 		}
+	}
+	if err == nil {
+		h.missing.found(id)
 	}
 	return err
 }

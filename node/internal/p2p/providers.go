@@ -15,22 +15,30 @@ const (
 	announceEvery = 12 * time.Hour
 	// growthCheck is how often the DHT's size is compared with the last sweep's.
 	growthCheck = 2 * time.Second
+	// In a DHT table of more than largeTable peers, a file that can wait is
+	// announced once it has been held for lateAfter, and one in lateEvery.
+	largeTable = 3 * bucketSize
+	lateAfter  = 10 * time.Minute
+	lateEvery  = 30 * time.Second
 )
 
 // Providers keeps provider records in the DHT for the files that a peer holds.
 type Providers struct {
 	host  *Host
 	roots func() []cid.Cid
+	// CanWait reports whether a file is a small replica. Set it before use.
+	CanWait func(cid.Cid) bool
 
 	mu      sync.Mutex
 	queue   []cid.Cid // the newest last, and served first
 	pending map[cid.Cid]chan struct{}
 	wake    chan struct{}
+	late    map[cid.Cid]time.Time // since when each has waited
 }
 
 // NewProviders returns providers for the files that roots lists.
 func NewProviders(h *Host, roots func() []cid.Cid) *Providers {
-	return &Providers{host: h, roots: roots, pending: map[cid.Cid]chan struct{}{}, wake: make(chan struct{}, announcers)}
+	return &Providers{host: h, roots: roots, pending: map[cid.Cid]chan struct{}{}, wake: make(chan struct{}, announcers), late: map[cid.Cid]time.Time{}}
 }
 
 // Announce queues a file. The channel closes when the attempt has ended.
@@ -41,12 +49,46 @@ func (p *Providers) Announce(root cid.Cid) <-chan struct{} {
 	if done == nil {
 		done = make(chan struct{})
 		p.pending[root], p.queue = done, append(p.queue, root)
+		delete(p.late, root)
 	}
 	select {
 	case p.wake <- struct{}{}:
 	default:
 	}
 	return done
+}
+
+// Held queues a file, unless it is a small replica in a large network. Walkers
+// find that, and its record costs far more than it did, so it waits to see
+// whether the replica stays.
+func (p *Providers) Held(root cid.Cid) {
+	if p.host.DHT.RoutingTable().Size() <= largeTable || !p.CanWait(root) {
+		p.Announce(root)
+		return
+	}
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if _, waiting := p.late[root]; !waiting {
+		p.late[root] = time.Now()
+	}
+}
+
+// Forget drops a file that is no longer held from those that wait.
+func (p *Providers) Forget(root cid.Cid) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	delete(p.late, root)
+}
+
+func (p *Providers) overdue(now time.Time) (cid.Cid, bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	for root, since := range p.late {
+		if now.Sub(since) >= lateAfter {
+			return root, true
+		}
+	}
+	return cid.Undef, false
 }
 
 // Run announces until ctx ends. It sweeps all files at the start, twice a day,
@@ -58,18 +100,24 @@ func (p *Providers) Run(ctx context.Context) {
 		workers.Go(func() { p.work(ctx) })
 	}
 	var sweptAt time.Time
+	late := time.NewTicker(lateEvery)
+	defer late.Stop()
 	for sweptSize := -1; ; {
 		size := p.host.DHT.RoutingTable().Size()
 		if size > 2*sweptSize || time.Since(sweptAt) > announceEvery {
 			sweptAt, sweptSize = time.Now(), size
 			for _, root := range p.roots() {
-				p.Announce(root)
+				p.Held(root)
 			}
 		}
 		sweptSize = min(sweptSize, size)
 		select {
 		case <-ctx.Done():
 			return
+		case now := <-late.C:
+			if root, ok := p.overdue(now); ok {
+				p.Announce(root)
+			}
 		case <-time.After(growthCheck):
 		}
 	}

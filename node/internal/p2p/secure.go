@@ -6,6 +6,7 @@ import (
 	"net"
 	"reflect"
 	"sync"
+	"time"
 
 	pool "github.com/libp2p/go-buffer-pool"
 	"github.com/libp2p/go-libp2p"
@@ -36,6 +37,7 @@ const (
 func secureOptions(private bool) []libp2p.Option {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxMessageSize = frameBytes
+	muxer.MeasureRTTInterval = 10 * time.Minute // its keep-alive still notices a dead peer
 	options := []libp2p.Option{libp2p.Muxer(yamux.ID, &muxer)}
 	if private {
 		options = append(options, libp2p.Security(wire.KeyedTLSProtocol, newTLS))

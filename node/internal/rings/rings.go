@@ -25,11 +25,17 @@ import (
 )
 
 // maxUnmet bounds the peers that wait to be checked for being on another ring.
-const maxUnmet = 16
+// While some wait, the pause between two checks doubles up to slowestMeet.
+const (
+	maxUnmet    = 16
+	slowestMeet = 64 * ring.DefaultStep
+)
 
 // Config connects a [World] to the rest of its peer.
 type Config struct {
 	Host *p2p.Host
+	// Step is that of every ring.
+	Step time.Duration
 	// Misbehaved is told of a peer that broke the protocol.
 	Misbehaved func(who peer.ID, cause error)
 	// Sent is told the bytes of the messages sent.
@@ -91,7 +97,7 @@ func (w *World) Attach(handle func(from protocol.PeerID, m *wire.Envelope)) {
 
 // Open adds a ring. It fills in what the settings need of the world.
 func (w *World) Open(r ring.Config, c catalog.Config) (p Place, err error) {
-	r.Env, r.Addrs = w.env, w.addrs
+	r.Env, r.Addrs, r.Step, r.Frugal = w.env, w.addrs, w.cfg.Step, true
 	r.Learn = func(id protocol.PeerID, addrs [][]byte) { w.cfg.Host.Learn(peer.ID(id), addrs) }
 	w.Do(func() {
 		p.Ring = ring.New(r)
@@ -181,31 +187,42 @@ func (w *World) watch() {
 // meet checks at once that a peer is on the same rings while those are small.
 // In a large network connections come and go, so the checks are paced.
 func (w *World) meet(id protocol.PeerID) {
+	crowded := len(w.cfg.Host.Network().Peers()) > wire.MaxSide
 	for _, p := range w.places {
 		switch {
 		case p.Ring.Knows(id):
-		case len(p.Ring.Successors()) < wire.MaxSide:
+		case len(p.Ring.Successors()) < wire.MaxSide && !crowded:
 			p.Ring.Meet(id)
 		case len(w.unmet) < maxUnmet && !slices.Contains(w.unmet, id):
 			if w.unmet = append(w.unmet, id); len(w.unmet) == 1 {
-				w.env.Clock.After(ring.DefaultStep, w.meetNext)
+				w.meetAfter(ring.DefaultStep)
 			}
 		}
 	}
 }
 
-func (w *World) meetNext() {
-	for _, p := range w.places {
-		p.Ring.Meet(w.unmet[0])
-	}
-	if w.unmet = slices.Delete(w.unmet, 0, 1); len(w.unmet) > 0 {
-		w.env.Clock.After(2*ring.DefaultStep, w.meetNext)
-	}
+// meetAfter passes over the peers that the rings have talked to meanwhile: those
+// are on the same ones, or are checking for themselves.
+func (w *World) meetAfter(pause time.Duration) {
+	w.env.Clock.After(pause, func() {
+		if w.unmet = slices.DeleteFunc(w.unmet, func(id protocol.PeerID) bool { return w.links[peer.ID(id)] != nil }); len(w.unmet) == 0 {
+			return
+		}
+		last := len(w.unmet) - 1
+		for _, p := range w.places {
+			p.Ring.Meet(w.unmet[last])
+		}
+		if w.unmet = w.unmet[:last]; last > 0 {
+			w.meetAfter(min(2*pause, slowestMeet))
+		}
+	})
 }
 
+// suspect follows the end of a connection. On a large ring one that was silent
+// was probably closed for that, and a ping would only open it again.
 func (w *World) suspect(id protocol.PeerID) {
 	for _, p := range w.places {
-		if p.Ring.Knows(id) {
+		if p.Ring.Knows(id) && (len(p.Ring.Successors()) < wire.MaxSide || !w.cfg.Host.Silent(peer.ID(id))) {
 			p.Ring.Suspect(id)
 		}
 	}
