@@ -29,6 +29,7 @@ in memory, and prints one row per variant. The same seed gives the same output.`
 		a.scenarioCommand(sim.History, "Compare policies by the load on hubs, hops and writes", "--only path --only balanced"),
 		a.scenarioCommand(sim.Thermal, "Compare policies by how evenly stores fill", "--only thermal:lambda=5 --only balanced"),
 		a.scenarioCommand(sim.Forwarding, "Compare the rules for a walker's next hop", "--only random --only guided"),
+		a.simIndexCommand(),
 		a.simRingCommand(),
 	)
 	return cmd
