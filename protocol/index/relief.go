@@ -9,9 +9,13 @@ import (
 	"peerd/protocol/wire"
 )
 
-// maxReliefs bounds the replicas that a peer asks for in one interval, for one
-// hot word and for shedding. Then it measures again.
-const maxReliefs = 4
+const (
+	// maxReliefs bounds the replicas that a peer asks for in one interval, for one
+	// hot word and for shedding. Then it measures again.
+	maxReliefs = 4
+	// A peer that has passed a threshold aims at this share of it, since rates waver.
+	lowWater = 0.9
+)
 
 // busier puts the child with the higher rate first.
 func busier(a, b *child) int { return cmp.Or(cmp.Compare(b.rate, a.rate), cmp.Compare(a.id, b.id)) }
@@ -26,10 +30,9 @@ func (x *Index) relieve() {
 			x.replicateHot(key, x.flows[key])
 		}
 	}
-	for range maxReliefs {
-		if !x.settings.Shedding || !x.shed(keys) {
-			return
-		}
+	limit := x.settings.ShedRate
+	for i := 0; i < maxReliefs && x.settings.Shedding && x.shed(keys, limit); i++ {
+		limit = lowWater * x.settings.ShedRate
 	}
 }
 
@@ -38,7 +41,7 @@ func (x *Index) replicateHot(key wordKey, f *flow) {
 		return
 	}
 	for i, c := range slices.SortedFunc(maps.Values(f.children), busier) {
-		if i == maxReliefs || f.answered.rate <= x.settings.HotRate || c.rate < x.settings.ChainRate {
+		if i == maxReliefs || f.answered.rate <= lowWater*x.settings.HotRate || c.rate < x.settings.ChainRate {
 			return
 		}
 		chain := c.chain()
@@ -50,14 +53,14 @@ func (x *Index) replicateHot(key wordKey, f *flow) {
 	}
 }
 
-// shed gives one index to the child that sends the most, if this peer is
-// overloaded. Its own queries it cannot shed. It reports whether it gave one.
-func (x *Index) shed(keys []wordKey) bool {
+// shed gives one index to the child that sends the most, if this peer's load is
+// above limit. Its own queries it cannot shed. It reports whether it gave one.
+func (x *Index) shed(keys []wordKey, limit float64) bool {
 	var answered, routed float64
 	for _, key := range keys {
 		answered, routed = answered+x.flows[key].answered.rate, routed+x.flows[key].routed.rate
 	}
-	if answered+routed <= x.settings.ShedRate {
+	if answered+routed <= limit {
 		return false
 	}
 	first := policy.ShedsByPush(answered, routed)
