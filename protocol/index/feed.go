@@ -15,9 +15,12 @@ const (
 	// promiseSteps is how long a home's promise to tell of changes lasts. It
 	// bounds how stale a replica can be, and how long a silent one holds up a put.
 	promiseSteps = 4
+	maxPromise   = 24 * time.Second // however long a step is
 	maxFeeds     = 256
 	maxFollowers = 1024 // of one feed
 )
+
+func (x *Index) promise() time.Duration { return min(promiseSteps*x.step, maxPromise) }
 
 // feed is a home's side of one word's replicas.
 type feed struct {
@@ -61,7 +64,7 @@ func (x *Index) serveFollow(from protocol.PeerID, key wordKey, m *wire.Follow) *
 	if _, known := f.promised[from]; missed > uint64(len(f.log)) || !known && len(f.promised) == maxFollowers {
 		return refused
 	}
-	f.promised[from] = x.now().Add(promiseSteps * x.step)
+	f.promised[from] = x.now().Add(x.promise())
 	reply.Entries, reply.Total = slices.Clone(f.log[len(f.log)-int(missed):]), uint64(x.cfg.Catalog.Count(key.span(nil)))
 	return reply
 }
@@ -100,7 +103,7 @@ func (x *Index) endPromises(key wordKey, f *feed) {
 
 // tellChanged ends a promise: it repeats the news until the follower has it, or the promise has run out.
 func (x *Index) tellChanged(follower protocol.PeerID, key wordKey, f *feed) {
-	left := min(f.promised[follower].Sub(x.now()), promiseSteps*x.step)
+	left := min(f.promised[follower].Sub(x.now()), x.promise())
 	if delete(f.promised, follower); left <= 0 {
 		return
 	}
@@ -145,7 +148,7 @@ func (x *Index) tendFeeds() {
 				delete(f.promised, follower)
 			}
 		}
-		if len(f.notices) == 0 && now.Sub(f.asked) > promiseSteps*x.step {
+		if len(f.notices) == 0 && now.Sub(f.asked) > x.promise() {
 			delete(x.feeds, key)
 		}
 	}

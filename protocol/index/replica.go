@@ -179,8 +179,8 @@ func (x *Index) follow(key wordKey, r *replica) {
 			x.follow(key, r)
 			return
 		}
-		r.promised = asked.Add(promiseSteps * x.step)
-		x.exchangeAfter(promiseSteps*x.step/2, key, r)
+		r.promised = asked.Add(x.promise())
+		x.exchangeAfter(x.promise()/2, key, r)
 	})
 }
 
