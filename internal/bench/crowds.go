@@ -103,7 +103,11 @@ func (b *bench) limited(input string, holders, requesters int) (cid string, peer
 
 // fromHolders may freeze one holder after a while.
 func (b *bench) fromHolders(input string, holders int, freezeAfter time.Duration) runner {
-	return runner{name: fmt.Sprintf("%d holders, one frozen after %v", holders, freezeAfter), once: func() (time.Duration, error) {
+	name := fmt.Sprint("from ", holders)
+	if freezeAfter > 0 {
+		name += ", one frozen"
+	}
+	return runner{name: name, once: func() (time.Duration, error) {
 		cid, peers, err := b.limited(input, holders, 1)
 		if err != nil {
 			return 0, err

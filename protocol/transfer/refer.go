@@ -25,8 +25,10 @@ const (
 	// A holder remembers who took a block last for takerLifetime, and for maxTakers blocks.
 	takerLifetime = 30 * time.Second
 	maxTakers     = 1 << 14
-	// A referred block may take leastPatience, plus twice what its chain should need.
-	leastPatience = time.Second
+	// A referred block may take leastPatience, plus patienceFactor times what the
+	// holder would need to send one to each of its requesters.
+	leastPatience  = time.Second
+	patienceFactor = 4
 	// A session is referred to maxHelpers peers at most, each of which may lack maxHelperMisses blocks in a row.
 	maxHelpers      = 64
 	maxHelperMisses = 4
@@ -42,36 +44,35 @@ type takers struct {
 }
 
 type taker struct {
-	id    protocol.PeerID
-	at    time.Time
-	size  int
-	depth int // its place in the chain
+	id   protocol.PeerID
+	at   time.Time
+	size int
 }
 
 // referral returns the answer that refers a requester to another, or nil if it
 // is to be served. A holder is busy if its limit holds it back; without a limit
 // it cannot tell, and so repeats one block at a time.
 func (s *Service) referral(c cid.Cid, to protocol.PeerID) *wire.Block {
-	t, crowded := &s.takers, s.crowded()
+	t, crowd := &s.takers, s.requesters()
 	t.mu.Lock()
 	before := t.last[c]
-	if before.id == to || time.Since(before.at) > takerLifetime || !crowded || t.repeats == 0 && !s.up.saturated() {
+	if before.id == to || time.Since(before.at) > takerLifetime || crowd < 2 || t.repeats == 0 && !s.up.saturated() {
 		t.mu.Unlock()
 		return nil
 	}
-	t.last[c] = taker{id: to, at: time.Now(), size: before.size, depth: before.depth + 1}
+	t.last[c] = taker{id: to, at: time.Now(), size: before.size}
 	t.mu.Unlock()
-	patience := leastPatience + s.up.timeFor(2*before.depth*before.size)
+	patience := leastPatience + s.up.timeFor(patienceFactor*crowd*before.size)
 	return &wire.Block{
 		Missing: true, PatienceMs: uint32(min(patience.Milliseconds(), wire.MaxPatienceMillis)),
 		Refer: &wire.Contact{Id: []byte(before.id), Addrs: s.cfg.Addrs(before.id)},
 	}
 }
 
-func (s *Service) crowded() bool {
+func (s *Service) requesters() int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.serving) > 1
+	return len(s.serving)
 }
 
 // took notes that a block is being sent to a peer that shares. The caller calls the result afterwards.
@@ -82,7 +83,7 @@ func (t *takers) took(c cid.Cid, id protocol.PeerID, size int) (sent func()) {
 		maps.DeleteFunc(t.last, func(cid.Cid, taker) bool { return len(t.last) > maxTakers/2 })
 	}
 	before := t.last[c]
-	if t.last[c] = (taker{id: id, at: time.Now(), size: size, depth: 1}); before.id == id || time.Since(before.at) > takerLifetime {
+	if t.last[c] = (taker{id: id, at: time.Now(), size: size}); before.id == id || time.Since(before.at) > takerLifetime {
 		return func() {}
 	}
 	t.repeats++
@@ -165,7 +166,7 @@ func (s *Session) follow(w *want, answer *wire.Block) {
 		s.running.Go(helper.run)
 	}
 	if w.direct = true; helper != nil && !w.done {
-		w.patience = time.Duration(answer.GetPatienceMs()) * time.Millisecond
+		s.patience = time.Duration(answer.GetPatienceMs()) * time.Millisecond
 		helper.ask(w, time.Now())
 	}
 }
@@ -173,7 +174,7 @@ func (s *Session) follow(w *want, answer *wire.Block) {
 // dropSlowHelpers gives up on those that are slower than the holder would have been. It needs mu.
 func (s *Session) dropSlowHelpers(now time.Time) {
 	for _, helper := range s.helpers {
-		if helper != nil && len(helper.inFlight) > 0 && now.Sub(helper.answered) > helper.inFlight[0].patience {
+		if helper != nil && len(helper.inFlight) > 0 && now.Sub(helper.answered) > s.patience {
 			helper.cancel()
 		}
 	}

@@ -44,6 +44,7 @@ type Session struct {
 	sources   []*source
 	spare     []Holder
 	helpers   map[protocol.PeerID]*source // the peers referred to; nil once given up on
+	patience  time.Duration               // with them, by the latest referral
 	recent    []recent
 	arrived   []blocks.Block
 	delivered []protocol.PeerID
@@ -58,8 +59,7 @@ type want struct {
 	lacking []*source
 	done    bool
 
-	direct   bool          // it has had its one referral
-	patience time.Duration // for that
+	direct bool // it has had its one referral
 	// arrival is closed, once block is set, for the peers that were referred here.
 	arrival chan struct{}
 	block   blocks.Block

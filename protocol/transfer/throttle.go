@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"golang.org/x/time/rate"
+
+	"peerd/protocol/wire"
 )
 
 const (
@@ -16,6 +18,12 @@ const (
 	// but makes a step now and then so that it does not look stalled.
 	quietAfter = 100 * time.Millisecond
 	maxYield   = time.Second
+	// Under a limit, whole blocks take turns, of at most longestTurn, since their
+	// takers can pass on only whole ones. In a queue of longQueue they share evenly.
+	longestTurn = 250 * time.Millisecond
+	longQueue   = 3 * time.Second
+	// Up to tinyBytes, such as a referral, are charged and need not queue.
+	tinyBytes  = 512
 	modestRate = 8 << 20 // bytes per second
 )
 
@@ -50,6 +58,15 @@ func (t *throttle) chunk() int {
 	return maxChunk
 }
 
+// turn is how many bytes one step of sending may move.
+func (t *throttle) turn(background bool) int {
+	l := t.limiter.Load()
+	if l == nil || background || time.Until(time.Unix(0, t.heldUntil.Load())) > longQueue {
+		return t.chunk()
+	}
+	return max(int(min(float64(l.Limit())*longestTurn.Seconds(), wire.MaxBlockBytes)), t.chunk())
+}
+
 func (t *throttle) saturated() bool { return time.Now().UnixNano() < t.heldUntil.Load() }
 
 // timeFor is how long some bytes take at the limit, or without one on a modest link.
@@ -61,7 +78,7 @@ func (t *throttle) timeFor(bytes int) time.Duration {
 	return time.Duration(min(float64(bytes)/perSecond, 3600) * float64(time.Second))
 }
 
-// pass waits until n bytes, at most one chunk, may move.
+// pass waits until n bytes, at most one turn, may move.
 func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 	if background {
 		for waited := time.Duration(0); waited < maxYield && time.Now().UnixNano() < t.busyUntil.Load(); waited += quietAfter {
@@ -72,7 +89,9 @@ func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 	}
 	now, delay := time.Now(), time.Duration(0)
 	if l := t.limiter.Load(); l != nil {
-		delay = l.ReserveN(now, min(n, l.Burst())).DelayFrom(now)
+		for left := n; left > 0; left -= l.Burst() {
+			delay = l.ReserveN(now, min(left, l.Burst())).DelayFrom(now)
+		}
 	}
 	if delay > 0 {
 		t.heldUntil.Store(now.Add(delay + quietAfter).UnixNano())
@@ -80,7 +99,9 @@ func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 	if !background {
 		t.busyUntil.Store(now.Add(delay + quietAfter).UnixNano())
 	}
-	t.count(n)
+	if t.count(n); n <= tinyBytes && delay < longQueue {
+		return nil
+	}
 	return sleep(ctx, delay)
 }
 
@@ -121,7 +142,7 @@ func (p paced) Read(buf []byte) (int, error) {
 
 func (p paced) Write(buf []byte) (written int, err error) {
 	for written < len(buf) {
-		chunk := buf[written:min(len(buf), written+p.throttle.chunk())]
+		chunk := buf[written:min(len(buf), written+p.throttle.turn(p.background))]
 		if err := p.throttle.pass(p.ctx, len(chunk), p.background); err != nil {
 			return written, err
 		}

@@ -1,0 +1,27 @@
+//go:build linux
+
+package e2e
+
+import (
+	"os/exec"
+	"strings"
+	"testing"
+
+	"peerd/internal/testkit"
+)
+
+// The benchmark compares every output with its input. Its times mean nothing at this size.
+func TestTheBenchmarkRunsAtASmallSize(t *testing.T) {
+	testkit.Heavy(t)
+	t.Parallel()
+	if exec.Command("/usr/bin/python3", "-c", "import libtorrent").Run() != nil {
+		testkit.Unavailable(t, "python3-libtorrent is not installed")
+	}
+	cmd := exec.Command("go", "run", "../bench", "-peerd", binaries.Peerd, "-shrink", "256", "-rounds", "1", "get", "tree", "put", "holders")
+	table := run(t, cmd).want(0).stdout
+	for _, phrase := range []string{"libtorrent, encrypted", "bare stream", "put Go's source", "4 holders"} {
+		if !strings.Contains(table, phrase) {
+			t.Errorf("no %q in:\n%s", phrase, table)
+		}
+	}
+}
