@@ -241,3 +241,12 @@ func TestAFolderCannotGoToAWriter(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAFileThatShrinksDuringItsPutIsRefused(t *testing.T) {
+	t.Parallel()
+	p, path := start(t), testkit.File(t, 1, 20<<20)
+	_, err := p.Put(t.Context(), path, control.PutOptions{Progress: func(int64, int64) { _ = os.Truncate(path, 6<<20) }})
+	if err == nil || !strings.Contains(err.Error(), "shrank") {
+		t.Errorf("got %v", err)
+	}
+}

@@ -78,6 +78,17 @@ type listener struct {
 	socket string
 }
 
+func (l listener) Accept() (net.Conn, error) { return widen(l.UnixListener.Accept()) }
+
+// widen asks for a send buffer that holds a few blocks, so that the two
+// processes need not take turns. The system may grant less.
+func widen(conn net.Conn, err error) (net.Conn, error) {
+	if socket, ok := conn.(*net.UnixConn); ok {
+		_ = socket.SetWriteBuffer(2 << 20)
+	}
+	return conn, err
+}
+
 func (l listener) Close() error {
 	_ = os.Remove(l.socket) // the next Listen clears it otherwise
 	return l.UnixListener.Close()
@@ -86,7 +97,7 @@ func (l listener) Close() error {
 // Dial connects to the control socket.
 func Dial(ctx context.Context, dir string) (net.Conn, error) {
 	return withShortPath(dir, func(path string) (net.Conn, error) {
-		return new(net.Dialer).DialContext(ctx, "unix", path)
+		return widen(new(net.Dialer).DialContext(ctx, "unix", path))
 	})
 }
 

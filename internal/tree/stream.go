@@ -30,12 +30,16 @@ var ErrBadStream = errors.New("malformed tree stream")
 
 // Encoder is a sink that writes a tree as a byte stream.
 type Encoder struct {
-	w   *bufio.Writer
-	buf []byte
+	w       *bufio.Writer
+	splicer Splicer // nil unless the writer is one
+	buf     []byte
 }
 
 // NewEncoder returns an encoder that writes to w, which [Encoder.Flush] must end.
-func NewEncoder(w io.Writer) *Encoder { return &Encoder{w: bufio.NewWriterSize(w, bufferBytes)} }
+func NewEncoder(w io.Writer) *Encoder {
+	splicer, _ := w.(Splicer)
+	return &Encoder{w: bufio.NewWriterSize(w, bufferBytes), splicer: splicer}
+}
 
 // Flush writes what is buffered.
 func (e *Encoder) Flush() error { return e.w.Flush() }
@@ -77,6 +81,9 @@ func (e *Encoder) entry(kind byte, name string, meta Meta) error {
 // File implements [Sink].
 func (e *Encoder) File(name string, meta Meta, content io.Reader) error {
 	if err := e.entry(frameFile, name, meta); err != nil {
+		return err
+	}
+	if err := e.splice(content); err != nil {
 		return err
 	}
 	if e.buf == nil {

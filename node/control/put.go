@@ -9,7 +9,6 @@ import (
 	"io"
 	"net"
 	"net/http"
-	"net/http/httputil"
 	"net/url"
 	"path/filepath"
 	"strconv"
@@ -121,16 +120,15 @@ func sendTree(conn net.Conn, target string, read func(tree.Sink) error) error {
 	if _, err := fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: peerd\r\nTransfer-Encoding: chunked\r\n\r\n", target); err != nil {
 		return err
 	}
-	chunks := httputil.NewChunkedWriter(conn)
+	chunks := chunked{conn}
 	encoder := tree.NewEncoder(chunks)
 	if err := read(encoder); err != nil {
 		return err
 	}
-	if err := errors.Join(encoder.Flush(), chunks.Close()); err != nil {
+	if err := encoder.Flush(); err != nil {
 		return err
 	}
-	_, err := io.WriteString(conn, "\r\n")
-	return err
+	return chunks.end()
 }
 
 // counter reports the bytes of the files that pass through a sink.
@@ -142,13 +140,14 @@ type counter struct {
 
 func (c *counter) File(name string, meta tree.Meta, content io.Reader) error {
 	if c.report != nil {
-		content = io.TeeReader(content, c)
+		content = tree.Counted{R: content, Count: c.add}
 	}
 	return c.Sink.File(name, meta, content)
 }
 
-func (c *counter) Write(p []byte) (int, error) {
-	c.done += int64(len(p))
-	c.report(c.done, c.total)
-	return len(p), nil
+func (c *counter) add(bytes int) {
+	if bytes > 0 {
+		c.done += int64(bytes)
+		c.report(c.done, c.total)
+	}
 }
