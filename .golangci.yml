@@ -15,6 +15,8 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    gocritic:
+      disabled-checks: [mapKey] # tables of test input have stray spaces on purpose
     misspell:
       # The project writes British English; --neighbor is an alias.
       ignore-rules: [neighbour, neighbours, neighbourhood]

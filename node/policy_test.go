@@ -25,8 +25,8 @@ func newBench(t *testing.T, n int, more ...[2]int) *bench {
 	return &bench{t: t, peers: peers, requester: peers[2]}
 }
 
-// pass gets a new file, and returns it with what peer 1 decided.
-func (b *bench) pass() (file, string) {
+// pass gets a new file, and returns what peer 1 decided.
+func (b *bench) pass() string {
 	b.t.Helper()
 	b.files++
 	f := b.peers[0].put(1000+b.files, 10)
@@ -34,7 +34,7 @@ func (b *bench) pass() (file, string) {
 	if len(trace) != 2 || trace[0].ID != b.peers[1].id || trace[1].ID != b.peers[0].id || trace[1].Decision != "served" {
 		b.t.Fatalf("the trace is %+v", trace)
 	}
-	return f, trace[0].Decision
+	return trace[0].Decision
 }
 
 // keeps checks how many of so many files peer 1 keeps under a policy. Where
@@ -45,7 +45,7 @@ func (b *bench) keeps(spec string, files, least, most int) {
 	p.set("policy", spec)
 	before := p.status().Files
 	for range files {
-		if _, decision := b.pass(); decision == "kept" {
+		if decision := b.pass(); decision == "kept" {
 			kept++
 		}
 	}
@@ -159,7 +159,7 @@ func (b *bench) landings(spec string, files int) []int {
 		before[i] = decisions(p)
 	}
 	for range files {
-		if _, decision := b.pass(); decision != "passed" {
+		if decision := b.pass(); decision != "passed" {
 			b.t.Fatalf("%s: peer 1 decided %q", spec, decision)
 		}
 	}
@@ -211,7 +211,7 @@ func TestRandomPutsReplicasOnPeersThatAreNotEvenNeighbours(t *testing.T) {
 	stranger.set("policy", "random")
 	b.peers[1].set("policy", "random")
 	testkit.Eventually(t, func() error {
-		if _, decision := b.pass(); decision != "passed" {
+		if decision := b.pass(); decision != "passed" {
 			t.Fatalf("peer 1 decided %q", decision)
 		}
 		if stranger.status().Files == 0 {

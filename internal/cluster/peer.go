@@ -100,7 +100,7 @@ func (p *Peer) Stop() error {
 	}
 	defer p.Kill()
 	if err := p.Signal(syscall.SIGTERM); err != nil && !errors.Is(err, os.ErrProcessDone) {
-		return nil //nolint:nilerr // a system without SIGTERM leaves only Kill
+		return nil // a system without SIGTERM leaves only Kill
 	}
 	select {
 	case <-p.exited:

@@ -74,7 +74,8 @@ func TestKillsAtRandomMomentsLoseNothingAndLeakNothing(t *testing.T) {
 			}
 		})
 		work.Go(func() { // gets, which evict
-			for i := round * 7; remote[i%len(remote)].fetch(t, victim) == nil; i++ {
+			for i := round * 7; remote[i%len(remote)].fetch(t, victim) == nil; {
+				i++
 			}
 		})
 		copied := make(chan blob, 1)

@@ -117,7 +117,7 @@ func FuzzADurationReadsBack(f *testing.F) {
 	f.Add("1h 30 min")
 	f.Fuzz(func(t *testing.T, in string) {
 		if d, err := ParseDuration(in); err == nil {
-			if back, err := ParseDuration(Duration(d)); err != nil || (back - d).Abs() > d>>40+2 {
+			if back, err := ParseDuration(Duration(d)); err != nil || (back-d).Abs() > d>>40+2 {
 				t.Fatalf("%v reads back as %v, %v", d, back, err)
 			}
 		}

@@ -40,7 +40,7 @@ func TestARepairStartsInTimeAndNoSooner(t *testing.T) {
 	for seed := range uint64(10) {
 		synctest.Test(t, func(t *testing.T) {
 			w := newWorld(t, seed, 6)
-			root, _ := w.peers[0].publish(3)
+			root := w.peers[0].publish(3)
 			time.Sleep(time.Minute + time.Duration(w.intN(int(time.Minute))))
 			w.peers[0].destroy()
 			time.Sleep(repairAfter - time.Second)
@@ -65,7 +65,7 @@ func TestARepairStartsInTimeAndNoSooner(t *testing.T) {
 func TestAShortRestartMovesNothingAndALongOneLeavesCache(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 1, 6)
-		root, _ := w.peers[0].publish(3)
+		root := w.peers[0].publish(3)
 		holder := w.otherHolder(root)
 		for _, c := range []struct {
 			away  time.Duration
@@ -114,7 +114,7 @@ func TestCopiesDriftToNewcomersAtABoundedRateAndThenRest(t *testing.T) {
 func TestAForgedWithdrawalIsRefusedAndBlamed(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 1, 3)
-		root, _ := w.peers[0].publish(3)
+		root := w.peers[0].publish(3)
 		m := &wire.Manifest{Cid: root.Bytes(), Publisher: []byte(w.peers[0].id), Sequence: 1 << 62}
 		m.Signature, _ = w.peers[2].key.Sign(signed(m))
 		_, err := w.peers[1].service.Answer(w.peers[2].id, &wire.CopyRequest{Holdings: []*wire.Holding{{Manifest: m, State: none}}})
@@ -136,7 +136,7 @@ func TestAnySeriesOfFaultsEndsWithExactlyTheCopiesAskedFor(t *testing.T) {
 				for range 30 {
 					live := w.live()
 					if p := live[w.intN(len(live))]; w.intN(3) == 0 {
-						root, _ := p.publish(2 + w.intN(3))
+						root := p.publish(2 + w.intN(3))
 						published[root], roots = p, append(roots, root)
 					} else if !w.upset(p) && len(roots) > 0 {
 						if root := roots[w.intN(len(roots))]; published[root].service != nil && published[root].service.Published(root) {
@@ -218,7 +218,7 @@ func FuzzNoRequestCostsACopy(f *testing.F) {
 		}
 		synctest.Test(t, func(t *testing.T) {
 			w := newWorld(t, 1, 2)
-			root, _ := w.peers[0].publish(2)
+			root := w.peers[0].publish(2)
 			if genuine { // a stranger may say anything beside a manifest that it has seen
 				request.Holdings = append(request.Holdings, &wire.Holding{})[:min(len(request.Holdings)+1, wire.MaxHoldings)]
 				w.peers[0].service.mu.Lock()

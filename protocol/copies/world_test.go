@@ -83,13 +83,12 @@ func (w *world) intN(n int) (i int) {
 	return i
 }
 
-func (w *world) join(capacity int64) *fake {
+func (w *world) join(capacity int64) {
 	p := &fake{world: w, capacity: capacity, files: map[cid.Cid]File{}, saved: map[string][]byte{}}
 	p.key, _, _ = crypto.GenerateEd25519Key(testkit.Random(uint64(len(w.peers)), 64))
 	p.id, _ = peer.IDFromPrivateKey(p.key)
 	w.locked(func() { w.peers = append(w.peers, p) })
 	p.start()
-	return p
 }
 
 func (p *fake) start() {
@@ -147,16 +146,16 @@ func (w *world) holders(root cid.Cid) (peers []*fake) {
 	return peers
 }
 
-func (p *fake) publish(n int) (cid.Cid, Outcome) {
+func (p *fake) publish(n int) cid.Cid {
 	var root cid.Cid
 	p.locked(func() {
 		hash, _ := multihash.Sum(testkit.Bytes(p.rand.Uint64(), 8), multihash.SHA2_256, -1)
 		root = cid.NewCidV1(cid.Raw, hash)
 		p.files[root], p.wanted[root] = with(File{}, true, false), n
 	})
-	o, err := p.service.Publish(p.ctx, root, n)
+	_, err := p.service.Publish(p.ctx, root, n)
 	testkit.Check(p.t, err)
-	return root, o
+	return root
 }
 
 func (p *fake) withdraw(root cid.Cid) (unaware int) {

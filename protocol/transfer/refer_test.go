@@ -73,9 +73,10 @@ func TestAReferralToAUselessPeerCostsOnlyTime(t *testing.T) {
 			ctx, end := context.WithCancel(t.Context())
 			defer end()
 			first := w.peer(ctx, "first", func(c cid.Cid) ([]byte, error) {
-				if fault == "lies" {
+				switch fault {
+				case "lies":
 					return make([]byte, blockBytes), nil
-				} else if fault == "stalls" {
+				case "stalls":
 					<-ctx.Done()
 				}
 				return nothing(c)

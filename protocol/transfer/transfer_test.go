@@ -113,8 +113,8 @@ func (w *world) peer(ctx context.Context, id protocol.PeerID, blocks shelf) *Ser
 	return s
 }
 
-func (w *world) session(background bool, holders ...protocol.PeerID) *Session {
-	s := w.peer(w.t.Context(), "requester", nothing).NewSession(background)
+func (w *world) session(holders ...protocol.PeerID) *Session {
+	s := w.peer(w.t.Context(), "requester", nothing).NewSession(false)
 	w.t.Cleanup(s.Close)
 	for _, id := range holders {
 		s.Add(Holder{ID: id})
@@ -161,7 +161,7 @@ func TestHoldersWithHalfEachSupplyTheWhole(t *testing.T) {
 			return w.honest(c)
 		})
 	}
-	s := w.session(false, "even", "odd", "nobody")
+	s := w.session("even", "odd", "nobody")
 	w.receive(s, 40)
 	if got := s.State().Delivered; len(got) != 2 {
 		t.Errorf("delivered by %v", got)
@@ -182,7 +182,7 @@ func TestHoldersWorkAtTheSameTime(t *testing.T) {
 			return w.honest(c)
 		})
 	}
-	w.receive(w.session(false, ids...), 40)
+	w.receive(w.session(ids...), 40)
 }
 
 func TestAFaultyHolderCostsOnlyTime(t *testing.T) {
@@ -212,7 +212,7 @@ func TestAFaultyHolderCostsOnlyTime(t *testing.T) {
 				<-failed
 				return w.honest(c)
 			})
-			s := w.session(false, "faulty", "good")
+			s := w.session("faulty", "good")
 			w.receive(s, 40)
 			s.Close()
 			if blamed := slices.Contains(w.offenders, "faulty"); blamed != (fault == "lies") {
@@ -226,7 +226,7 @@ func TestASessionResumesWithALaterHolderButNeverALiar(t *testing.T) {
 	w := newWorld(t, 10)
 	w.peer(t.Context(), "liar", func(cid.Cid) ([]byte, error) { return []byte("no"), nil })
 	w.peer(t.Context(), "late", w.honest)
-	s := w.session(false, "liar")
+	s := w.session("liar")
 	w.awaitIdle(s)
 	if s.Add(Holder{ID: "liar"}); s.State().Busy {
 		t.Error("the liar is in use again")
@@ -243,7 +243,7 @@ func TestStaleHoldersMakeWayForOneThatHasTheFile(t *testing.T) {
 		w.peer(t.Context(), ids[i], nothing)
 	}
 	w.peer(t.Context(), "holder", w.honest)
-	s := w.session(false, ids[:maxSources]...)
+	s := w.session(ids[:maxSources]...)
 	w.awaitIdle(s)
 	for _, id := range append(ids[maxSources:], "holder") {
 		s.Add(Holder{ID: id})
@@ -257,14 +257,14 @@ func TestBlocksComeAlongThePathFromAHolderThatCannotBeDialled(t *testing.T) {
 	w.peer(t.Context(), "holder", w.honest)
 	w.peer(t.Context(), "near", nothing)
 	w.peer(t.Context(), "far", nothing)
-	s := w.session(false)
+	s := w.session()
 	s.Add(Holder{ID: "holder", Via: []protocol.PeerID{"near", "far"}})
 	w.receive(s, 20)
 }
 
 func TestOnlyAGenuineBlockIsDelivered(t *testing.T) {
 	w := newWorld(t, 1)
-	s := w.session(false)
+	s := w.session()
 	if s.Deliver("x", w.cids[0], []byte("forged")) || !s.Deliver("x", w.cids[0], w.blocks[w.cids[0]]) {
 		t.Error("wrong verdict")
 	}

@@ -114,7 +114,7 @@ func render(w io.Writer, p *plot.Plot, lines []series) error {
 	svg := vgsvg.New(width, height)
 	page := draw.New(svg)
 	page.SetColor(color.White)
-	page.Fill(page.Rectangle.Path())
+	page.Fill(page.Path())
 	p.Draw(draw.Crop(page, margin, -legendWidth-margin, margin, -margin))
 	legend.Draw(draw.Crop(page, vg.Length(width-legendWidth), 0, 0, -3*margin))
 	_, err := svg.WriteTo(w)

@@ -98,7 +98,7 @@ func RingSVG(w io.Writer, results []waon.Result) error {
 	svg := vgsvg.New(width, height)
 	page := draw.New(svg)
 	page.SetColor(color.White)
-	page.Fill(page.Rectangle.Path())
+	page.Fill(page.Path())
 	tiles := draw.Tiles{Rows: 1, Cols: 2, PadX: 2 * margin, PadTop: margin, PadBottom: margin, PadLeft: margin, PadRight: margin}
 	const lower = vg.Length(height * 0.38)
 	for i, p := range []*plot.Plot{course, messages} {

@@ -53,7 +53,7 @@ func (s *Service) addEntries(ctx context.Context, top *wire.Record) error {
 		}
 		if err != nil || len(e.Path) > wire.MaxPathBytes {
 			unnamed++
-			return nil //nolint:nilerr // the entry can still be got by its path
+			return nil // the entry can still be got by its path
 		}
 		if batch[name] == nil {
 			batch[name] = &wire.Record{

@@ -182,7 +182,7 @@ func (l *ledger) appendRows(rows []store.Row, old, next *wire.Publication) ([]st
 		add(contentRow+string(r.GetCid()), mark)
 	}
 	add(publicationRow, raw)
-	if wasPut(before) && !(wasPut(r) && bytes.Equal(before.GetCid(), r.GetCid())) {
+	if wasPut(before) && (!wasPut(r) || !bytes.Equal(before.GetCid(), r.GetCid())) {
 		add(contentRow+string(before.GetCid()), nil)
 	}
 	return rows, err
@@ -203,12 +203,12 @@ func (l *ledger) nextUnlisted() (batch []*wire.Publication, err error) {
 	names := slices.Sorted(maps.Keys(l.unlisted))
 	l.marks.Unlock()
 	for _, name := range names[:min(len(names), batchNames)] {
-		p, err := l.get(name)
-		if err != nil {
+		switch p, err := l.get(name); {
+		case err != nil:
 			return nil, err
-		} else if p != nil {
+		case p != nil:
 			batch = append(batch, p)
-		} else { // a crash came between the mark and the record
+		default: // a crash came between the mark and the record
 			l.forget(l.unlisted, name)
 		}
 	}

@@ -46,7 +46,7 @@ func (h *Host) RunExplorer(ctx context.Context) {
 		case pause == 0:
 			select {
 			case <-ctx.Done():
-			case <-h.DHT.RefreshRoutingTable():
+			case <-h.DHT.RefreshRoutingTable(): //nolint:errcheck // the later looks make up for a failure
 			}
 		default:
 			look, cancel := context.WithTimeout(ctx, dialTimeout)

@@ -12,9 +12,10 @@ import (
 )
 
 const (
-	// A peer with MaxOffences, each within CutOffFor of the one before, is cut off for CutOffFor.
+	// MaxOffences, each within CutOffFor of the one before, cut a peer off.
 	MaxOffences = 3
-	CutOffFor   = 10 * time.Minute
+	// CutOffFor is how long that lasts.
+	CutOffFor = 10 * time.Minute
 	// maxOffenders bounds the peers whose offences are remembered.
 	maxOffenders = 4096
 )
@@ -56,9 +57,9 @@ func (g *gate) InterceptSecured(_ network.Direction, id peer.ID, _ network.ConnM
 
 // Block replaces the peers that the operator wants nothing to do with.
 func (h *Host) Block(ids []peer.ID) {
-	h.gate.mu.Lock()
+	h.mu.Lock()
 	h.blocked = ids
-	h.gate.mu.Unlock()
+	h.mu.Unlock()
 	for _, id := range ids {
 		h.disconnect(id)
 	}
@@ -66,7 +67,7 @@ func (h *Host) Block(ids []peer.ID) {
 
 // Blame counts offences against a peer, and reports whether that has just cut it off.
 func (h *Host) Blame(id peer.ID, offences int) bool {
-	h.gate.mu.Lock()
+	h.mu.Lock()
 	before := h.offenders[id].recent()
 	for other := range h.offenders {
 		if len(h.offenders) < maxOffenders {
@@ -75,7 +76,7 @@ func (h *Host) Blame(id peer.ID, offences int) bool {
 		delete(h.offenders, other)
 	}
 	h.offenders[id] = offender{offences: before + offences, last: time.Now()}
-	h.gate.mu.Unlock()
+	h.mu.Unlock()
 	cut := before < MaxOffences && before+offences >= MaxOffences
 	if cut {
 		h.disconnect(id)
