@@ -41,7 +41,7 @@ thousands of steps, which takes minutes; chord and default take seconds.`,
 	}
 	f := cmd.Flags()
 	f.SortFlags = false
-	f.StringArrayVar(&only, "only", nil, "run this `VARIANT`: chord, chord-balanced, waon-random-join, waon or default; repeatable")
+	f.StringArrayVar(&only, "only", nil, "run this `VARIANT`: chord, chord-balanced, waon-random-join, waon, default or chord-sides; repeatable")
 	f.IntVar(&cfg.Runs, "runs", cfg.Runs, "average `N` runs")
 	f.Uint64Var(&cfg.Seed, "seed", cfg.Seed, "the first run's seed `S`")
 	f.StringVar(&svg, "svg", "", "write plots to `FILE`")

@@ -14,12 +14,12 @@ const (
 	// maxCensus bounds the peers of a census. A larger ring works, but is not balanced.
 	maxCensus = 1 << 14
 	// censusWindow is how many peers the leader asks at once.
-	censusWindow = 32
+	censusWindow = 256
 	// The leader rests a step for each peersPerRestStep peers between two
 	// censuses, which bounds its traffic whatever the ring's size.
 	peersPerRestStep = 64
 	// A census is void if more than one peer in unsettledShare is unsettled.
-	unsettledShare = 8
+	unsettledShare = 4
 )
 
 // tally is what a census knows of one member.
@@ -36,7 +36,10 @@ type census struct {
 	heardOf map[protocol.PeerID]bool
 	queue   []protocol.PeerID
 	asking  int
-	tallies []tally
+	// silent holds those that did not answer at once, and have not been asked again.
+	silent    map[protocol.PeerID]bool
+	insisting bool // the first round is over
+	tallies   []tally
 }
 
 // lead takes a census if this peer owns the empty key and one is wanted.
@@ -47,7 +50,7 @@ func (r *Ring) lead() {
 	}
 	if r.leads = leads; leads && r.wanted && !r.counting && r.steps >= r.nextCensus && len(r.sides[ahead]) > 0 {
 		r.wanted, r.counting = false, true
-		r.crawl(&census{started: r.now(), heardOf: map[protocol.PeerID]bool{r.env.Self: true}, queue: []protocol.PeerID{r.env.Self}})
+		r.crawl(&census{started: r.now(), silent: map[protocol.PeerID]bool{}, heardOf: map[protocol.PeerID]bool{r.env.Self: true}, queue: []protocol.PeerID{r.env.Self}})
 	}
 }
 
@@ -56,19 +59,37 @@ func (r *Ring) endCensus(c *census, again bool) {
 	r.nextCensus = r.steps + 2 + len(c.tallies)/peersPerRestStep
 }
 
-// crawl asks every member that it hears of, along successors and fingers.
+// crawl asks every member that it hears of, along successors and fingers. Under
+// churn some fingers lead to peers that have gone, and a slow count is a wrong
+// one. So only a peer that is another's successor is asked a second time.
 func (r *Ring) crawl(c *census) {
+	waits := r.once
+	if c.insisting {
+		waits = r.thrice
+	}
 	for ; c.asking < censusWindow && len(c.queue) > 0; c.asking++ {
 		id := c.queue[0]
 		c.queue = c.queue[1:]
-		r.call(id, r.thrice, survey(true), func(answer *wire.Ring) {
+		r.call(id, waits, survey(true), func(answer *wire.Ring) {
 			if c.asking--; answer.GetSender() != nil {
 				r.count(c, answer)
+			} else if answer == nil && !c.insisting {
+				c.silent[id] = true
 			}
 			r.crawl(c)
 		})
 	}
-	if c.asking == 0 {
+	if c.asking > 0 {
+		return
+	}
+	for _, t := range c.tallies {
+		if c.silent[t.successor] {
+			c.silent[t.successor], c.queue = false, append(c.queue, t.successor)
+		}
+	}
+	if c.insisting = true; len(c.queue) > 0 {
+		r.crawl(c)
+	} else {
 		r.judge(c)
 	}
 }
@@ -97,8 +118,10 @@ func (r *Ring) judge(c *census) {
 		return 1
 	})
 	loads, unsettled, heaviest := make([]int, len(c.tallies)), 0, tally{}
+	complete := true
 	for i, t := range c.tallies {
-		if loads[i] = t.load; !t.settled || t.successor != c.tallies[(i+1)%len(c.tallies)].ID {
+		linked := t.successor == c.tallies[(i+1)%len(c.tallies)].ID
+		if loads[i], complete = t.load, complete && linked; !t.settled || !linked {
 			unsettled++
 		}
 		if t.load >= heaviest.load {
@@ -112,7 +135,7 @@ func (r *Ring) judge(c *census) {
 	case !heaviest.settled || unsettled > len(loads)/unsettledShare:
 		r.endCensus(c, true)
 	case cuts == nil:
-		r.endCensus(c, false)
+		r.endCensus(c, !complete) // a peer that was missed may be the heavy one
 	default:
 		r.fetchCuts(c, cuts)
 	}

@@ -60,7 +60,8 @@ type Config struct {
 	// AnySeat joins beside the first member met instead.
 	AnySeat bool
 	// KeyFingers places fingers at doubling distances between keys, as Chord does.
-	KeyFingers bool
+	// FingersOnly routes as Chord's basic lookup does, without the peers on each side.
+	KeyFingers, FingersOnly bool
 	// Frugal is for a transport on which the first message to a peer costs a
 	// connection. It times fewer members before joining, moves fingers one by one,
 	// and lets news of far members wait for the next step.

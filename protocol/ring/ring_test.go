@@ -13,6 +13,7 @@ import (
 
 	"peerd/internal/sim/memnet"
 	"peerd/internal/testkit"
+	"peerd/protocol/wire"
 )
 
 // circle is some peers on the in-memory network. Package catalog tests the ring
@@ -103,6 +104,28 @@ func TestANewcomerSitsRightAfterItsNearestPeer(t *testing.T) {
 				t.Fatalf("peer %d sits after one at distance %d, not %d", i, distance(i, host), distance(i, other))
 			}
 		}
+	}
+}
+
+func TestANewcomerFindsItsSuccessorWithoutGoingRoundTheRing(t *testing.T) {
+	const n = 100
+	c := newCircle(n + 1)
+	c.add(Config{}).Found()
+	for i := 1; i < n; i++ {
+		c.add(Config{AnySeat: true}).Meet(c.net.ID(i / 2))
+		c.net.Run(DefaultStep / 4)
+	}
+	c.net.Run(4 * DefaultStep)
+	next, newcomer := c.rings[50].Successors()[0].ID, c.add(Config{AnySeat: true})
+	views := 0
+	c.net.Observe = func(from, _ int, m *wire.Envelope) {
+		if from == n && m.GetRing().GetView().GetAsk() {
+			views++
+		}
+	}
+	newcomer.Meet(c.net.ID(50))
+	if c.net.Run(DefaultStep / 8); newcomer.Successors()[0].ID != next || views > 6 {
+		t.Errorf("it asked for %d views, and is followed by %d", views, memnet.Number(newcomer.Successors()[0].ID))
 	}
 }
 

@@ -47,6 +47,9 @@ func (r *Ring) NextHop(key string) (Member, bool) {
 		best = r.self
 	}
 	for m := range r.known {
+		if r.cfg.FingersOnly && m.ID != r.links[ahead].id && indexOf(r.fingers, m.ID) < 0 {
+			continue
+		}
 		if (best.wire == nil || closer(m, best, key)) && !r.suspects[m.ID] {
 			best = m
 		}

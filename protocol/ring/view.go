@@ -171,6 +171,9 @@ func (r *Ring) takeView(sender Member, v *wire.View) {
 			continue
 		}
 		list := r.extend(side(s), append(make([]Member, 0, wire.MaxSide), sender), beyond)
+		if len(list) == 1 && len(old) > 0 && old[0].ID != sender.ID { // a newcomer, who knows nobody yet
+			list = r.extend(side(s), list, toWire(old))
+		}
 		differs = differs || !slices.EqualFunc(old, list, func(a, b Member) bool { return a.wire == b.wire })
 		urgent = urgent || !slices.EqualFunc(r.pressing(old), r.pressing(list), func(a, b Member) bool { return a.ID == b.ID })
 		r.sides[s], taken[s] = list, true
@@ -216,10 +219,12 @@ func (r *Ring) greetNearer(v *wire.View) {
 			continue
 		}
 		best := r.sides[s][0]
+		if len(r.sides[s]) < wire.MaxSide { // a newcomer's only neighbour may be on its other side
+			facing = slices.Concat(v.GetSuccessors(), v.GetPredecessors())
+		} else if i := slices.IndexFunc(facing, func(w *wire.Member) bool { return r.self.is(w.GetId()) }); i >= 0 {
+			facing = facing[:i]
+		}
 		for _, w := range facing {
-			if string(w.GetId()) == string(r.env.Self) {
-				break
-			}
 			if m := r.member(w); r.nearer(side(s), m, best) && !r.Failed(m.ID) {
 				best = m
 			}

@@ -64,7 +64,7 @@ func RingSVG(w io.Writer, results []waon.Result) error {
 	course := ringPanel("Variance of the records per peer", "steps after the insert", fmt.Sprintf("variance (0 is drawn at %g)", ringFloor))
 	messages := ringPanel("Messages received per step", "peers, busiest first", "messages")
 	upkeep, search := plot.New(), plot.New()
-	upkeep.Title.Text, upkeep.X.Label.Text = "Maintenance cost", "lattice distance per peer and step"
+	upkeep.Title.Text, upkeep.X.Label.Text = "Maintenance cost", "lattice distance per peer and round"
 	search.Title.Text, search.X.Label.Text = "Search cost", "lattice distance per search"
 	var names []string
 	for i, r := range results {
@@ -91,9 +91,11 @@ func RingSVG(w io.Writer, results []waon.Result) error {
 	}
 	upkeep.NominalY(names...)
 	search.NominalY(names...)
-	for _, p := range []*plot.Plot{course, messages} {
-		p.Y.Min, p.Y.Max = p.Y.Min/2, p.Y.Max*2 // a flat line has no range of its own
-	}
+	// A viewer may show the text in a wider font than it was laid out for.
+	upkeep.Y.Padding, search.Y.Padding, course.Y.Padding = 16, 16, 8
+	messages.Legend.Left, messages.Legend.XOffs, messages.Legend.Padding = true, 220, 3
+	messages.Y.Scale, messages.Y.Tick.Marker, messages.Y.Min = plot.LinearScale{}, plot.DefaultTicks{}, 0
+	course.Y.Min, course.Y.Max = course.Y.Min/2, course.Y.Max*2 // a flat line has no range of its own
 	const width, height, margin = 900, 600, 14
 	svg := vgsvg.New(width, height)
 	page := draw.New(svg)

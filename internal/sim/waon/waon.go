@@ -25,17 +25,20 @@ type Variant struct {
 
 // The papers keep each record on one peer.
 var variants = []Variant{
-	{Name: "chord", hashed: true, ring: ring.Config{KeyFingers: true}, holders: 1},
-	{Name: "chord-balanced", ring: ring.Config{Balance: ring.Predecessors, KeyFingers: true, AnySeat: true}, holders: 1},
+	{Name: "chord", hashed: true, ring: ring.Config{KeyFingers: true, FingersOnly: true}, holders: 1},
+	{Name: "chord-balanced", ring: ring.Config{Balance: ring.Predecessors, KeyFingers: true, FingersOnly: true, AnySeat: true}, holders: 1},
 	{Name: "waon-random-join", ring: ring.Config{Balance: ring.Predecessors, AnySeat: true}, holders: 1},
 	{Name: "waon", ring: ring.Config{Balance: ring.Predecessors}, holders: 1},
 	{Name: "default", ring: ring.Config{Balance: ring.Quantiles}, holders: catalog.DefaultHolders},
+	// A stronger baseline than the paper's, run only on request: Chord that also
+	// routes through the seven peers on each side.
+	{Name: "chord-sides", hashed: true, ring: ring.Config{KeyFingers: true}, holders: 1},
 }
 
-// Variants returns the variants of these names, or all if there are none.
+// Variants returns the variants of these names, or the usual ones if there are none.
 func Variants(names ...string) ([]Variant, error) {
 	if len(names) == 0 {
-		return slices.Clone(variants), nil
+		return slices.Clone(variants[:len(variants)-1]), nil
 	}
 	var known []string
 	for _, v := range variants {
