@@ -125,7 +125,7 @@ func TestOurMetricsPassPromtoolAndAreDocumented(t *testing.T) {
 	if ours.Len() == 0 || !strings.Contains(body, "\nlibp2p_") || !strings.Contains(body, "\ngo_goroutines") {
 		t.Errorf("a group of metrics is missing from:\n%s", body)
 	}
-	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/v1/invite": 404, "/debug/pprof/": 404} {
+	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/v1/invite": 401, "/debug/pprof/": 401} {
 		if code, _ := testkit.Fetch(t, "http://"+p.Status.HTTP+path); code != want {
 			t.Errorf("%s gave %d, want %d", path, code, want)
 		}

@@ -66,6 +66,7 @@ func TestAShortRestartMovesNothingAndALongOneLeavesCache(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		w := newWorld(t, 1, 6)
 		root := w.peers[0].publish(3)
+		time.Sleep(time.Second) // a holder that goes before it has told the others of its copy is replaced at once
 		holder := w.otherHolder(root)
 		for _, c := range []struct {
 			away  time.Duration
