@@ -137,6 +137,7 @@ func TestOurMetricsPassPromtoolAndAreDocumented(t *testing.T) {
 }
 
 func TestTheDemoSharesAFileAndCleansUp(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	temp := t.TempDir()
 	cmd := exec.Command("go", "run", "../demo", testkit.File(t, 1, 100<<10))

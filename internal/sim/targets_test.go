@@ -43,6 +43,7 @@ func small(s Scenario) Config {
 }
 
 func TestTheDefaultsMeetTheirTargets(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	if r := measure(t, full(History), "balanced"); r.Forward != "guided" || r.Slope > 0.75 || r.Hops > 2.3 || r.Writes > 66000 || r.HitRatio < 0.999 {
 		t.Errorf("%s: slope %v, hops %v, writes %v, hit ratio %v", r.Forward, r.Slope, r.Hops, r.Writes, r.HitRatio)
@@ -55,6 +56,7 @@ func TestTheDefaultsMeetTheirTargets(t *testing.T) {
 }
 
 func TestThePapersTableReproduces(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	off := func(ours, paper float64) float64 { return math.Abs(ours/paper - 1) }
 	for _, row := range historyTable {
@@ -72,6 +74,7 @@ func TestThePapersTableReproduces(t *testing.T) {
 }
 
 func TestThermalTradesHopsForAnEvenSpread(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	cfg := Defaults(Thermal)
 	cfg.Peers, cfg.Files, cfg.Searches = 2000, 50, 3500
@@ -87,6 +90,7 @@ func TestThermalTradesHopsForAnEvenSpread(t *testing.T) {
 }
 
 func TestHighDegreeSavesHopsAndLowDegreeEvensReplicas(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	cfg := small(Forwarding)
 	cfg.Copies = 10
@@ -100,6 +104,7 @@ func TestHighDegreeSavesHopsAndLowDegreeEvensReplicas(t *testing.T) {
 }
 
 func TestTheDefaultsKeepTheirLead(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	for name, change := range map[string]func(*testing.T, *Config){
 		"zipf":        func(_ *testing.T, c *Config) { c.Zipf = 1 },

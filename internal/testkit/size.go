@@ -18,7 +18,7 @@ func Size(usual, full int) int {
 func Heavy(t testing.TB) {
 	t.Helper()
 	if testing.Short() {
-		t.Skip("it only repeats at a larger size what other tests do")
+		t.Skip("it is slow, and shows the race detector nothing that other tests do not")
 	}
 }
 
