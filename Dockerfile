@@ -1,6 +1,7 @@
 # From source:          docker build -t peerd .
 # From local binaries:  CGO_ENABLED=0 GOOS=linux go build -o bin/ ./cmd/...
 #                       docker build -t peerd --target prebuilt .
+# BUILDER is any image that has the go command on its PATH.
 ARG BUILDER=golang:1.26
 
 FROM scratch AS runtime

@@ -1,9 +1,12 @@
-# Three peers on a private network with a fresh key. docs/usage.md has the commands.
+# Three peers on a private network with a fresh key. docs/deploy.md has the commands.
 version: "2.4"
 
 x-peer: &peer
   image: ${IMAGE:-peerd}
-  build: ..
+  build:
+    context: ..
+    args: {BUILDER: "${BUILDER:-golang:1.26}"}
+  cap_drop: [ALL]
   restart: unless-stopped
   networks: [peers]
 

@@ -2,6 +2,7 @@ package testbed
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	_ "embed" // for the template
 	"errors"
@@ -13,6 +14,7 @@ import (
 	"strconv"
 	"strings"
 	"text/template"
+	"time"
 )
 
 //go:embed compose.yml.tmpl
@@ -107,10 +109,7 @@ func (d containers) choosePrometheus(ctx context.Context, o Options) (err error)
 func (d containers) create(ctx context.Context) error {
 	project, err := d.project()
 	if err == nil {
-		err = errors.Join(
-			os.WriteFile(d.path(composeFile), project, 0o600),
-			// The engine is slow to answer while it starts hundreds of containers.
-			os.WriteFile(d.path(envFile), []byte("COMPOSE_PROJECT_NAME="+d.plan.Name+"\nCOMPOSE_HTTP_TIMEOUT=600\n"), 0o600))
+		err = errors.Join(os.WriteFile(d.path(composeFile), project, 0o600), os.WriteFile(d.path(envFile), d.environment(), 0o600))
 	}
 	if err != nil {
 		return err
@@ -129,6 +128,13 @@ func (d containers) create(ctx context.Context) error {
 		return nil
 	}
 	return importImage(ctx, d.ownImage(), d.label(), programs)
+}
+
+// environment is Compose's own. Version 1 takes two places of its parallel limit
+// for each service, one after the other, and hangs if the services alone fill it.
+// The engine is slow to answer so many requests.
+func (d containers) environment() []byte {
+	return fmt.Appendf(nil, "COMPOSE_PROJECT_NAME=%s\nCOMPOSE_PARALLEL_LIMIT=%d\nCOMPOSE_HTTP_TIMEOUT=600\n", d.plan.Name, d.Size()+16)
 }
 
 func (d containers) project() ([]byte, error) {
@@ -157,20 +163,14 @@ func (d containers) provide(ctx context.Context, peers []int) error {
 		return err
 	}
 	up := command(ctx, append(args, "--file", composeFile, "--project-name", d.plan.Name, "up", "--no-start", "--no-recreate")...)
-	up.Dir = d.dir
+	up.Dir, up.Env = d.dir, append(os.Environ(), strings.Fields(string(d.environment()))...)
 	_, err = output(up)
 	return err
 }
 
-func (d containers) start(ctx context.Context, peer int) (int, error) {
-	if _, err := docker(ctx, "start", d.container(peer)); err != nil {
-		return 0, err
-	}
-	pid, err := docker(ctx, "container", "inspect", "--format", "{{.State.Pid}}", d.container(peer))
-	if err != nil {
-		return 0, err
-	}
-	return strconv.Atoi(pid)
+func (d containers) start(ctx context.Context, peer int) error {
+	_, err := docker(ctx, "start", d.container(peer))
+	return err
 }
 
 func (d containers) stop(ctx context.Context, peers []int) error {
@@ -181,8 +181,10 @@ func (d containers) stop(ctx context.Context, peers []int) error {
 			names = append(names, d.container(peer))
 		}
 	}
-	if err == nil && len(names) > 0 {
-		_, err = docker(ctx, append([]string{"stop"}, names...)...)
+	for _, name := range names { // one by one, as in kill
+		if err == nil {
+			_, err = docker(ctx, "stop", name)
+		}
 	}
 	return err
 }
@@ -218,27 +220,46 @@ func (d containers) log(ctx context.Context, peer int) string {
 	return lastLine(string(out))
 }
 
-// remove goes round until nothing is left, since the engine may still be at
-// work on what an interrupted start asked of it.
-func (d containers) remove(ctx context.Context) error {
-	kinds := []struct{ list, remove []string }{
-		{[]string{"ps", "--all"}, []string{"rm", "--force", "--volumes"}},
-		{[]string{"network", "ls"}, []string{"network", "rm"}},
-		{[]string{"image", "ls"}, []string{"image", "rm", "--force"}},
+// kill removes the containers one by one: when many leave a network at once, the
+// engine can lose count of them, and then refuses to remove it. They are frozen
+// first, or the rest would set about mending after each.
+func (d containers) kill(ctx context.Context) error {
+	if running, _ := d.list(ctx, "ps"); len(running) > 0 { // sweep reports a silent engine
+		_, _ = docker(ctx, append([]string{"kill", "--signal", "STOP"}, running...)...) // some may have ended
 	}
-	return poll(ctx, func() (left int, reason string, _ error) {
-		for _, kind := range kinds {
-			ids, err := d.list(ctx, kind.list...)
-			if err != nil {
-				return 0, "", fmt.Errorf("%w; nothing is lost, so try again when the engine answers", err)
-			}
-			if left += len(ids); len(ids) == 0 {
-				continue
-			}
-			if _, err := docker(ctx, slices.Concat(kind.remove, ids)...); err != nil {
-				reason = err.Error()
+	return d.sweep(ctx, []string{"ps", "--all"}, "rm", "--force", "--volumes")
+}
+
+func (d containers) remove(ctx context.Context) error {
+	if err := d.kill(ctx); err != nil {
+		return err
+	}
+	network := d.sweep(ctx, []string{"network", "ls"}, "network", "rm")
+	// Meanwhile the engine may have made containers that an interrupted start asked for.
+	err := errors.Join(network, d.kill(ctx), d.sweep(ctx, []string{"image", "ls"}, "image", "rm", "--force"))
+	if err != nil && strings.Contains(err.Error(), "active endpoints") {
+		err = fmt.Errorf("%w; disconnect your own containers from it or, if there are none, restart the engine, and try again", err)
+	}
+	return err
+}
+
+// sweep removes all that a listing shows, and tries a few times.
+func (d containers) sweep(ctx context.Context, listing []string, remove ...string) error {
+	const tries = 5
+	var refusal error
+	for try := 0; ; try++ {
+		ids, err := d.list(ctx, listing...)
+		switch {
+		case err != nil, len(ids) == 0:
+			return err
+		case try == tries:
+			return cmp.Or(refusal, fmt.Errorf("`docker %s` does not remove %s", strings.Join(remove, " "), ids[0]))
+		}
+		time.Sleep(time.Duration(try) * 300 * time.Millisecond)
+		for _, id := range ids {
+			if _, err := docker(ctx, append(slices.Clone(remove), id)...); err != nil {
+				refusal = err
 			}
 		}
-		return left, reason, nil
-	})
+	}
 }

@@ -13,6 +13,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -62,17 +63,19 @@ func Create(ctx context.Context, o Options) (t *Testbed, unlock func(), err erro
 	}
 	t, err = assemble(o.Dir, plan{
 		Version: planVersion, Name: "peerd-" + strings.ToLower(rand.Text()[:8]), Driver: o.Driver,
-		Topology: o.Topology, Graph: o.Graph, Peers: make([]member, o.Peers), Settings: maps.Clone(o.Settings),
+		Topology: o.Topology, Graph: o.Graph, Peers: make([]member, o.Peers), Settings: map[string][]string{},
 	})
 	if err != nil {
 		return nil, nil, err
 	}
+	maps.Copy(t.plan.Settings, o.Settings)
 	if t.plan.MadeDir, err = checkVacant(o.Dir); err != nil {
 		return nil, nil, err
 	}
 	if err := t.driver.prepare(ctx, o); err != nil {
 		return nil, nil, err
 	}
+	t.slowRings(o.Note)
 	identities, err := t.drawIdentities()
 	if err != nil {
 		return nil, nil, err
@@ -108,6 +111,23 @@ func (o Options) check() error {
 		return invalid("the graph falls into %d parts with no link between them; a testbed is one network", parts)
 	}
 	return nil
+}
+
+// A peer's rings take a step in usualRingStep. A core has time for one of those
+// in coreRingStep, beside a workload.
+const (
+	usualRingStep = 2 * time.Second
+	coreRingStep  = 80 * time.Millisecond
+)
+
+// slowRings suits the rings' pace to a crowded machine, where answers come late
+// and their upkeep alone would take much of the CPU.
+func (t *Testbed) slowRings(note func(string)) {
+	step := (coreRingStep * time.Duration(t.Size()) / time.Duration(runtime.NumCPU())).Round(time.Second)
+	if step > usualRingStep && t.Setting("ring-step") == "" {
+		t.plan.Settings["ring-step"] = []string{step.String()}
+		note(fmt.Sprintf("%d peers crowd %d cores, so they get ring-step=%s", t.Size(), runtime.NumCPU(), step))
+	}
 }
 
 // checkVacant reports whether dir has yet to be made.

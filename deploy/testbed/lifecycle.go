@@ -77,22 +77,28 @@ func (t *Testbed) launch(ctx context.Context, services []int) error {
 			if ctx.Err() != nil {
 				return ctx.Err()
 			}
-			pid, err := t.driver.start(ctx, i)
-			if err != nil || i == prometheus {
+			if err := t.driver.start(ctx, i); err != nil || i == prometheus {
 				return err
 			}
-			return t.awaitAnswer(ctx, i, pid)
+			return t.awaitAnswer(ctx, i)
 		})
 	}
 	return starts.Wait()
 }
 
-func (t *Testbed) awaitAnswer(ctx context.Context, peer, pid int) error {
+// awaitAnswer looks for a slow peer's process only now and then, since that is costly.
+func (t *Testbed) awaitAnswer(ctx context.Context, peer int) error {
+	const lookEvery = 3 * time.Second
+	looked := time.Now()
 	return poll(ctx, func() (int, string, error) {
 		if _, err := t.Client(peer).Status(ctx); err == nil {
 			return 0, "", nil
-		} else if ended(pid) {
-			return 0, "", t.died(ctx, peer)
+		}
+		if time.Since(looked) > lookEvery {
+			pids, err := t.running(ctx)
+			if looked = time.Now(); err == nil && pids[peer] == 0 {
+				return 0, "", t.died(ctx, peer)
+			}
 		}
 		return 1, fmt.Sprintf("peer %d does not answer", peer), nil
 	})
@@ -113,11 +119,8 @@ func (t *Testbed) Stop(ctx context.Context, peers ...int) error {
 
 // Reset starts all peers afresh, with empty stores and some settings changed.
 func (t *Testbed) Reset(ctx context.Context, changed map[string][]string) error {
-	if err := t.Stop(ctx); err != nil {
+	if err := t.driver.kill(ctx); err != nil {
 		return err
-	}
-	if t.plan.Settings == nil {
-		t.plan.Settings = map[string][]string{}
 	}
 	maps.Copy(t.plan.Settings, changed)
 	if err := t.save(); err != nil {
@@ -161,6 +164,7 @@ func (t *Testbed) Each(ctx context.Context, do func(ctx context.Context, peer in
 func poll(ctx context.Context, try func() (left int, reason string, err error)) error {
 	least, deadline := -1, time.Time{}
 	for pause := 20 * time.Millisecond; ; pause = min(pause*3/2, time.Second) {
+		began := time.Now()
 		left, reason, err := try()
 		switch {
 		case ctx.Err() != nil:
@@ -174,7 +178,7 @@ func poll(ctx context.Context, try func() (left int, reason string, err error)) 
 		}
 		select {
 		case <-ctx.Done():
-		case <-time.After(pause):
+		case <-time.After(pause + time.Since(began)): // the peers need the CPU too
 		}
 	}
 }

@@ -90,10 +90,10 @@ func (d processes) logFile(peer int) string { return d.path(logsDir, service(pee
 func (processes) provide(context.Context, []int) error { return nil }
 
 // start makes a process that outlives this one.
-func (d processes) start(_ context.Context, peer int) (int, error) {
+func (d processes) start(_ context.Context, peer int) error {
 	log, err := os.OpenFile(d.logFile(peer), os.O_WRONLY|os.O_CREATE|os.O_APPEND, 0o600)
 	if err != nil {
-		return 0, err
+		return err
 	}
 	defer log.Close()
 	args := d.command(peer)
@@ -102,10 +102,9 @@ func (d processes) start(_ context.Context, peer int) (int, error) {
 	cmd.Env = slices.DeleteFunc(os.Environ(), func(pair string) bool { return strings.HasPrefix(pair, "PEERD_") })
 	cmd.Env = append(cmd.Env, fmt.Sprint("GOMAXPROCS=", d.threads()))
 	if err := cmd.Start(); err != nil {
-		return 0, fmt.Errorf("start %s: %w", service(peer), err)
+		return fmt.Errorf("start %s: %w", service(peer), err)
 	}
-	pid := cmd.Process.Pid
-	return pid, cmd.Process.Release()
+	return cmd.Process.Release()
 }
 
 func (d processes) running(context.Context) (map[int]int, error) {
@@ -144,7 +143,9 @@ func (d processes) stop(ctx context.Context, peers []int) error {
 	return end(ctx, chosen, stopTimeout)
 }
 
-func (d processes) remove(ctx context.Context) error {
+func (d processes) remove(ctx context.Context) error { return d.kill(ctx) }
+
+func (d processes) kill(ctx context.Context) error {
 	return poll(ctx, func() (int, string, error) {
 		pids, err := d.running(ctx)
 		return len(pids), "some peers still run", errors.Join(err, end(ctx, slices.Collect(maps.Values(pids)), 0))
@@ -154,11 +155,13 @@ func (d processes) remove(ctx context.Context) error {
 // end asks processes to end, kills them after the grace period, and waits.
 func end(ctx context.Context, pids []int, grace time.Duration) error {
 	deadline := time.Now().Add(grace)
-	if err := signal(pids, syscall.SIGTERM); err != nil {
-		return err
+	if grace > 0 {
+		if err := signal(pids, syscall.SIGTERM); err != nil {
+			return err
+		}
 	}
 	return poll(ctx, func() (_ int, reason string, err error) {
-		if pids = slices.DeleteFunc(pids, ended); time.Now().After(deadline) {
+		if pids = slices.DeleteFunc(pids, ended); !time.Now().Before(deadline) {
 			err = signal(pids, syscall.SIGKILL)
 		}
 		return len(pids), fmt.Sprintf("the processes %v do not end", pids), err

@@ -99,15 +99,16 @@ type driver interface {
 	create(ctx context.Context) error
 	// provide is called before peers that do not run are started.
 	provide(ctx context.Context, peers []int) error
-	// start returns the process ID.
-	start(ctx context.Context, peer int) (int, error)
+	start(ctx context.Context, peer int) error
 	// stop leaves alone those that do not run.
 	stop(ctx context.Context, peers []int) error
 	// running returns the process IDs of the peers that run.
 	running(ctx context.Context) (map[int]int, error)
 	// log returns the end of a peer's log, or nothing.
 	log(ctx context.Context, peer int) string
-	// remove ends everything, and removes what is outside the folder.
+	// kill ends everything at once, with no regard for the peers' data.
+	kill(ctx context.Context) error
+	// remove kills, and removes what is outside the folder.
 	remove(ctx context.Context) error
 }
 
@@ -129,7 +130,7 @@ func Open(dir string) (*Testbed, error) {
 	if err := json.Unmarshal(raw, &p); err != nil {
 		return nil, fmt.Errorf("%s is damaged: %w", filepath.Join(dir, planFile), err)
 	}
-	if p.Version != planVersion || !testbedName.MatchString(p.Name) || p.Graph != nil && len(p.Graph) != len(p.Peers) {
+	if p.Version != planVersion || p.Settings == nil || !testbedName.MatchString(p.Name) || p.Graph != nil && len(p.Graph) != len(p.Peers) {
 		return nil, fmt.Errorf("%s was not written by this version of peerctl", filepath.Join(dir, planFile))
 	}
 	return assemble(dir, p)

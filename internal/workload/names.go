@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"sync/atomic"
 
 	"peerd/node/control"
@@ -58,12 +59,22 @@ func (r *run) list(ctx context.Context, peer int) error {
 	})
 }
 
-func (r *run) search(context.Context, int, string) error {
-	return errors.New("the daemon cannot search")
+// search passes over the names of other runs, which have the same keywords.
+func (r *run) search(ctx context.Context, peer int, word string) error {
+	return exactly(r.expected(word), func(visit func([]control.Entry) error) error {
+		found, err := r.bed.Client(peer).Search(ctx, word, control.SearchOptions{})
+		switch {
+		case err != nil:
+			return err
+		case !found.Whole:
+			return errors.New("the search says that matches may be missing")
+		}
+		return visit(slices.DeleteFunc(found.Entries, func(e control.Entry) bool { return !strings.HasPrefix(e.Name, r.id+"/") }))
+	})
 }
 
 func (r *run) checkNames(ctx context.Context) (Names, error) {
-	n := Names{Listings: r.bed.Size()}
+	n := Names{Listings: r.bed.Size(), FinalSearches: max(r.bed.Size(), len(keywords))}
 	waited, err := settle(ctx, func() (bool, error) {
 		var listings, searches atomic.Int64
 		err := r.bed.Each(ctx, func(ctx context.Context, peer int) error {

@@ -39,7 +39,7 @@ type Spec struct {
 
 // Default returns a workload that takes a few seconds on a few peers.
 func Default() Spec {
-	return Spec{Seed: 1, Files: 50, Size: 16 << 10, Copies: 3, Gets: 1000, Zipf: 1, Parallel: 4}
+	return Spec{Seed: 1, Files: 50, Size: 16 << 10, Copies: 3, Gets: 1000, Searches: 100, Zipf: 1, Parallel: 4}
 }
 
 // Check names the first setting that is out of range.
