@@ -109,7 +109,7 @@ func (b bed) exercise() {
 
 	r := b.results(b.run("run", "--json", "--files", "6", "--gets", "60", "--searches", "10", "--churn", "0.25").want(0))[0]
 	same(t, "gets, searches and restarts", []int{r.Gets.Count, r.Searches.Count, r.Restarts}, []int{60, 10, 1})
-	same(t, "checks", []int{r.Listings, r.FinalSearches}, []int{4, 20})
+	same(t, "checks", []int{r.Listings, r.FinalSearches}, []int{4, 40})
 	// Each get is a read somewhere, unless the DHT found it, and a restart loses no count.
 	reads := 0
 	for _, p := range r.Peers {

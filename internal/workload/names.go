@@ -7,14 +7,14 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 	"sync/atomic"
 
 	"peerd/node/control"
 )
 
 // Names says whether listings and searches were complete after the requests.
-// Every peer lists the run's folder and searches for a keyword, and every
-// keyword is searched for.
+// A few peers list the run's folder, and every keyword is searched for twice.
 type Names struct {
 	Listings      int `json:"listings"`
 	WrongListings int `json:"wrong_listings"`
@@ -73,24 +73,31 @@ func (r *run) search(ctx context.Context, peer int, word string) error {
 	})
 }
 
+// maxListings is small because a listing connects to every peer that owns a name.
+const maxListings = 5
+
 func (r *run) checkNames(ctx context.Context) (Names, error) {
-	n := Names{Listings: r.bed.Size(), FinalSearches: max(r.bed.Size(), len(keywords))}
+	n := Names{Listings: min(r.bed.Size(), maxListings), FinalSearches: 2 * len(keywords)}
 	waited, err := settle(ctx, func() (bool, error) {
-		var listings, searches atomic.Int64
-		err := r.bed.Each(ctx, func(ctx context.Context, peer int) error {
-			if r.list(ctx, peer) != nil {
-				listings.Add(1)
-			}
-			for i := peer; i < n.FinalSearches; i += r.bed.Size() {
-				if r.search(ctx, peer, keywords[i%len(keywords)]) != nil {
-					searches.Add(1)
-				}
-			}
-			return ctx.Err()
-		})
-		n.WrongListings, n.WrongSearches = int(listings.Load()), int(searches.Load())
-		return n.WrongListings+n.WrongSearches == 0, err
+		n.WrongListings = r.failures(n.Listings, func(_, peer int) error { return r.list(ctx, peer) })
+		n.WrongSearches = r.failures(n.FinalSearches, func(i, peer int) error { return r.search(ctx, peer, keywords[i%len(keywords)]) })
+		return n.WrongListings+n.WrongSearches == 0, ctx.Err()
 	})
 	n.SettleSeconds = waited.Seconds()
 	return n, err
+}
+
+// failures makes n checks, at peers that are spread evenly over the testbed.
+func (r *run) failures(n int, check func(i, peer int) error) int {
+	var failed atomic.Int64
+	var checks sync.WaitGroup
+	for i := range n {
+		checks.Go(func() {
+			if check(i, i*r.bed.Size()/n) != nil {
+				failed.Add(1)
+			}
+		})
+	}
+	checks.Wait()
+	return int(failed.Load())
 }
