@@ -80,7 +80,7 @@ func checkImage(ctx context.Context, name string) error {
 
 func (d containers) chooseImage(ctx context.Context, o Options) (err error) {
 	if o.Image == "" {
-		d.plan.Image = d.ownImage()
+		d.plan.Image, d.plan.SharePeerd = d.ownImage(), !sharesPages(ctx)
 		d.plan.Peerd, err = findProgram("peerd", o.Peerd)
 		return err
 	}
@@ -113,6 +113,12 @@ func (d containers) create(ctx context.Context) error {
 	}
 	if err != nil {
 		return err
+	}
+	if d.plan.SharePeerd {
+		binary, err := os.ReadFile(d.plan.Peerd)
+		if err := errors.Join(err, os.WriteFile(d.path(sharedPeerd), binary, 0o755), os.Chmod(d.path(sharedPeerd), 0o755)); err != nil {
+			return err
+		}
 	}
 	programs := map[string]string{}
 	if d.plan.Peerd != "" {

@@ -49,6 +49,13 @@ func composeTool(ctx context.Context) ([]string, error) {
 	return nil, errors.New("there is neither `docker compose` nor `docker-compose`; install one, " + withoutDocker)
 }
 
+// sharesPages reports whether containers share an image's files in memory. If
+// not, each reads and caches a daemon of its own, unless that is mounted into it.
+func sharesPages(ctx context.Context) bool {
+	driver, _ := docker(ctx, "info", "--format", "{{.Driver}}") // mounting does no harm
+	return strings.HasPrefix(driver, "overlay")
+}
+
 func hasImage(ctx context.Context, name string) bool {
 	_, err := docker(ctx, "image", "inspect", "--format", "{{.Id}}", name)
 	return err == nil

@@ -30,6 +30,7 @@ const (
 	envFile       = ".env"
 	peersDir      = "peers"
 	logsDir       = "logs"
+	sharedPeerd   = "peerd"
 	prometheusDir = "prometheus"
 )
 
@@ -63,6 +64,7 @@ type plan struct {
 
 	Peerd      string     `json:"peerd,omitempty"`
 	Image      string     `json:"image,omitempty"`
+	SharePeerd bool       `json:"share_peerd,omitempty"`
 	Subnet     string     `json:"subnet,omitempty"`
 	Prometheus monitoring `json:"prometheus,omitzero"`
 }
@@ -239,7 +241,7 @@ func (t *Testbed) Down(ctx context.Context) error {
 	if err := t.driver.remove(ctx); err != nil {
 		return err
 	}
-	for _, name := range []string{peersDir, logsDir, prometheusDir, composeFile, envFile, lockFile, planFile} {
+	for _, name := range []string{peersDir, logsDir, prometheusDir, sharedPeerd, composeFile, envFile, lockFile, planFile} {
 		if err := os.RemoveAll(t.path(name)); err != nil {
 			return err
 		}
