@@ -3,7 +3,6 @@ package workload
 import (
 	"context"
 	"errors"
-	"sync/atomic"
 )
 
 // faults restarts peers and splits the network at fixed points among the
@@ -13,7 +12,7 @@ import (
 // first half of that, and comes back during the second.
 type faults struct {
 	*run
-	split atomic.Bool
+	split bool
 	// restarted counts the restarts begun. away is the latest one's peer until
 	// it is known to be back, and otherwise -1.
 	restarted, away int
@@ -25,7 +24,7 @@ func newFaults(r *run) *faults { return &faults{run: r, away: -1} }
 // before does what is due before request i.
 func (f *faults) before(ctx context.Context, i int) error {
 	n := len(f.requests)
-	if split := len(f.minority) > 0 && 3*i >= n && 3*i < 2*n; split != f.split.Load() {
+	if split := len(f.minority) > 0 && 3*i >= n && 3*i < 2*n; split != f.split {
 		if err := f.partition(ctx, split); err != nil {
 			return err
 		}
@@ -87,26 +86,30 @@ func (f *faults) awaitReturn(ctx context.Context) error {
 	return err
 }
 
-// partition splits or heals.
+// partition splits or heals. The requests under way end first, or those that
+// the partition holds up would just outwait it.
 func (f *faults) partition(ctx context.Context, split bool) error {
 	if err := f.awaitReturn(ctx); err != nil {
 		return err
 	}
-	f.split.Store(true)
+	for i := range f.asked {
+		f.asked[i].Wait()
+	}
+	f.split = true
 	minority := f.minority
 	if !split {
 		minority = nil
 	}
 	err := f.bed.Partition(ctx, minority)
 	if err == nil && !split {
-		f.split.Store(false)
+		f.split = false
 	}
 	return err
 }
 
 func (f *faults) undo(ctx context.Context) error {
 	err := f.awaitReturn(ctx)
-	if f.split.Load() {
+	if f.split {
 		err = errors.Join(err, f.partition(ctx, false))
 	}
 	return err

@@ -48,7 +48,7 @@ type Requests struct {
 	Count       int     `json:"count"`
 	Failed      int     `json:"failed"`
 	SuccessRate float64 `json:"success_rate"`
-	// FailedInPartition is the part of Failed that overlapped the partition.
+	// FailedInPartition is the part of Failed that was made during the partition.
 	FailedInPartition int `json:"failed_in_partition"`
 	// Errors has the first few failures.
 	Errors []string `json:"errors,omitempty"`

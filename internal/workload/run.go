@@ -51,7 +51,7 @@ type outcome struct {
 	latency time.Duration
 	foundBy string
 	hops    int
-	// split is set if it overlapped a partition.
+	// split is set if it was made during a partition.
 	split bool
 }
 
@@ -140,12 +140,11 @@ func (r *run) drive(ctx context.Context) (err error) {
 			return err
 		}
 		o := &r.outcomes[i]
-		o.peer, o.split = f.available(request.peer), f.split.Load()
+		o.peer, o.split = f.available(request.peer), f.split
 		r.asked[o.peer].Add(1)
 		requests.Go(func() error {
 			defer r.asked[o.peer].Done()
 			r.make(ctx, request, o)
-			o.split = o.split || f.split.Load()
 			return nil
 		})
 	}
