@@ -77,6 +77,7 @@ func simulated(t *testing.T, script sim.Script) (hops, writes float64) {
 }
 
 func TestRealHostsAndTheSimulatorAgree(t *testing.T) {
+	testkit.Heavy(t)
 	script := fixedScript()
 	peers := graph(t, len(script.Graph), script.Graph.Links(), "dht-fallback", "false", "eviction", "lru")
 	specs := []string{"balanced"}

@@ -3,6 +3,7 @@ package node_test
 import (
 	"testing"
 
+	"peerd/internal/testkit"
 	"peerd/node/control"
 )
 
@@ -47,6 +48,7 @@ func (f fork) try(spec string, from *peer, wanted file) (toHub, sent int) {
 }
 
 func TestEachForwardingRuleStepsItsOwnWay(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	f := newFork(t)
 	const size = 8 << 10

@@ -41,14 +41,16 @@ func (b *bench) pass() string {
 // chance decides, the bounds are missed less than once in a million runs.
 func (b *bench) keeps(spec string, files, least, most int) {
 	b.t.Helper()
-	p, kept := b.peers[1], 0
+	// The counts come from the peer itself: a trace lacks the decisions of a hit that was late.
+	const decisions = "peerd_replication_decisions_total"
+	p := b.peers[1]
 	p.set("policy", spec)
-	before := p.status().Files
+	before, decided, keptBefore := p.status().Files, p.metric(decisions), p.metric(decisions+`{decision="kept"}`)
 	for range files {
-		if decision := b.pass(); decision == "kept" {
-			kept++
-		}
+		b.pass()
 	}
+	p.awaitMetric(decisions, decided+float64(files))
+	kept := int(p.metric(decisions+`{decision="kept"}`) - keptBefore)
 	settle(b.t, b.peers)
 	if stored := p.status().Files - before; kept < least || kept > most || stored != kept {
 		b.t.Errorf("%s kept %d of %d and stored %d, want %d to %d", spec, kept, files, stored, least, most)

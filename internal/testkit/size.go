@@ -24,4 +24,11 @@ func Heavy(t testing.TB) {
 
 // Overlap lets more tests run side by side than there are cores, unless
 // -parallel says otherwise. It is for a TestMain whose tests mostly wait.
-func Overlap() { _ = flag.Set("test.parallel", "6") } // the testing package defines it
+// Under -short they do not, since the race detector makes them compute.
+func Overlap() {
+	_ = flag.Set("test.parallel", "6") // the testing package defines it
+	if flag.Parse(); testing.Short() {
+		_ = flag.Set("test.parallel", "3")
+		flag.Parse()
+	}
+}

@@ -21,7 +21,7 @@ const (
 	dhtTimeout = 10 * time.Second
 	// hitWait is how long the holders found wait for the hit, which may bring
 	// the file itself.
-	hitWait = time.Second
+	hitWait = 2500 * time.Millisecond
 	// Searches are repeated at intervals that double from firstRepeat to lastRepeat.
 	firstRepeat = time.Second
 	lastRepeat  = 4 * time.Second
