@@ -67,8 +67,10 @@ func checkMonitoring(t *testing.T, prometheus string, peers int) {
 	awaitSeries(fmt.Sprintf(`sum(up{job="peerd"}) == %d`, peers))
 
 	var dashboard struct {
-		Templating struct{ List []struct{ Type, Query string } }
-		Panels     []struct{ Targets []struct{ Expr string } }
+		Templating struct {
+			List []struct{ Type, Query string }
+		}
+		Panels []struct{ Targets []struct{ Expr string } }
 	}
 	raw, err := os.ReadFile(checkout + "/deploy/grafana/peerd.json")
 	testkit.Check(t, err)

@@ -12,7 +12,7 @@ import (
 )
 
 const (
-	// MaxOffences, each within CutOffFor of the one before, cut a peer off.
+	// MaxOffences cut a peer off, if each is within CutOffFor of the one before.
 	MaxOffences = 3
 	// CutOffFor is how long that lasts.
 	CutOffFor = 10 * time.Minute
