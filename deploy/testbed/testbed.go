@@ -15,6 +15,7 @@ import (
 	"runtime"
 	"slices"
 	"strconv"
+	"time"
 
 	"github.com/gofrs/flock"
 
@@ -227,7 +228,10 @@ func (t *Testbed) Setting(key string) string {
 // Lock keeps other commands from changing the testbed until unlock is called.
 func (t *Testbed) Lock() (unlock func(), err error) {
 	lock := flock.New(t.path(lockFile))
-	if locked, err := lock.TryLock(); err != nil {
+	// A command that was killed while starting a child leaves the lock with that child until its exec.
+	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	defer cancel()
+	if locked, err := lock.TryLockContext(ctx, 20*time.Millisecond); err != nil && ctx.Err() == nil {
 		return nil, err
 	} else if !locked {
 		return nil, fmt.Errorf("another peerctl is at work on the testbed in %s; wait for it, or interrupt it", t.dir)

@@ -12,7 +12,7 @@ import (
 
 // The benchmark compares every output with its input. Its times mean nothing at this size.
 func TestTheBenchmarkRunsAtASmallSize(t *testing.T) {
-	testkit.Heavy(t)
+	slow(t)
 	t.Parallel()
 	if exec.Command("/usr/bin/python3", "-c", "import libtorrent").Run() != nil {
 		testkit.Unavailable(t, "python3-libtorrent is not installed")

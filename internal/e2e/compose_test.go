@@ -17,7 +17,7 @@ import (
 
 const checkout = "../.."
 
-// slow skips a test that needs Docker or a build from source, except in CI and long runs.
+// slow skips a test that needs Docker, a build from source or a whole workload, except in CI and long runs.
 func slow(t *testing.T) {
 	t.Helper()
 	if testkit.Heavy(t); os.Getenv("CI") == "" && testkit.Size(0, 1) == 0 {

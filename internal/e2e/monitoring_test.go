@@ -29,7 +29,7 @@ func TestAlertRulesFireWhenTheyShould(t *testing.T) {
 }
 
 func TestTheDashboardsQueriesOnALivePrometheus(t *testing.T) {
-	testkit.Heavy(t)
+	slow(t)
 	testkit.Need(t, "prometheus")
 	t.Parallel()
 	b := newBed(t)

@@ -141,7 +141,7 @@ func TestATestbedOfProcesses(t *testing.T) {
 }
 
 func TestATestbedComparesPoliciesWithTheSimulator(t *testing.T) {
-	testkit.Heavy(t)
+	slow(t)
 	t.Parallel()
 	b, page := newBed(t), filepath.Join(t.TempDir(), "report.html")
 	b.run("up", "--driver", "process", "--prometheus", "off", "--set", "dht-fallback=false", "--topology", edgeList(t, "0 1\n1 2\n2 3\n3 4\n")).want(0)
@@ -160,7 +160,7 @@ func TestATestbedComparesPoliciesWithTheSimulator(t *testing.T) {
 }
 
 func TestAPartitionFailsGetsAndThenHeals(t *testing.T) {
-	testkit.Heavy(t)
+	slow(t)
 	t.Parallel()
 	b := newBed(t)
 	b.run("up", "--driver", "process", "--prometheus", "off", "--peers", "4").want(0)

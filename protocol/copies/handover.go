@@ -82,6 +82,7 @@ func (s *Service) drift() {
 		case <-time.After(rest):
 		}
 		rest = driftLook
+		s.seekStrays()
 		if size, moved := s.driftOne(); moved {
 			s.cfg.Did("moved")
 			rest = max(driftPause, time.Duration(float64(size)/driftRate*float64(time.Second)))

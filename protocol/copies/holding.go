@@ -45,6 +45,7 @@ type holding struct {
 	due        time.Time
 	backoff    time.Duration
 	shortSince time.Time
+	sought     time.Time // when unknown holders were last looked for
 }
 
 func (h *holding) wanted() int { return int(h.manifest.GetCopies()) }

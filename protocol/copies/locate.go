@@ -80,4 +80,30 @@ func (s *Service) Locate(ctx context.Context, root cid.Cid) []Holder {
 	return holders
 }
 
+// seekStrays looks for unknown holders of one file whose publisher is gone. The
+// publisher knows every holder; without it, the two sides of a partition can
+// lose all those that they had in common, and would each keep a full set of copies.
+func (s *Service) seekStrays() {
+	if root := s.orphan(time.Now()); root.Defined() {
+		s.Locate(s.ctx, root)
+	}
+}
+
+func (s *Service) orphan(now time.Time) cid.Cid {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for id, p := range s.partners {
+		if !p.gone {
+			continue
+		}
+		for h := range p.shared {
+			if h.mine && h.publisher == id && now.Sub(h.sought) > max(slowestCheck, now.Sub(p.awaySince)/10) {
+				h.sought = now
+				return h.root
+			}
+		}
+	}
+	return cid.Undef
+}
+
 var kinds = []string{"pinned", "copy", "cache"}
