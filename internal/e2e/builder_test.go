@@ -25,8 +25,8 @@ func importBuilder(t *testing.T) string {
 	modules, cache := env[1], env[2]
 	files := filesIn(t, root, func(path string) bool {
 		rel := strings.TrimPrefix(path, root)
-		return !strings.HasSuffix(rel, "_test.go") &&
-			!slices.ContainsFunc([]string{"/testdata/", "/src/cmd/", "/test/", "/api/", "/doc/"}, func(s string) bool { return strings.Contains(rel, s) })
+		return !strings.HasSuffix(rel, "_test.go") && !strings.Contains(rel, "/testdata/") &&
+			!slices.ContainsFunc([]string{"/src/cmd/", "/test/", "/api/", "/doc/"}, func(s string) bool { return strings.HasPrefix(rel, s) })
 	})
 	files = append(files, filesIn(t, filepath.Join(modules, "cache/download"), func(path string) bool { return strings.HasSuffix(path, ".mod") })...)
 	for _, m := range goJSON[struct{ Info, Zip, Dir string }](t, "mod", "download", "-json") {
