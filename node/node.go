@@ -35,8 +35,9 @@ type Node struct {
 	gateway string         // as bound
 	client  *control.Client
 
-	mu  sync.Mutex // guards cfg, which Set changes
-	cfg config.Config
+	cfg     config.Config // as at the start; it never changes, so services may read it
+	mu      sync.Mutex    // guards current
+	current config.Config // with the changes since
 
 	leaving sync.Mutex // held during a hand-over
 	left    chan struct{}
@@ -60,7 +61,7 @@ func Start(cfg config.Config, log *slog.Logger) (*Node, error) {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	n := &Node{cfg: cfg, log: log, metrics: metrics.New(), left: make(chan struct{})}
+	n := &Node{cfg: cfg, current: cfg, log: log, metrics: metrics.New(), left: make(chan struct{})}
 	n.depart = sync.OnceFunc(func() { close(n.left) })
 	n.closed = sync.OnceValue(n.unwind)
 	if err := n.start(); err != nil {

@@ -18,7 +18,7 @@ import (
 func (n *Node) set(key, value string) (control.Setting, error) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	cfg := n.cfg
+	cfg := n.current
 	name, now, err := cfg.Change(key, value)
 	if err == nil {
 		err = n.apply(cfg)
@@ -26,7 +26,7 @@ func (n *Node) set(key, value string) (control.Setting, error) {
 	if err != nil {
 		return control.Setting{}, err
 	}
-	n.cfg = cfg
+	n.current = cfg
 	n.log.Info("changed a setting", "key", name, "value", now)
 	return control.Setting{Key: name, Value: now}, nil
 }

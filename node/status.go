@@ -12,7 +12,7 @@ import (
 
 func (n *Node) status() control.Status {
 	n.mu.Lock()
-	cfg := n.cfg
+	cfg := n.current
 	n.mu.Unlock()
 	c := n.content
 	id, usage := c.Host.ID(), c.Store.Usage()
