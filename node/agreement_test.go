@@ -3,7 +3,6 @@ package node_test
 import (
 	"math"
 	"math/rand/v2"
-	"os"
 	"strconv"
 	"testing"
 
@@ -81,7 +80,7 @@ func TestRealHostsAndTheSimulatorAgree(t *testing.T) {
 	script := fixedScript()
 	peers := graph(t, len(script.Graph), script.Graph.Links(), "dht-fallback", "false", "eviction", "lru")
 	specs := []string{"balanced"}
-	if os.Getenv("PEERD_LONG") != "" {
+	if testkit.Long() {
 		specs = append(specs, "path") // last, since it does not heed what the round before left in the stores
 	}
 	for round, spec := range specs {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"net"
 	"os"
 	"path/filepath"
 	"slices"
@@ -153,7 +154,7 @@ func TestCacheMakesRoomAndPinsDoNot(t *testing.T) {
 
 func TestAPutWhoseInputFailsLeavesNothing(t *testing.T) {
 	t.Parallel()
-	p, broken := start(t), errors.New("the disk is on fire")
+	p, broken := start(t), &net.OpError{Op: "read", Net: "tcp", Err: errors.New("the source has hung up")}
 	if _, err := p.PutReader(t.Context(), io.MultiReader(testkit.Random(1, 30<<20), iotest.ErrReader(broken)), control.PutOptions{}); !errors.Is(err, broken) {
 		t.Errorf("got %v", err)
 	}

@@ -26,7 +26,7 @@ type Transport interface {
 	// order, and none is lost unless the link goes down; to any other peer
 	// delivery is best effort. Nobody changes m afterwards, receivers included.
 	Send(to PeerID, m *wire.Envelope)
-	// RTT estimates the round-trip time to a neighbour.
+	// RTT estimates the round-trip time to a peer that has been heard from; 0 if it cannot.
 	RTT(to PeerID) time.Duration
 }
 

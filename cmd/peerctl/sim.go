@@ -5,6 +5,7 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"runtime/debug"
 
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
@@ -57,6 +58,9 @@ func (a *app) scenarioCommand(s sim.Scenario, short, example string) *cobra.Comm
 func (a *app) simulate(ctx context.Context, o *simOptions, variants []sim.Variant) error {
 	if caution := o.Caution(); caution != "" {
 		note("%s", caution)
+	}
+	if os.Getenv("GOGC") == "" { // at Go's default, collecting takes a quarter of a run
+		debug.SetGCPercent(300)
 	}
 	var results []sim.Result
 	for i, v := range variants {

@@ -229,7 +229,7 @@ func (t *Testbed) Setting(key string) string {
 func (t *Testbed) Lock() (unlock func(), err error) {
 	lock := flock.New(t.path(lockFile))
 	// A command that was killed while starting a child leaves the lock with that child until its exec.
-	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
+	ctx, cancel := context.WithTimeout(context.Background(), 2*time.Second)
 	defer cancel()
 	if locked, err := lock.TryLockContext(ctx, 20*time.Millisecond); err != nil && ctx.Err() == nil {
 		return nil, err

@@ -88,8 +88,9 @@ func TestConfigFilesHaveEachLinkOnceAndSettingsAsText(t *testing.T) {
 		if err != nil || keys[string(key)] {
 			r.Fatalf("the key is not fresh: %v", err)
 		}
-		keys[string(key)] = true
-		_, err = bed.Lock()
-		wantError(t, err, "another peerctl")
+		if keys[string(key)] = true; len(keys) == 1 { // a refusal takes a while
+			_, err = bed.Lock()
+			wantError(t, err, "another peerctl")
+		}
 	})
 }

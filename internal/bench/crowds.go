@@ -54,7 +54,7 @@ func getSmall(b *bench) error {
 			continue
 		}
 		input := filepath.Join(b.dir, fmt.Sprint("small", len(times[0])))
-		if err := writeFile(input, random(draw.Uint64(), 4096)); err != nil {
+		if err := writeFile(input, cluster.Random(draw.Uint64(), 4096)); err != nil {
 			return err
 		}
 		// sample lets the put's announcements end first.

@@ -3,23 +3,17 @@
 package main
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
-	"math/rand/v2"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
-)
 
-func random(seed uint64, size int64) io.Reader {
-	var key [32]byte
-	binary.LittleEndian.PutUint64(key[:], seed)
-	return io.LimitReader(rand.NewChaCha8(key), size)
-}
+	"peerd/internal/cluster"
+)
 
 func writeFile(path string, content io.Reader) error {
 	if err := os.MkdirAll(filepath.Dir(path), 0o755); err != nil {
@@ -44,7 +38,7 @@ func (b *bench) input(name string, build func(path string) error) (string, error
 
 // file returns random bytes.
 func (b *bench) file(size int64) (string, error) {
-	return b.input(fmt.Sprint("file", size), func(path string) error { return writeFile(path, random(uint64(size), size/b.shrink)) })
+	return b.input(fmt.Sprint("file", size), func(path string) error { return writeFile(path, cluster.Random(uint64(size), size/b.shrink)) })
 }
 
 // goTree returns Go's source without its empty files, on which Kubo stalls.
@@ -72,7 +66,7 @@ func (b *bench) goTree() (string, error) {
 func (b *bench) manyFiles(n int64) (string, error) {
 	return b.input(fmt.Sprint("tree", n), func(path string) (err error) {
 		for i := int64(0); i < n/b.shrink && err == nil; i++ {
-			err = writeFile(filepath.Join(path, fmt.Sprintf("%d/%d/%d.dat", i/10000, i/100%100, i)), random(uint64(n+i), 4096))
+			err = writeFile(filepath.Join(path, fmt.Sprintf("%d/%d/%d.dat", i/10000, i/100%100, i)), cluster.Random(uint64(n+i), 4096))
 		}
 		return err
 	})

@@ -97,7 +97,7 @@ func fullStore(b *bench) error {
 }
 
 func (d *daemon) putSmall(seed int64) (string, error) {
-	result, err := d.Client.PutReader(d.ctx, random(uint64(seed), 4096), control.PutOptions{Copies: 1})
+	result, err := d.Client.PutReader(d.ctx, cluster.Random(uint64(seed), 4096), control.PutOptions{Copies: 1})
 	return result.CID, err
 }
 
@@ -123,7 +123,7 @@ func (d *daemon) putAndGet(first, n int64) error {
 		if _, err := d.Client.GetTo(d.ctx, cid, &got, control.GetOptions{}); err != nil {
 			return err
 		}
-		if want, _ := io.ReadAll(random(uint64(seed), 4096)); !bytes.Equal(got.Bytes(), want) {
+		if want, _ := io.ReadAll(cluster.Random(uint64(seed), 4096)); !bytes.Equal(got.Bytes(), want) {
 			return fmt.Errorf("%s came back different", cid)
 		}
 	}

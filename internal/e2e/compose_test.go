@@ -20,7 +20,7 @@ const checkout = "../.."
 // slow skips a test that needs Docker, a build from source or a whole workload, except in CI and long runs.
 func slow(t *testing.T) {
 	t.Helper()
-	if testkit.Heavy(t); os.Getenv("CI") == "" && testkit.Size(0, 1) == 0 {
+	if testkit.Heavy(t); os.Getenv("CI") == "" && !testkit.Long() {
 		t.Skip("it runs with CI=true or PEERD_LONG=1")
 	}
 }

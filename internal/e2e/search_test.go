@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
-	"os"
 	"path/filepath"
 	"regexp"
 	"slices"
@@ -139,7 +138,7 @@ var (
 // It takes the tree below go/ unless PEERD_LONG is set.
 func TestSearchOfGoSourceEqualsAScan(t *testing.T) {
 	top, peers := filepath.Join(goSource(t), "go"), 4
-	if os.Getenv("PEERD_LONG") != "" {
+	if testkit.Long() {
 		top, peers = goSource(t), 8
 	}
 	c := network(t, peers)

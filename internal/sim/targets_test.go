@@ -3,7 +3,6 @@ package sim
 import (
 	"math"
 	"math/rand/v2"
-	"os"
 	"testing"
 	"time"
 
@@ -15,7 +14,7 @@ import (
 // PEERD_LONG=1 the defaults' targets are means of five seeds, and the whole of
 // the paper's table is checked.
 
-var long = os.Getenv("PEERD_LONG") != ""
+var long = testkit.Long()
 
 // full is a scenario as its paper has it.
 func full(s Scenario) Config {

@@ -6,9 +6,12 @@ import (
 	"testing"
 )
 
+// Long reports whether PEERD_LONG asks for the tests at their full size.
+func Long() bool { return os.Getenv("PEERD_LONG") != "" }
+
 // Size picks how much a test does: usual, or full with PEERD_LONG=1.
 func Size(usual, full int) int {
-	if os.Getenv("PEERD_LONG") != "" {
+	if Long() {
 		return full
 	}
 	return usual

@@ -3,9 +3,7 @@ package testkit
 
 import (
 	"context"
-	"encoding/binary"
 	"io"
-	"math/rand/v2"
 	"net/http"
 	"os"
 	"os/exec"
@@ -39,11 +37,7 @@ func Eventually(t testing.TB, check func() error) {
 }
 
 // Random returns size bytes that depend only on seed.
-func Random(seed uint64, size int64) io.Reader {
-	var key [32]byte
-	binary.LittleEndian.PutUint64(key[:], seed)
-	return io.LimitReader(rand.NewChaCha8(key), size)
-}
+func Random(seed uint64, size int64) io.Reader { return cluster.Random(seed, size) }
 
 // Bytes is [Random] in memory.
 func Bytes(seed uint64, size int) []byte {

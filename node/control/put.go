@@ -4,10 +4,7 @@ import (
 	"bufio"
 	"context"
 	"encoding/json"
-	"errors"
-	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/url"
 	"path/filepath"
@@ -77,24 +74,31 @@ func (c *Client) PutReader(ctx context.Context, r io.Reader, opts PutOptions) (P
 	return c.put(ctx, opts, 0, func(sink tree.Sink) error { return sink.File("", tree.Meta{}, r) })
 }
 
-// put speaks HTTP on a connection of its own. net/http's client would copy the
-// tree through a pipe, and can lose an answer that comes before the body's end.
-func (c *Client) put(ctx context.Context, opts PutOptions, size int64, read func(tree.Sink) error) (result PutResult, err error) {
+func (c *Client) put(ctx context.Context, opts PutOptions, size int64, read func(tree.Sink) error) (PutResult, error) {
+	return upload[PutResult](ctx, c, target("put", opts.query(size)), func(body io.Writer) error {
+		encoder := tree.NewEncoder(body)
+		if err := read(&counter{Sink: encoder, total: size, report: opts.Progress}); err != nil {
+			return err
+		}
+		return encoder.Flush()
+	})
+}
+
+// upload speaks HTTP on a connection of its own. net/http's client would copy the
+// body through a pipe, and can lose an answer that comes before the body's end.
+func upload[Result any](ctx context.Context, c *Client, target string, write func(body io.Writer) error) (result Result, err error) {
 	conn, err := c.dial(ctx)
 	if err != nil {
 		return result, err
 	}
 	defer conn.Close()
 	defer context.AfterFunc(ctx, func() { conn.Close() })()
-	query := opts.query(size)
 
 	unreadable := make(chan error, 1)
 	go func() {
-		err := sendTree(conn, target("put", query), func(sink tree.Sink) error {
-			return read(&counter{Sink: sink, total: size, report: opts.Progress})
-		})
 		// If the connection failed, the answer or its absence says why.
-		if _, onConn := errors.AsType[*net.OpError](err); err != nil && !onConn {
+		request := chunked{conn: conn}
+		if err := request.send(target, write); err != nil && !request.broken {
 			unreadable <- err
 			conn.Close()
 		}
@@ -116,21 +120,6 @@ func (c *Client) put(ctx context.Context, opts PutOptions, size int64, read func
 	return result, lost(ctx, json.NewDecoder(body).Decode(&result))
 }
 
-func sendTree(conn net.Conn, target string, read func(tree.Sink) error) error {
-	if _, err := fmt.Fprintf(conn, "POST %s HTTP/1.1\r\nHost: peerd\r\nTransfer-Encoding: chunked\r\n\r\n", target); err != nil {
-		return err
-	}
-	chunks := chunked{conn}
-	encoder := tree.NewEncoder(chunks)
-	if err := read(encoder); err != nil {
-		return err
-	}
-	if err := encoder.Flush(); err != nil {
-		return err
-	}
-	return chunks.end()
-}
-
 // counter reports the bytes of the files that pass through a sink.
 type counter struct {
 	tree.Sink
@@ -139,10 +128,14 @@ type counter struct {
 }
 
 func (c *counter) File(name string, meta tree.Meta, content io.Reader) error {
-	if c.report != nil {
-		content = tree.Counted{R: content, Count: c.add}
+	return c.Sink.File(name, meta, c.watch(content))
+}
+
+func (c *counter) watch(content io.Reader) io.Reader {
+	if c.report == nil {
+		return content
 	}
-	return c.Sink.File(name, meta, content)
+	return tree.Counted{R: content, Count: c.add}
 }
 
 func (c *counter) add(bytes int) {

@@ -19,6 +19,9 @@ type backup struct {
 	born uint64
 	has  ring.Spans // the titles that it backs
 
+	// heard is set once it has answered. The ring may name a peer that is long
+	// gone, and a title that waited for that one as a witness would not wake.
+	heard    bool
 	busy     bool
 	compared bool // the whole range has been, at least once
 	next     int  // the step of the next comparison
@@ -101,6 +104,19 @@ func (c *Catalog) toBackups(send func(b *backup, done func(bool)), done func(boo
 // copyTo makes a backup's entries in a span the same as this peer's. It compares
 // the whole span first, and goes page by page only if that differs.
 func (c *Catalog) copyTo(b *backup, span ring.Span, whole bool, done func(bool)) {
+	if !b.heard {
+		c.call(b.id, c.waits, check(), func(r *wire.Result) {
+			if r == nil {
+				c.failed(b)
+				done(false)
+				return
+			}
+			b.heard = true
+			c.remember() // it is a witness before it backs anything
+			c.copyTo(b, span, whole, done)
+		})
+		return
+	}
 	c.sync(b.id, &wire.Sync{Copy: true, Whole: whole}, span, func(r *wire.Result, _ summary) {
 		switch r.GetStatus() {
 		case wire.Status_STATUS_DIFFERS:

@@ -3,12 +3,12 @@ package catalog
 import (
 	"fmt"
 	"maps"
-	"os"
 	"slices"
 	"strconv"
 	"testing"
 	"time"
 
+	"peerd/internal/testkit"
 	"peerd/protocol/wire"
 )
 
@@ -43,11 +43,7 @@ var faults = []struct {
 
 // TestInvariantsHoldUnderFaults replays one run with -run 'UnderFaults/^SEED$'.
 func TestInvariantsHoldUnderFaults(t *testing.T) {
-	runs := 48
-	if os.Getenv("PEERD_LONG") != "" {
-		runs = 5000
-	}
-	for seed := range runs {
+	for seed := range testkit.Size(48, 5000) {
 		t.Run(strconv.Itoa(seed), func(t *testing.T) {
 			t.Parallel()
 			runChaos(t, uint64(seed))

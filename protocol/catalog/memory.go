@@ -74,9 +74,11 @@ func (c *Catalog) remember() {
 	titles := c.held
 	var backups []protocol.PeerID
 	for _, b := range c.backups {
-		backups = append(backups, b.id)
+		if b.heard {
+			backups = append(backups, b.id)
+		}
 	}
-	if !inside {
+	if !inside || len(backups) == 0 && len(c.backups) > 0 {
 		backups = slices.Clone(c.saved.backups)
 	}
 	if len(c.dormant) > 0 {

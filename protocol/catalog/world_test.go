@@ -358,6 +358,11 @@ func (w *world) String() string {
 	for _, p := range w.inOrder() {
 		fmt.Fprintf(&b, "peer %d at %.24q: %+v, ahead %v, behind %v, gap %.24q, dormant %.24q\n",
 			p.number, p.position(), p.Stats(), numbers(p.ring.Successors()), numbers(p.ring.Predecessors()), p.gap, p.dormant)
+		for _, w := range p.witnesses {
+			if !w.isBack && len(p.dormant) > 0 {
+				fmt.Fprintf(&b, "\twaits for peer %d\n", memnet.Number(w.id))
+			}
+		}
 	}
 	return b.String()
 }

@@ -3,11 +3,11 @@ package index
 import (
 	"errors"
 	"fmt"
-	"os"
 	"slices"
 	"strings"
 	"testing"
 
+	"peerd/internal/testkit"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )
@@ -104,7 +104,7 @@ func (w *world) someQuery() Query {
 }
 
 func seeds(quick, long int) uint64 {
-	if os.Getenv("PEERD_LONG") != "" {
+	if testkit.Long() {
 		return uint64(long)
 	}
 	return uint64(quick)

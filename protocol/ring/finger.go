@@ -10,10 +10,11 @@ import (
 // doubles up to it while sweeps find nothing new.
 const restSteps = 64
 
-// On a ring with more than nearLevels fingers, a frugal peer rests at least frugalRestSteps.
+// On a ring with more than nearLevels fingers, a peer rests at least leastRestSteps:
+// a new finger costs a connection, and a stale one at most a hop.
 const (
-	nearLevels      = 4
-	frugalRestSteps = 16
+	nearLevels     = 4
+	leastRestSteps = 16
 )
 
 // fingerTable holds the long links. Finger 0 is the successor, and finger i+1 is
@@ -66,8 +67,8 @@ func (r *Ring) endSweep(levels int) {
 	r.news = r.news || levels != len(r.fingers)
 	r.fingers, r.sweeping, r.moved = r.fingers[:levels], false, false
 	if r.rest = min(2*r.rest, restSteps); r.news || r.rest == 0 {
-		if r.rest = 2; r.cfg.Frugal && levels > nearLevels {
-			r.rest = frugalRestSteps
+		if r.rest = 2; levels > nearLevels {
+			r.rest = leastRestSteps
 		}
 	}
 	r.nextSweep = r.steps + r.rest
@@ -113,11 +114,11 @@ func (r *Ring) sweepHops(level int) {
 	})
 }
 
-// drifted reports whether a frugal peer's finger works, and would be replaced by
+// drifted reports whether a finger works, and would be replaced by
 // a far peer. That is no cause for hurry, and a sweep does it once: a finger is
 // exact only when those below it are, so the others would soon move again.
 func (r *Ring) drifted(level int, next Member) bool {
-	return r.cfg.Frugal && level < len(r.fingers) && r.fingers[level].wire != nil && r.fingers[level].ID != next.ID &&
+	return level < len(r.fingers) && r.fingers[level].wire != nil && r.fingers[level].ID != next.ID &&
 		indexOf(r.sides[ahead], next.ID) < 0 && between(r.fingers[level-1], r.fingers[level], r.self)
 }
 

@@ -14,12 +14,11 @@ import (
 
 const (
 	// A newcomer times the members that its nearest few so far know, until it
-	// has followed those few, or has timed maxTimed.
+	// has followed those few, has timed maxTimed, or has one within nearEnough.
+	// Each costs a connection, so on one LAN the first member is taken.
 	nearestFew = 4
 	maxTimed   = 200
-	// A frugal one times frugalTimed, and none once it has one within nearEnough.
-	frugalTimed = 6
-	nearEnough  = 2 * time.Millisecond
+	nearEnough = 2 * time.Millisecond
 	// foundAfterSteps is how long peers that know only each other wait for a ring.
 	foundAfterSteps = 2
 )
@@ -77,7 +76,7 @@ func (r *Ring) metNewcomer(id protocol.PeerID) {
 }
 
 // timeAll measures the round trip to some members. The first exchange may have
-// to make a connection, so the second is the one that counts.
+// to make a connection, so the second counts, unless the transport knows better.
 func (r *Ring) timeAll(j *joining, ids []protocol.PeerID) {
 	waits := r.once
 	if len(j.timed) == 0 {
@@ -92,7 +91,8 @@ func (r *Ring) timeAll(j *joining, ids []protocol.PeerID) {
 			sent := r.now()
 			r.call(ids[i], waits, &wire.Ring{}, func(second *wire.Ring) {
 				if second.GetSender() != nil {
-					j.timed = append(j.timed, candidate{Member: r.member(second.GetSender()), rtt: r.now().Sub(sent), knows: first.GetSurvey().GetMembers()})
+					rtt := cmp.Or(r.env.Net.RTT(ids[i]), r.now().Sub(sent))
+					j.timed = append(j.timed, candidate{Member: r.member(second.GetSender()), rtt: rtt, knows: first.GetSurvey().GetMembers()})
 				}
 				next()
 			})
@@ -108,11 +108,11 @@ func (r *Ring) descend(j *joining) {
 	}
 	slices.SortStableFunc(j.timed, func(a, b candidate) int { return cmp.Compare(a.rtt, b.rtt) })
 	for i := range j.timed[:min(len(j.timed), nearestFew)] {
-		if c := &j.timed[i]; !c.followed && !r.cfg.AnySeat {
+		if c := &j.timed[i]; !c.followed && !r.cfg.AnySeat && j.timed[0].rtt > nearEnough {
 			c.followed = true
 			var ids []protocol.PeerID
 			for _, w := range c.knows {
-				if id := r.member(w).ID; !j.tried[id] && id != r.env.Self && r.timesMore(j) {
+				if id := r.member(w).ID; !j.tried[id] && id != r.env.Self && len(j.tried) < maxTimed {
 					j.tried[id], ids = true, append(ids, id)
 				}
 			}
@@ -141,13 +141,6 @@ func (r *Ring) addNear(w *wire.Member) {
 	if w != nil && len(r.near) < wire.MaxNear && indexOf(r.near, protocol.PeerID(w.GetId())) < 0 {
 		r.near = append(r.near, r.member(w))
 	}
-}
-
-func (r *Ring) timesMore(j *joining) bool {
-	if r.cfg.Frugal {
-		return len(j.tried) < frugalTimed && j.timed[0].rtt > nearEnough
-	}
-	return len(j.tried) < maxTimed
 }
 
 // answerSeat offers the upper half of this peer's records, or of its keys if it

@@ -62,10 +62,6 @@ type Config struct {
 	// KeyFingers places fingers at doubling distances between keys, as Chord does.
 	// FingersOnly routes as Chord's basic lookup does, without the peers on each side.
 	KeyFingers, FingersOnly bool
-	// Frugal is for a transport on which the first message to a peer costs a
-	// connection. It times fewer members before joining, moves fingers one by one,
-	// and lets news of far members wait for the next step.
-	Frugal bool
 	// Addrs returns where this peer can be dialled, and Learn is told that of others.
 	Addrs func() [][]byte
 	Learn func(id protocol.PeerID, addrs [][]byte)

@@ -175,7 +175,7 @@ func (r *Ring) takeView(sender Member, v *wire.View) {
 			list = r.extend(side(s), list, toWire(old))
 		}
 		differs = differs || !slices.EqualFunc(old, list, func(a, b Member) bool { return a.wire == b.wire })
-		urgent = urgent || !slices.EqualFunc(r.pressing(old), r.pressing(list), func(a, b Member) bool { return a.ID == b.ID })
+		urgent = urgent || !slices.EqualFunc(pressing(old), pressing(list), func(a, b Member) bool { return a.ID == b.ID })
 		r.sides[s], taken[s] = list, true
 	}
 	if differs {
@@ -189,10 +189,10 @@ func (r *Ring) takeView(sender Member, v *wire.View) {
 	r.greetNearer(v)
 }
 
-// pressing returns the part of a side whose changes are passed on at once. For a
-// frugal peer on a large ring that is the part that shares its records.
-func (r *Ring) pressing(list []Member) []Member {
-	if r.cfg.Frugal && len(list) == wire.MaxSide {
+// pressing returns the part of a side whose changes are passed on at once. On a
+// large ring that is the part that shares this peer's records.
+func pressing(list []Member) []Member {
+	if len(list) == wire.MaxSide {
 		return list[:2]
 	}
 	return list

@@ -61,7 +61,7 @@ type RangeReader struct {
 	source       Source
 	from, at, to int64
 	data         []byte // what is unread of the current block
-	todo         []part // the next one last
+	parts        []part // the next one last
 	err          error
 }
 
@@ -88,22 +88,22 @@ func (r *RangeReader) Read(p []byte) (int, error) {
 func (r *RangeReader) EndAt(to int64) {
 	r.to = min(r.to, to)
 	r.data = r.data[:min(int64(len(r.data)), max(r.to-r.at, 0))]
-	r.todo = slices.DeleteFunc(r.todo, func(p part) bool { return p.offset >= r.to })
+	r.parts = slices.DeleteFunc(r.parts, func(p part) bool { return p.offset >= r.to })
 }
 
 func (r *RangeReader) advance() error {
-	if len(r.todo) == 0 {
+	if len(r.parts) == 0 {
 		return io.EOF
 	}
 	horizon := r.at + min(r.at-r.from, r.source.Window())
-	for i := len(r.todo) - 1; i >= max(len(r.todo)-maxAhead, 0) && r.todo[i].offset <= horizon; i-- {
-		if p := &r.todo[i]; !p.wanted {
+	for i := len(r.parts) - 1; i >= max(len(r.parts)-maxAhead, 0) && r.parts[i].offset <= horizon; i-- {
+		if p := &r.parts[i]; !p.wanted {
 			p.wanted = true
 			r.source.Want(p.cid, int(min(p.size, maxWeight)))
 		}
 	}
-	next := r.todo[len(r.todo)-1]
-	r.todo = r.todo[:len(r.todo)-1]
+	next := r.parts[len(r.parts)-1]
+	r.parts = r.parts[:len(r.parts)-1]
 	b, err := r.source.Get(r.ctx, next.cid)
 	if err != nil {
 		return err
@@ -118,18 +118,18 @@ func (r *RangeReader) advance() error {
 // enter takes a node's own bytes, and queues those of its links that reach into the range.
 func (r *RangeReader) enter(n *node, p part) error {
 	sizes := linkSizes(n)
-	end, first := p.offset+int64(len(n.data)), len(r.todo)
+	end, first := p.offset+int64(len(n.data)), len(r.parts)
 	if from, to := max(r.at, p.offset), min(r.to, end); from < to {
 		r.data = n.data[from-p.offset : to-p.offset]
 	}
 	for i, size := range sizes[:min(len(sizes), len(n.links))] {
 		child := part{cid: n.links[i].Cid, offset: end, size: int64(min(size, maxSize))}
 		if end = min(end+child.size, 2*maxSize); max(r.at, child.offset) < min(r.to, end) {
-			r.todo = append(r.todo, child)
+			r.parts = append(r.parts, child)
 		}
 	}
-	slices.Reverse(r.todo[first:])
-	if n.kind != unixfs.TFile || len(sizes) != len(n.links) || end != p.offset+p.size || len(r.todo) > maxPending {
+	slices.Reverse(r.parts[first:])
+	if n.kind != unixfs.TFile || len(sizes) != len(n.links) || end != p.offset+p.size || len(r.parts) > maxPending {
 		return fmt.Errorf("%w: block %s does not fit the file that links to it", ErrMalformed, n.block.Cid())
 	}
 	return nil

@@ -3,7 +3,6 @@ package keyword
 import (
 	"context"
 	"errors"
-	"os"
 	"reflect"
 	"testing"
 
@@ -54,7 +53,7 @@ func TestARunCanBeInterrupted(t *testing.T) {
 }
 
 func TestTargetsOnThePapersSetUp(t *testing.T) {
-	if os.Getenv("PEERD_LONG") == "" {
+	if !testkit.Long() {
 		t.Skip("takes half a minute; set PEERD_LONG=1")
 	}
 	cfg := Defaults()

@@ -119,7 +119,12 @@ type port struct {
 	peer int
 }
 
-func (p *port) RTT(protocol.PeerID) time.Duration { return 2 * Latency }
+func (p *port) RTT(protocol.PeerID) time.Duration {
+	if p.net.Delay != nil {
+		return 0
+	}
+	return 2 * Latency
+}
 
 func (p *port) Send(id protocol.PeerID, m *wire.Envelope) {
 	n, to := p.net, Number(id)

@@ -52,7 +52,7 @@ func TestThePapersRuleEvensOutSlowlyAndKeepsUpkeepLocal(t *testing.T) {
 }
 
 func TestTheTargetsHoldAtFullSize(t *testing.T) {
-	if testkit.Size(0, 1) == 0 {
+	if !testkit.Long() {
 		t.Skip("it takes many minutes; set PEERD_LONG=1")
 	}
 	cfg := Defaults()

@@ -20,6 +20,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
+	"github.com/libp2p/go-libp2p/p2p/host/peerstore/pstoremem"
 	rcmgr "github.com/libp2p/go-libp2p/p2p/host/resource-manager"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
@@ -64,6 +65,10 @@ func New(opts Options) (*Host, error) {
 	if err != nil {
 		return nil, err
 	}
+	peers, err := pstoremem.NewPeerstore()
+	if err != nil {
+		return nil, errors.Join(err, resources.Close())
+	}
 	announced := make([]ma.Multiaddr, len(opts.Announce))
 	for i, s := range opts.Announce {
 		announced[i] = ma.StringCast(s) // the configuration was validated
@@ -78,7 +83,7 @@ func New(opts Options) (*Host, error) {
 		libp2p.DisableRelay(),
 		// With port reuse a second daemon would share a taken port unnoticed.
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
-		libp2p.ChainOptions(secureOptions(opts.Key != nil)...),
+		libp2p.ChainOptions(secureOptions(opts.Key != nil, peers)...),
 		libp2p.BandwidthReporter(active),
 		libp2p.ResourceManager(resources),
 		libp2p.SwarmOpts(swarm.WithDialRanker(preferTCP)),
@@ -92,7 +97,7 @@ func New(opts Options) (*Host, error) {
 	}
 	h, err := libp2p.New(options...)
 	if err != nil {
-		return nil, errors.Join(fmt.Errorf("start libp2p: %w", err), resources.Close())
+		return nil, errors.Join(fmt.Errorf("start libp2p: %w", err), resources.Close(), peers.Close())
 	}
 	table, err := dht.New(h, dht.Mode(dht.ModeServer), dht.ProtocolPrefix(wire.DHTPrefix),
 		dht.DisableValues(), dht.RoutingTablePersistence(0),
@@ -219,6 +224,17 @@ func (h *Host) Known() []peer.ID {
 
 // Connected reports whether there is a connection to a peer.
 func (h *Host) Connected(id peer.ID) bool { return h.Network().Connectedness(id) == network.Connected }
+
+// rttKey is where the peerstore has the figure for [Host.RTT].
+const rttKey = "peerd/rtt"
+
+// RTT returns the round trip to a peer as the kernel timed it during the last
+// handshake, or 0 if it did not. Unlike a ping's, it does not grow with the load on either machine.
+func (h *Host) RTT(id peer.ID) time.Duration {
+	value, _ := h.Peerstore().Get(id, rttKey) // without one there is no figure
+	rtt, _ := value.(time.Duration)
+	return rtt
+}
 
 // Dial connects to a peer, asking the DHT for its addresses if those at hand
 // fail. Callers pace their own retries, so libp2p's back-off is bypassed.

@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/core/sec"
 	"github.com/libp2p/go-libp2p/p2p/muxer/yamux"
@@ -34,23 +35,26 @@ const (
 )
 
 // secureOptions sets up TLS and the multiplexer. Stock libp2p hosts get stock TLS.
-func secureOptions(private bool) []libp2p.Option {
+func secureOptions(private bool, peers peerstore.Peerstore) []libp2p.Option {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxMessageSize = frameBytes
 	muxer.MeasureRTTInterval = 10 * time.Minute // its keep-alive still notices a dead peer
-	options := []libp2p.Option{libp2p.Muxer(yamux.ID, &muxer)}
+	options := []libp2p.Option{libp2p.Muxer(yamux.ID, &muxer), libp2p.Peerstore(peers)}
 	if private {
-		options = append(options, libp2p.Security(wire.KeyedTLSProtocol, newTLS))
+		options = append(options, libp2p.Security(wire.KeyedTLSProtocol, tlsTransport{peers: peers}.build))
 	}
-	return append(options, libp2p.Security(libp2ptls.ID, newTLS))
+	return append(options, libp2p.Security(libp2ptls.ID, tlsTransport{peers: peers}.build))
 }
 
 // tlsTransport is libp2p's, over a [lane].
-type tlsTransport struct{ sec.SecureTransport }
+type tlsTransport struct {
+	sec.SecureTransport
+	peers peerstore.Peerstore
+}
 
-func newTLS(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (sec.SecureTransport, error) {
-	t, err := libp2ptls.New(id, key, muxers)
-	return tlsTransport{t}, err
+func (t tlsTransport) build(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (_ sec.SecureTransport, err error) {
+	t.SecureTransport, err = libp2ptls.New(id, key, muxers)
+	return t, err
 }
 
 func (t tlsTransport) SecureInbound(ctx context.Context, conn net.Conn, p peer.ID) (sec.SecureConn, error) {
@@ -79,6 +83,7 @@ func (t tlsTransport) secure(conn net.Conn, handshake func(*lane) (sec.SecureCon
 	if keyed && (l.toRead == 0 || l.toWrite == 0) {
 		return nil, errors.Join(errors.New("the handshake did not end under the network key"), secured.Close())
 	}
+	_ = t.peers.Put(secured.RemotePeer(), rttKey, leastRTT(l.Conn)) // in memory it cannot fail
 	return &gathering{SecureConn: secured, lane: l}, nil
 }
 

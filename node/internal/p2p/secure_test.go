@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/sec"
+	"github.com/libp2p/go-libp2p/p2p/host/peerstore/pstoremem"
 	"github.com/libp2p/go-libp2p/p2p/net/pnet"
 
 	"peerd/internal/testkit"
@@ -42,7 +43,10 @@ func connect(t *testing.T, keys [2]byte) (ends [2]sec.SecureConn, tap *tapped, e
 	for i, socket := range []net.Conn{accepted, tap} {
 		t.Cleanup(func() { socket.Close() })
 		identity, _, _ := crypto.GenerateEd25519Key(testkit.Random(uint64(i), 64))
-		transport, err := newTLS(wire.KeyedTLSProtocol, identity, nil)
+		peers, err := pstoremem.NewPeerstore()
+		testkit.Check(t, err)
+		t.Cleanup(func() { peers.Close() })
+		transport, err := tlsTransport{peers: peers}.build(wire.KeyedTLSProtocol, identity, nil)
 		testkit.Check(t, err)
 		keyed, err := pnet.NewProtectedConn(bytes.Repeat(keys[i:i+1], 32), socket)
 		testkit.Check(t, err)

@@ -35,9 +35,7 @@ func (surroundings) Now() time.Time { return time.Now() }
 
 func (s surroundings) After(d time.Duration, f func()) { time.AfterFunc(d, func() { s.Do(f) }) }
 
-func (s surroundings) RTT(to protocol.PeerID) time.Duration {
-	return s.cfg.Host.Peerstore().LatencyEWMA(peer.ID(to))
-}
+func (s surroundings) RTT(to protocol.PeerID) time.Duration { return s.cfg.Host.RTT(peer.ID(to)) }
 
 func (s surroundings) Send(to protocol.PeerID, m *wire.Envelope) {
 	if to == s.env.Self {

@@ -97,7 +97,7 @@ func (w *World) Attach(handle func(from protocol.PeerID, m *wire.Envelope)) {
 
 // Open adds a ring. It fills in what the settings need of the world.
 func (w *World) Open(r ring.Config, c catalog.Config) (p Place, err error) {
-	r.Env, r.Addrs, r.Step, r.Frugal = w.env, w.addrs, w.cfg.Step, true
+	r.Env, r.Addrs, r.Step = w.env, w.addrs, w.cfg.Step
 	r.Learn = func(id protocol.PeerID, addrs [][]byte) { w.cfg.Host.Learn(peer.ID(id), addrs) }
 	w.Do(func() {
 		p.Ring = ring.New(r)
