@@ -19,6 +19,10 @@ const (
 	maxSpare   = 256
 )
 
+// maxBacklog bounds the bytes that have arrived and wait for the caller. Only
+// blocks far larger than they were wanted as can reach it.
+const maxBacklog = 64 << 20
+
 // Holder is a peer to fetch from.
 type Holder struct {
 	ID protocol.PeerID
@@ -37,6 +41,7 @@ type Session struct {
 	running    sync.WaitGroup
 	progress   atomic.Int64  // when bytes last arrived, in Unix nanoseconds
 	changed    chan struct{} // signals arrivals
+	backlog    atomic.Int64  // the bytes of arrived
 
 	mu        sync.Mutex
 	wants     map[cid.Cid]*want
@@ -172,6 +177,7 @@ func (s *Session) complete(w *want, b *blocks.BasicBlock, from protocol.PeerID) 
 	delete(s.wants, w.cid)
 	s.remember(w, b)
 	s.arrived = append(s.arrived, b)
+	s.backlog.Add(int64(len(b.RawData())))
 	if !slices.Contains(s.delivered, from) {
 		s.delivered = append(s.delivered, from)
 	}
@@ -210,7 +216,17 @@ func (s *Session) collect() []blocks.Block {
 	s.dispatch()
 	arrived := s.arrived
 	s.arrived = nil
+	s.backlog.Store(0)
 	return arrived
+}
+
+func (s *Session) awaitRoom(ctx context.Context) error {
+	for s.backlog.Load() > maxBacklog {
+		if err := sleep(ctx, quietAfter); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // State is how a session is doing.

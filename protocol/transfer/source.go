@@ -212,6 +212,9 @@ func (src *source) receive(r *bufio.Reader) error {
 	w := owed[0]
 	var b *blocks.BasicBlock
 	if !header.GetMissing() {
+		if err := s.awaitRoom(src.ctx); err != nil {
+			return err
+		}
 		data, err := src.readBlock(r, int(header.GetSize()))
 		if err != nil {
 			return err

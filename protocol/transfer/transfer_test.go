@@ -323,3 +323,26 @@ func FuzzServeAnswersOnlyWithWellFormedBlocks(f *testing.F) {
 		}
 	})
 }
+
+func TestBlocksLargerThanWantedDoNotPileUp(t *testing.T) {
+	w := newWorld(t, maxBacklog/blockBytes+40)
+	w.peer(t.Context(), "holder", w.honest)
+	s := w.peer(t.Context(), "requester", nothing).NewSession(false)
+	defer s.Close()
+	s.Add(Holder{ID: "holder"})
+	for _, c := range w.cids {
+		s.Want(c, 1)
+	}
+	testkit.Eventually(t, func() error {
+		if s.backlog.Load() <= maxBacklog {
+			return errors.New("there is still room")
+		}
+		return nil
+	})
+	time.Sleep(quietAfter) // a source that goes on has time to show it
+	first := len(s.Receive(t.Context(), 0))
+	if first != maxBacklog/blockBytes+1 {
+		t.Errorf("%d blocks waited", first)
+	}
+	w.receive(s, len(w.cids)-first)
+}

@@ -47,6 +47,7 @@ type cursor struct {
 	visited int64
 	visit   func(blocks.Block) error
 
+	scout     scout
 	expansion expansion
 }
 
@@ -55,6 +56,7 @@ type pending struct {
 	cid       cid.Cid
 	size      int64 // of its subtree, by its link
 	requested bool
+	scouted   bool  // requested by the scout, and not yet here
 	node      *node // once it has arrived; its links then follow it in the list
 }
 
@@ -77,7 +79,9 @@ func (c *cursor) next(ctx context.Context) (*node, error) {
 	}
 	n := c.head.node
 	size := int64(len(n.block.RawData()))
-	c.head, c.count = c.head.next, c.count-1
+	done := c.head
+	c.head, c.count = done.next, c.count-1
+	done.next, done.node = nil, nil // the scout may still list it
 	c.held -= size
 	c.visited += size
 	c.slack += max(size, minWeight)
@@ -104,6 +108,7 @@ func (c *cursor) advance(ctx context.Context, wait bool) error {
 	if c.grown || c.slack >= window/16 || c.head.node == nil && !c.head.requested {
 		c.scan(window)
 	}
+	c.scoutAhead(window)
 	return c.receive(ctx, wait, window)
 }
 
@@ -132,17 +137,19 @@ func (c *cursor) scan(window int64) {
 		if p.size == 0 && p.cid.Type() != cid.Raw || c.misled {
 			weight = max(weight, maxWeight)
 		}
-		ahead += weight
-		if p.requested {
-			continue
+		if ahead += weight; !p.requested {
+			c.request(p, weight)
 		}
-		p.requested = true
-		if c.waiting[p.cid] = append(c.waiting[p.cid], p); len(c.waiting[p.cid]) == 1 {
-			if p.cid.Type() != cid.Raw {
-				weight = min(weight, 8*minWeight) // a node is far smaller than its subtree
-			}
-			c.fetcher.Request(p.cid, int(min(weight, maxWeight)))
+	}
+}
+
+func (c *cursor) request(p *pending, weight int64) {
+	p.requested = true
+	if c.waiting[p.cid] = append(c.waiting[p.cid], p); len(c.waiting[p.cid]) == 1 {
+		if p.cid.Type() != cid.Raw {
+			weight = min(weight, 8*minWeight) // a node is far smaller than its subtree
 		}
+		c.fetcher.Request(p.cid, int(min(weight, maxWeight)))
 	}
 }
 
@@ -157,6 +164,7 @@ func (c *cursor) take(b blocks.Block, window int64) error {
 	// block is dropped, to be asked for again when the reader is nearer.
 	crowded := c.held > 2*window+maxWeight && !slices.Contains(waiters, c.head)
 	for _, p := range waiters {
+		c.scout.arrived(p, n)
 		c.misled = c.misled || int64(len(b.RawData())) > max(p.size, minWeight)
 		if crowded {
 			p.requested = false
@@ -177,5 +185,6 @@ func (c *cursor) fill(p *pending, n *node) error {
 		p.next = &pending{next: p.next, cid: l.Cid, size: int64(min(l.Size, maxSize))}
 		c.grown = true
 	}
+	c.scout.note(p)
 	return nil
 }

@@ -220,6 +220,25 @@ func TestAWideFolderIsFetchedInFewRoundTrips(t *testing.T) {
 	}
 }
 
+func TestFoldersBeyondTheWindowCostNoRoundTrips(t *testing.T) {
+	const branches, depth = 10, 6
+	m := newMemory()
+	m.window = 2 << 20
+	var links []*ipld.Link
+	for i := range branches {
+		leaves, totals := m.importTree(t, folder(2, func(j int) string { return string(testkit.Bytes(uint64(2*i+j), 1<<20)) }))
+		link := &ipld.Link{Cid: leaves, Size: uint64(totals.DAGSize)}
+		for range depth {
+			link = m.node(unixfs.FolderPBData(), named("sub", link))
+		}
+		links = append(links, named(fmt.Sprint(i), link))
+	}
+	_, err := m.export(m.node(unixfs.FolderPBData(), links...).Cid, tree.Discard{})
+	if testkit.Check(t, err); m.trips > depth+2*branches || m.peak > m.window+1<<20 {
+		t.Errorf("%d round trips, and %d bytes held at once", m.trips, m.peak)
+	}
+}
+
 func TestReadingAheadStaysWithinTheWindow(t *testing.T) {
 	m := newMemory()
 	root, _ := m.importTree(t, file(testkit.Random(1, 64<<20)))
