@@ -3,7 +3,6 @@ package store
 import (
 	"errors"
 	"fmt"
-	"maps"
 
 	"github.com/dgraph-io/badger/v4"
 	blocks "github.com/ipfs/go-block-format"
@@ -24,11 +23,12 @@ type batch struct {
 	blocks []blocks.Block
 	// files has the large blocks that were written and that nothing points to yet.
 	files map[string]pointer
+	pack  *pack // nil without one, and once something points into it
 	// intact has the blocks that were found stored and sound.
 	intact map[string]bool
 }
 
-// withBatch writes the large blocks that the store lacks, and then runs commit
+// withBatch writes the files for the blocks that the store lacks, and then runs commit
 // with Store.write held. The slow part thus keeps no other writer waiting.
 func (s *Store) withBatch(list []blocks.Block, commit func(*batch) error) error {
 	s.batches <- struct{}{}
@@ -40,6 +40,9 @@ func (s *Store) withBatch(list []blocks.Block, commit func(*batch) error) error 
 	defer func() {
 		for hash, p := range b.files {
 			s.large.discard(s.large.path([]byte(hash), p))
+		}
+		if b.pack != nil {
+			s.large.discard(s.large.packPath(b.pack.serial))
 		}
 	}()
 	if err := s.prepare(b); err != nil {
@@ -61,23 +64,38 @@ func (s *Store) prepare(b *batch) error {
 	txn := s.db.NewTransaction(false)
 	defer txn.Discard()
 	b.intact = map[string]bool{}
-	lacking := map[string][]byte{}
+	files, seen := map[string][][]byte{}, make(map[string]bool, len(b.blocks))
+	var loose []blocks.Block
 	var scratch []byte
 	for _, block := range b.blocks {
-		hash := string(block.Cid().Hash())
-		if _, written := b.files[hash]; written || b.intact[hash] {
+		hash, data := string(block.Cid().Hash()), block.RawData()
+		if _, written := b.files[hash]; written || seen[hash] {
 			continue
 		}
+		seen[hash] = true
 		var err error
-		if scratch, err = s.readBlock(txn, []byte(hash), scratch[:0]); err == nil {
+		switch scratch, err = s.readBlock(txn, []byte(hash), scratch[:0]); {
+		case err == nil:
 			b.intact[hash] = true
-		} else if len(block.RawData()) >= largeBytes {
-			lacking[hash] = block.RawData()
+		case len(data) >= largeBytes:
+			b.files[hash] = s.large.place(data)
+			files[s.large.path([]byte(hash), b.files[hash])] = [][]byte{data}
+		case packable(len(data)) && b.pack == nil:
+			loose = append(loose, block)
 		}
 	}
-	written, err := s.large.write(lacking)
-	maps.Copy(b.files, written)
-	return err
+	if p, content := s.large.newPack(loose); p != nil {
+		b.pack, files[s.large.packPath(p.serial)] = p, content
+	}
+	return createAll(files)
+}
+
+// pointerTo returns where a block has been written, if it has.
+func (b *batch) pointerTo(hash string) (p pointer, written bool) {
+	if p, written = b.files[hash]; !written && b.pack != nil {
+		p, written = b.pack.blocks[hash]
+	}
+	return p, written
 }
 
 // writeBatch stores blocks in one transaction, evicting first if it must.
@@ -179,21 +197,24 @@ func (c *change) replaceValue(b *batch, block blocks.Block) error {
 func (c *change) setValue(b *batch, block blocks.Block) error {
 	hash, data := block.Cid().Hash(), block.RawData()
 	c.stored[string(hash)] = true
-	if len(data) < largeBytes {
-		c.set(blockKey(hash), data)
-		return nil
-	}
-	p, written := b.files[string(hash)]
-	if !written {
+	switch p, written := b.pointerTo(string(hash)); {
+	case written:
+		c.setEntry(badger.NewEntry(blockKey(hash), p.encode()).WithMeta(pointerMeta))
+	case len(data) >= largeBytes:
 		return errUnprepared
+	default:
+		c.set(blockKey(hash), data)
 	}
-	c.setEntry(badger.NewEntry(blockKey(hash), p.encode()).WithMeta(pointerMeta))
 	return nil
 }
 
 func (c *change) commitBatch(b *batch) error {
+	packed := b.pack != nil && c.addPack(b.pack)
 	if err := c.commit(); err != nil {
 		return err
+	}
+	if packed {
+		b.pack = nil
 	}
 	for hash := range c.stored {
 		delete(b.files, hash)

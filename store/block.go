@@ -11,14 +11,20 @@ import (
 
 // Block appends the block c to buf. It fails with [ErrNotFound] or [ErrDamaged].
 func (s *Store) Block(c cid.Cid, buf []byte) ([]byte, error) {
-	txn := s.db.NewTransaction(false)
-	defer txn.Discard()
-	buf, err := s.readBlock(txn, c.Hash(), buf)
+	read := func() ([]byte, error) {
+		txn := s.db.NewTransaction(false)
+		defer txn.Discard()
+		return s.readBlock(txn, c.Hash(), buf)
+	}
+	data, err := read()
+	if errors.Is(err, ErrDamaged) { // or upkeep has just moved it out of its pack
+		data, err = read()
+	}
 	if errors.Is(err, ErrDamaged) {
 		s.suspect(c.Hash())
 		err = fmt.Errorf("block %s: %w", c, err)
 	}
-	return buf, err
+	return data, err
 }
 
 // readBlock appends a block that is intact. Badger checks the CRC of a value in
@@ -62,12 +68,20 @@ func matches(hash, data []byte) bool {
 
 // dropValue deletes a block's bytes, and leaves its count alone.
 func (c *change) dropValue(hash []byte, size int) {
-	if size < largeBytes {
-		c.deadBytes += int64(size)
-	} else if item, err := c.txn.Get(blockKey(hash)); err == nil {
-		if p, ok := pointerOf(item); ok {
-			c.trash = append(c.trash, c.store.large.path(hash, p))
+	var p pointer
+	var outside bool
+	if size >= inlineBytes {
+		if item, err := c.txn.Get(blockKey(hash)); err == nil {
+			p, outside = pointerOf(item)
 		}
+	}
+	switch {
+	case p.packed:
+		c.thin(p.serial, int64(size))
+	case outside:
+		c.trash = append(c.trash, c.store.large.path(hash, p))
+	case size < largeBytes:
+		c.deadBytes += int64(size)
 	}
 	c.delete(blockKey(hash))
 }

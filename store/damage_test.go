@@ -74,7 +74,7 @@ func TestVerifyFindsEveryDamagedBlockInExactlyOneRange(t *testing.T) {
 		list = append(list, block(seed+1))
 	}
 	pin(t, s, 1, list...)
-	gone, _ := filepath.Glob(filepath.Join(dir, "large", "*", "*"))
+	gone, _ := filepath.Glob(filepath.Join(dir, "large", "*", "*-*"))
 	testkit.Check(t, errors.Join(os.Remove(gone[0]), testkit.Damage(dir, list[7].RawData()[:32])))
 	low, lowErr := s.Verify(t.Context(), 0, 1<<29, nil)
 	high, highErr := s.Verify(t.Context(), 1<<29+1, math.MaxUint32, nil)
@@ -91,19 +91,18 @@ func TestVerifyFindsEveryDamagedBlockInExactlyOneRange(t *testing.T) {
 func TestAStartSweepsAwayLargeFilesThatNothingPointsTo(t *testing.T) {
 	dir, opts, kept, orphan := t.TempDir(), Options{Capacity: 10 << 20}, sized(1, 1<<20), sized(2, 1<<20)
 	s := open(t, dir, opts)
-	pin(t, s, 1, kept)
-	_, err := s.large.write(map[string][]byte{string(kept.Cid().Hash()): kept.RawData(), string(orphan.Cid().Hash()): orphan.RawData()})
-	testkit.Check(t, errors.Join(err, s.Close()))
+	pin(t, s, 1, append(packful(10, 4), kept)...)
+	testkit.Check(t, s.prepare(&batch{blocks: append(packful(20, 4), orphan), files: map[string]pointer{}}))
+	twin := s.large.path(kept.Cid().Hash(), s.large.place(kept.RawData()))
+	testkit.Check(t, errors.Join(createAll(map[string][][]byte{twin: {kept.RawData()}}), s.Close()))
 	s = open(t, dir, opts)
 	testkit.Eventually(t, func() error {
-		if files, _ := filepath.Glob(filepath.Join(dir, "large", "*", "*")); len(files) != 1 {
+		if files, _ := filepath.Glob(filepath.Join(dir, "large", "*", "*")); len(files) != 2 {
 			return fmt.Errorf("files: %v", files)
 		}
 		return nil
 	})
-	if data, err := s.Block(kept.Cid(), nil); err != nil || !bytes.Equal(data, kept.RawData()) {
-		t.Errorf("the block that is in use: %v", err)
-	}
+	testkit.Check(t, reads(s, append(packful(10, 4), kept)))
 }
 
 func TestATableKeepsItsOrderAndItsOwnRows(t *testing.T) {

@@ -17,6 +17,8 @@ const (
 	usedPrefix    = 'u' // alone: the used bytes
 	largePrefix   = 'l' // alone: the part of them that is in large blocks
 	lostPrefix    = 'd' // + multihash: the block was damaged, and dropped
+	packPrefix    = 'p' // + serial + size: the multihashes in a pack
+	thinnedPrefix = 'q' // + serial: the pack has lost blocks
 	tablePrefix   = 't' // + name + 0 + key: a row of a Table
 	scratchPrefix = 'z' // short-lived values of upkeep
 )
@@ -29,6 +31,13 @@ func blockKey(hash []byte) []byte { return append([]byte{blockPrefix}, hash...) 
 func refsKey(hash []byte) []byte  { return append([]byte{refsPrefix}, hash...) }
 func lostKey(hash []byte) []byte  { return append([]byte{lostPrefix}, hash...) }
 func entryKey(id uint64) []byte   { return binary.BigEndian.AppendUint64([]byte{entryPrefix}, id) }
+
+// packKey is how a pack's key begins.
+func packKey(serial uint64) []byte { return binary.BigEndian.AppendUint64([]byte{packPrefix}, serial) }
+
+func thinnedKey(serial uint64) []byte {
+	return binary.BigEndian.AppendUint64([]byte{thinnedPrefix}, serial)
+}
 
 func memberKey(id uint64, hash []byte) []byte {
 	return append(binary.BigEndian.AppendUint64([]byte{memberPrefix}, id), hash...)

@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
-	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -38,35 +37,48 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// pointer says where a large block is. A serial number is never used twice
+// pointer says where a block's bytes are. A serial number is never used twice
 // for one block, so removing an old file cannot hit a newer one.
 type pointer struct {
 	serial    uint64
 	size, crc uint32
+	packed    bool
+	offset    uint32
 }
 
 func (p pointer) encode() []byte {
 	be := binary.BigEndian
-	return be.AppendUint32(be.AppendUint32(be.AppendUint64(nil, p.serial), p.size), p.crc)
+	raw := be.AppendUint32(be.AppendUint32(be.AppendUint64(make([]byte, 0, 20), p.serial), p.size), p.crc)
+	if p.packed {
+		raw = be.AppendUint32(raw, p.offset)
+	}
+	return raw
 }
 
 // pointerOf reports false for a block that is in badger itself.
 func pointerOf(item *badger.Item) (p pointer, ok bool) {
+	if item.UserMeta() != pointerMeta {
+		return p, false
+	}
 	v, err := item.ValueCopy(nil)
-	if err != nil || item.UserMeta() != pointerMeta || len(v) != 16 {
+	if err != nil || len(v) != 16 && len(v) != 20 {
 		return p, false
 	}
 	be := binary.BigEndian
-	return pointer{serial: be.Uint64(v), size: be.Uint32(v[8:]), crc: be.Uint32(v[12:])}, true
+	if p = (pointer{serial: be.Uint64(v), size: be.Uint32(v[8:]), crc: be.Uint32(v[12:]), packed: len(v) == 20}); p.packed {
+		p.offset = be.Uint32(v[16:])
+	}
+	return p, true
 }
 
-// largeBlocks is the folder of large blocks. A file is durable before a
+// largeBlocks is the folder of large blocks and packs. A file is durable before a
 // transaction points to it and is deleted after none does, so a crash leaves at
 // worst files that nothing points to, which the next start sweeps away.
 type largeBlocks struct {
 	dir   string
 	first uint64 // the first serial number of this run
 	next  atomic.Uint64
+	last  lastPack
 
 	mu    sync.Mutex
 	trash []string
@@ -101,22 +113,26 @@ func (l *largeBlocks) folder(number uint64) string {
 }
 
 func (l *largeBlocks) path(hash []byte, p pointer) string {
+	if p.packed {
+		return l.packPath(p.serial)
+	}
 	return filepath.Join(l.folder(p.serial>>folderBits), fmt.Sprintf("%03x-%x", p.serial&(1<<folderBits-1), hash))
 }
 
-// write stores blocks, by their hashes, durably and side by side. Even if it
-// fails, the result has every file that may exist.
-func (l *largeBlocks) write(blocks map[string][]byte) (map[string]pointer, error) {
-	written, folders := map[string]pointer{}, map[string]bool{}
-	errs := make(chan error, len(blocks))
-	for hash, data := range blocks {
-		p := pointer{serial: l.next.Add(1) - 1, size: uint32(len(data)), crc: crc32.Checksum(data, castagnoli)}
-		path := l.path([]byte(hash), p)
-		written[hash], folders[filepath.Dir(path)] = p, true
-		go func() { errs <- disk.Create(path, data) }()
+// place picks the file of a large block.
+func (l *largeBlocks) place(data []byte) pointer {
+	return pointer{serial: l.next.Add(1) - 1, size: uint32(len(data)), crc: crc32.Checksum(data, castagnoli)}
+}
+
+// createAll writes files, from the parts of each, durably and side by side.
+func createAll(files map[string][][]byte) error {
+	folders, errs := map[string]bool{}, make(chan error, len(files))
+	for path, parts := range files {
+		folders[filepath.Dir(path)] = true
+		go func() { errs <- disk.Create(path, parts...) }()
 	}
 	var err error
-	for range blocks {
+	for range files {
 		if failed := <-errs; err == nil {
 			err = failed
 		}
@@ -129,21 +145,31 @@ func (l *largeBlocks) write(blocks map[string][]byte) (map[string]pointer, error
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		err = fmt.Errorf("%w: the disk is full", ErrNoSpace)
 	}
-	return written, err
+	return err
 }
 
 // read appends a block to buf if its checksum holds.
 func (l *largeBlocks) read(hash []byte, p pointer, buf []byte) ([]byte, error) {
-	f, err := os.Open(l.path(hash, p))
-	if errors.Is(err, fs.ErrNotExist) {
-		return buf, ErrDamaged
-	}
-	if err != nil {
-		return buf, err
-	}
-	defer f.Close()
 	grown := slices.Grow(buf, int(p.size))[:len(buf)+int(p.size)]
-	if _, err := io.ReadFull(f, grown[len(buf):]); err != nil || crc32.Checksum(grown[len(buf):], castagnoli) != p.crc {
+	data := grown[len(buf):]
+	if !l.last.read(p, data) {
+		f, err := os.OpenFile(l.path(hash, p), os.O_RDONLY|disk.NoWait, 0)
+		if errors.Is(err, fs.ErrNotExist) {
+			return buf, ErrDamaged
+		}
+		if err != nil {
+			return buf, err
+		}
+		if _, err = f.ReadAt(data, int64(p.offset)); p.packed {
+			l.last.keep(p.serial, f)
+		} else {
+			f.Close()
+		}
+		if err != nil {
+			return buf, ErrDamaged
+		}
+	}
+	if crc32.Checksum(data, castagnoli) != p.crc {
 		return buf, ErrDamaged
 	}
 	return grown, nil
@@ -171,6 +197,7 @@ func (l *largeBlocks) emptyTrash(keep int) {
 		path := l.trash[len(l.trash)-1]
 		l.trash = l.trash[:len(l.trash)-1]
 		l.mu.Unlock()
+		l.last.keep(0, nil)
 		_ = os.Remove(path) // the next start tries again
 	}
 }
@@ -199,6 +226,12 @@ func (s *Store) sweep(number uint64) {
 	txn := s.db.NewTransaction(false)
 	defer txn.Discard()
 	for _, e := range entries {
+		if digits, isPack := strings.CutSuffix(e.Name(), packExt); isPack {
+			if n, err := strconv.ParseUint(digits, 16, folderBits); err == nil && s.findPack(number<<folderBits|n) == nil {
+				_ = os.Remove(filepath.Join(folder, e.Name())) // the next start tries again
+			}
+			continue
+		}
 		_, digits, _ := strings.Cut(e.Name(), "-")
 		hash, err := hex.DecodeString(digits)
 		if err != nil || len(hash) == 0 {

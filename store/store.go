@@ -1,5 +1,5 @@
 // Package store keeps a peer's blocks and files in badger, under a quota. Only
-// the bytes of large blocks lie beside it, in files that badger points to.
+// the bytes of large blocks, and packs of small ones, lie beside it, in files that badger points to.
 //
 // A block is stored once and counts the files that refer to it. Every change
 // is one synchronous transaction that leaves those counts and the used bytes
@@ -149,6 +149,7 @@ func (s *Store) Close() error {
 	s.write.Lock()
 	defer s.write.Unlock()
 	s.large.emptyTrash(0)
+	s.large.last.keep(0, nil)
 	if errors.Is(checkFree(s.dir, leastFree), ErrNoSpace) {
 		// Closing badger writes tables, which would kill the process. Its log has everything.
 		s.log.Warn("the disk is full, so the store stays locked until this process ends; nothing is lost")

@@ -136,9 +136,12 @@ func (s *Store) tidy(ctx context.Context, deadBytes int64) error {
 	return s.reclaim(ctx)
 }
 
-// reclaim compacts, since only that tells badger which values are dead, and
-// then rewrites the log files that hold them.
+// reclaim rewrites packs. It then compacts, since only that tells badger which
+// values are dead, and rewrites the log files that hold them.
 func (s *Store) reclaim(ctx context.Context) error {
+	if err := s.tendPacks(ctx); err != nil {
+		return err
+	}
 	if err := s.flushTree(); err != nil {
 		return fmt.Errorf("flush the store: %w", err)
 	}
@@ -196,9 +199,9 @@ func (s *Store) currentLog() string {
 	return slices.Max(append(disk.Named(s.dir, ".vlog"), ""))
 }
 
-// waste is what the value log takes on disk beyond the blocks.
+// waste is what the value log and the packs take on disk beyond the blocks.
 func (s *Store) waste() int64 {
-	var allocated int64
+	allocated := s.packedBytes()
 	for _, name := range disk.Named(s.dir, ".vlog") {
 		allocated += disk.Allocated(filepath.Join(s.dir, name))
 	}
@@ -209,7 +212,7 @@ func (s *Store) tolerableWaste() int64 {
 	return 2<<20 + int64(float64(s.usedSmall())*deadShare)
 }
 
-// usedSmall is the part of the used bytes that is in badger.
+// usedSmall is the part of the used bytes that is in badger or in packs.
 func (s *Store) usedSmall() int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -13,6 +13,7 @@ import (
 )
 
 // NoWait is the flag that keeps opening a pipe from blocking.
+// On a regular file it spares the four system calls in which package os would try it.
 const NoWait = unix.O_NONBLOCK
 
 // Free returns the bytes that can still be written on dir's file system.

@@ -90,7 +90,7 @@ func (t *Target) File(name string, meta Meta, content io.Reader) error {
 	if err != nil {
 		return err
 	}
-	f, err := dir.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL, initialMode(meta, 0o666))
+	f, err := dir.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL|disk.NoWait, initialMode(meta, 0o666))
 	if err != nil {
 		return t.explain(name, err)
 	}

@@ -25,7 +25,7 @@ const (
 )
 
 // settleSteps lets the fingers of a ring that has stopped growing become exact.
-const settleSteps = 140
+const settleSteps = 24
 
 // world is one variant under one seed.
 type world struct {
@@ -131,7 +131,12 @@ func (w *world) form(ctx context.Context) error {
 		w.peers = append(w.peers, p)
 		w.net.Run((10 * w.step() / time.Duration(n+10)).Truncate(time.Millisecond))
 	}
-	w.net.Run(settleSteps * w.step())
+	for range settleSteps {
+		for _, p := range w.peers {
+			p.ring.Hurry() // stale fingers would add to the load that the schemes are measured against
+		}
+		w.net.Run(w.step())
+	}
 	slices.SortFunc(w.peers, func(a, b *peer) int { return strings.Compare(a.position(), b.position()) })
 	var all []*wire.Entry
 	for k := range w.cfg.Keywords {
