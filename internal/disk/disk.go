@@ -7,9 +7,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"syscall"
-
-	pool "github.com/libp2p/go-buffer-pool"
 )
 
 // Named lists the names in dir that end in ext. A folder that cannot be read
@@ -29,7 +26,10 @@ func Named(dir, ext string) []string {
 // is either the old one or the new one.
 func WriteFile(path string, data []byte) error {
 	temp := path + ".tmp"
-	err := create(temp, data, 0)
+	err := create(temp, 0, func(f *os.File) error {
+		_, err := f.Write(data)
+		return err
+	})
 	if err == nil {
 		err = os.Rename(temp, path)
 	}
@@ -46,46 +46,6 @@ func MakeDir(path string) error {
 		return err
 	}
 	return SyncDir(filepath.Dir(path))
-}
-
-// Create writes parts to a file, with zeros up to a whole sector, and syncs it.
-// It makes the folder if need be. Where it can, it writes past the page cache,
-// which saves a copy and spares what is cached.
-func Create(path string, parts ...[]byte) error {
-	const sector = 4096
-	data := parts[0]
-	if len(parts) > 1 || len(data)%sector != 0 {
-		size := 0
-		for _, part := range parts {
-			size += len(part)
-		}
-		data = pool.Get((size + sector - 1) / sector * sector)
-		defer pool.Put(data)
-		rest := data
-		for _, part := range parts {
-			rest = rest[copy(rest, part):]
-		}
-		clear(rest)
-	}
-	err := create(path, data, direct)
-	if errors.Is(err, fs.ErrNotExist) {
-		if err = MakeDir(filepath.Dir(path)); err == nil {
-			err = create(path, data, direct)
-		}
-	}
-	if errors.Is(err, syscall.EINVAL) { // the file system or the alignment forbids it
-		err = create(path, data, 0)
-	}
-	return err
-}
-
-func create(path string, data []byte, flags int) error {
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|NoWait|flags, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(data)
-	return errors.Join(err, f.Sync(), f.Close())
 }
 
 // renameIfAbsent is RenameNew where the system cannot do it in one step.
