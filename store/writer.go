@@ -98,7 +98,7 @@ func (w *Writer) Put(b blocks.Block) error {
 	}
 	w.batch = append(w.batch, b)
 	w.bytes += len(b.RawData())
-	if (w.bytes >= minBatchBytes && w.bytes >= w.store.batchShare() || len(w.batch) >= batchBlocks) && w.wait(writerBatches-1) == nil {
+	if (w.bytes >= minBatchBytes && w.bytes >= w.batchShare() || len(w.batch) >= batchBlocks) && w.wait(writerBatches-1) == nil {
 		batch, done := w.batch, make(chan error, 1)
 		w.batch, w.bytes, w.inFlight = nil, 0, append(w.inFlight, done)
 		go func() { done <- w.writeBatch(batch) }()
@@ -106,9 +106,15 @@ func (w *Writer) Put(b blocks.Block) error {
 	return w.err
 }
 
-func (s *Store) batchShare() int {
+// batchShare is double for a put, which waits for little but the disk's syncs
+// and holds no read-ahead.
+func (w *Writer) batchShare() int {
+	s := w.store
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if w.entry.State == staging {
+		return 2 * batchBytes / s.writers
+	}
 	return batchBytes / s.writers
 }
 

@@ -6,6 +6,8 @@ import (
 	"cmp"
 	"fmt"
 	"os"
+	"os/exec"
+	"path/filepath"
 	"time"
 
 	"peerd/internal/netlab"
@@ -67,14 +69,14 @@ func putBoth(b *bench) error {
 	if err := cmp.Or(largeErr, treeErr); err != nil {
 		return err
 	}
-	if err := b.racePuts("put 1 GiB", large, 2); err != nil {
+	if err := b.racePuts("put 1 GiB", large, 2, b.diskAlone(large)); err != nil {
 		return err
 	}
 	return b.racePuts("put Go's source", tree, 5)
 }
 
 // racePuts compares the results by their CIDs, which cover every byte.
-func (b *bench) racePuts(work, input string, times float64) error {
+func (b *bench) racePuts(work, input string, times float64, more ...runner) error {
 	var ours string
 	var kubo runner
 	if b.kubo != "" {
@@ -92,7 +94,17 @@ func (b *bench) racePuts(work, input string, times float64) error {
 			})
 		}, times}
 	}
-	return b.race(work, b.peerdPut(input, &ours, new(int64)), kubo)
+	return b.race(work, append([]runner{b.peerdPut(input, &ours, new(int64)), kubo}, more...)...)
+}
+
+// diskAlone only copies a file to the disk and syncs it, which Kubo does not.
+func (b *bench) diskAlone(input string) runner {
+	return runner{name: "dd, synced", once: func() (time.Duration, error) {
+		return timed(func() error {
+			_, err := output(exec.CommandContext(b.ctx, "dd", "if="+input, "of="+filepath.Join(b.dir, "copy"), "bs=16M", "oflag=direct", "conv=fsync"))
+			return err
+		})
+	}}
 }
 
 func distant(b *bench) error {

@@ -3,10 +3,15 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"time"
+
+	"github.com/prometheus/procfs"
 
 	"peerd/internal/cluster"
 	"peerd/node/control"
@@ -105,11 +110,38 @@ func (b *bench) peerdGet(input string, from, to place, peak *int64, flags ...str
 	cid, err := holder.put(input)
 	return runner{name: "peerd", once: func() (time.Duration, error) {
 		d, err := b.startPeerd(to, holder)
+		if err == nil {
+			err = b.awaitIdle(holder, d)
+		}
 		if err != nil {
 			return 0, err
 		}
 		return d.get(cid, input, peak, holder)
 	}}, err
+}
+
+// awaitIdle lets peers finish their own business, such as handing names to a newcomer.
+func (b *bench) awaitIdle(peers ...*daemon) error {
+	const look, idleShare = 300 * time.Millisecond, 0.1
+	for before, deadline := math.Inf(-1), time.Now().Add(10*time.Minute); time.Now().Before(deadline); time.Sleep(look) {
+		var used float64
+		for _, d := range peers {
+			proc, err := procfs.NewProc(d.PID())
+			if err != nil {
+				return err
+			}
+			stat, err := proc.Stat()
+			if err = cmp.Or(err, b.ctx.Err()); err != nil {
+				return err
+			}
+			used += stat.CPUTime()
+		}
+		if used-before < idleShare*look.Seconds() {
+			return nil
+		}
+		before = used
+	}
+	return errors.New("the peers do not come to rest")
 }
 
 // peerdPut has a new peer put the input in each round.
