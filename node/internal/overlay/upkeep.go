@@ -69,7 +69,8 @@ func (o *Overlay) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-o.wake:
-		case <-time.After(wait):
+		case <-time.After(max(wait, pickPause)):
+			continue
 		}
 		select {
 		case <-ctx.Done():

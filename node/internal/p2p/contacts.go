@@ -28,6 +28,8 @@ const (
 	// Retries slow down from firstRetry to lastRetry.
 	firstRetry = 200 * time.Millisecond
 	lastRetry  = 3 * time.Second
+	// A peer with many connections looks only every calmRetry whether it has lost them all.
+	calmRetry = 15 * time.Second
 	// saveEvery, for each connected peer, paces the writes of the remembered
 	// ones: the more there are, the less one more matters.
 	saveEvery = 100 * time.Millisecond
@@ -152,7 +154,10 @@ func (c *Contacts) remember(e event.EvtPeerIdentificationCompleted) bool {
 
 func (c *Contacts) keepDialling(ctx context.Context) {
 	for wait, first := firstRetry, true; ; wait, first = min(2*wait, lastRetry), false {
-		c.dialAll(ctx, c.due(first))
+		due := c.due(first)
+		if c.dialAll(ctx, due); len(due) == 0 && len(c.host.Network().Peers()) >= fewConnections/2 {
+			wait = calmRetry
+		}
 		select {
 		case <-ctx.Done():
 			return

@@ -2,6 +2,7 @@ package p2p
 
 import (
 	"context"
+	"math/rand/v2"
 	"time"
 )
 
@@ -13,6 +14,8 @@ const (
 	// firstLook to lastLook, to meet those who joined at the same time.
 	firstLook = 250 * time.Millisecond
 	lastLook  = 20 * time.Second
+	// A refresh of the table dials all of it, and as many others.
+	refreshEvery = time.Hour
 )
 
 // Explore asks for a fresh look at the DHT, because a connection was made that
@@ -24,35 +27,36 @@ func (h *Host) Explore() {
 	}
 }
 
-// RunExplorer answers [Host.Explore] until ctx ends. By itself the DHT would
-// take minutes to look around.
+// RunExplorer answers [Host.Explore], and refreshes the DHT's table, until ctx
+// ends. A look finds only the peers with IDs near this one's. Those that the
+// rings connect to fill the rest of the table, which the DHT by itself would do
+// three times over, at half the cost of a join.
 func (h *Host) RunExplorer(ctx context.Context) {
 	var next <-chan time.Time
+	refresh := time.NewTimer(refreshEvery/2 + rand.N(refreshEvery/2))
+	defer refresh.Stop()
 	for pause := time.Duration(0); ; {
 		select {
 		case <-ctx.Done():
 			return
+		case <-refresh.C:
+			h.DHT.RefreshRoutingTable() //nolint:errcheck // the next makes up for a failure
+			refresh.Reset(refreshEvery)
+			continue
 		case <-h.explore:
 			pause, next = 0, time.After(tableCheck)
 			continue
 		case <-next:
 		}
-		switch next = nil; {
-		case h.DHT.RoutingTable().Size() == 0:
+		if next = nil; h.DHT.RoutingTable().Size() == 0 {
 			if len(h.Network().Peers()) > 0 {
 				next = time.After(5 * tableCheck)
 			}
 			continue
-		case pause == 0:
-			select {
-			case <-ctx.Done():
-			case <-h.DHT.RefreshRoutingTable(): //nolint:errcheck // the later looks make up for a failure
-			}
-		default:
-			look, cancel := context.WithTimeout(ctx, dialTimeout)
-			_, _ = h.DHT.GetClosestPeers(look, string(h.ID())) // meeting them is the point
-			cancel()
 		}
+		look, cancel := context.WithTimeout(ctx, dialTimeout)
+		_, _ = h.DHT.GetClosestPeers(look, string(h.ID())) // meeting them is the point
+		cancel()
 		if pause = max(4*pause, firstLook); pause <= lastLook {
 			next = time.After(pause)
 		}

@@ -101,7 +101,7 @@ func New(opts Options) (*Host, error) {
 	}
 	table, err := dht.New(h, dht.Mode(dht.ModeServer), dht.ProtocolPrefix(wire.DHTPrefix),
 		dht.DisableValues(), dht.RoutingTablePersistence(0),
-		dht.BucketSize(bucketSize), dht.Concurrency(parallelQueries), dht.RoutingTableRefreshPeriod(refreshEvery))
+		dht.BucketSize(bucketSize), dht.Concurrency(parallelQueries), dht.RoutingTableRefreshPeriod(refreshEvery), dht.DisableAutoRefresh())
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start the DHT: %w", err), h.Close())
 	}

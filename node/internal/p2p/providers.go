@@ -111,6 +111,10 @@ func (p *Providers) Run(ctx context.Context) {
 			}
 		}
 		sweptSize = min(sweptSize, size)
+		var check <-chan time.Time
+		if size <= largeTable { // a large one doubles slowly
+			check = time.After(growthCheck)
+		}
 		select {
 		case <-ctx.Done():
 			return
@@ -118,7 +122,7 @@ func (p *Providers) Run(ctx context.Context) {
 			if root, ok := p.overdue(now); ok {
 				p.Announce(root)
 			}
-		case <-time.After(growthCheck):
+		case <-check:
 		}
 	}
 }

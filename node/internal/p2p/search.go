@@ -13,8 +13,6 @@ const (
 	// come and go, and here connect nearly everyone to everyone.
 	bucketSize      = 8
 	parallelQueries = 3
-	// A refresh of the table dials all of it.
-	refreshEvery = time.Hour
 
 	// The search for a peer that stays away is repeated after a fraction of its
 	// absence, up to slowestSearch.

@@ -38,7 +38,8 @@ const (
 func secureOptions(private bool, peers peerstore.Peerstore) []libp2p.Option {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxMessageSize = frameBytes
-	muxer.MeasureRTTInterval = 10 * time.Minute // its keep-alive still notices a dead peer
+	// Waking for these is most of what an idle peer does. The rings notice a silent peer sooner.
+	muxer.KeepAliveInterval, muxer.MeasureRTTInterval = time.Minute, 10*time.Minute
 	options := []libp2p.Option{libp2p.Muxer(yamux.ID, &muxer), libp2p.Peerstore(peers)}
 	if private {
 		options = append(options, libp2p.Security(wire.KeyedTLSProtocol, tlsTransport{peers: peers}.build))
@@ -82,6 +83,9 @@ func (t tlsTransport) secure(conn net.Conn, handshake func(*lane) (sec.SecureCon
 	}
 	if keyed && (l.toRead == 0 || l.toWrite == 0) {
 		return nil, errors.Join(errors.New("the handshake did not end under the network key"), secured.Close())
+	}
+	if socket, ok := l.Conn.(interface{ SetKeepAlive(on bool) error }); ok {
+		_ = socket.SetKeepAlive(false) // the multiplexer has its own, and two only add traffic
 	}
 	_ = t.peers.Put(secured.RemotePeer(), rttKey, leastRTT(l.Conn)) // in memory it cannot fail
 	return &gathering{SecureConn: secured, lane: l}, nil
