@@ -126,12 +126,12 @@ func (s *Store) tendPack(serial uint64) error {
 	defer c.txn.Discard()
 	c.delete(thinnedKey(serial))
 	if key := s.findPack(serial); key != nil {
-		live, size, err := liveBlocks(c.txn, key, serial)
-		if errors.Is(err, ErrDamaged) {
+		switch live, size, err := liveBlocks(c.txn, key, serial); {
+		case errors.Is(err, ErrDamaged):
 			s.log.Warn("the list of a pack's blocks is damaged, so its space stays in use", "file", s.large.packPath(serial))
-		} else if err != nil {
+		case err != nil:
 			return err
-		} else if float64(size) < (1-deadShare)*float64(packSize(key)) {
+		case float64(size) < (1-deadShare)*float64(packSize(key)):
 			if err := c.unpack(live); err != nil {
 				return err
 			}

@@ -40,7 +40,7 @@ func (h *Host) RunExplorer(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case <-refresh.C:
-			h.DHT.RefreshRoutingTable() //nolint:errcheck // the next makes up for a failure
+			h.DHT.RefreshRoutingTable() // the next makes up for a failure
 			refresh.Reset(refreshEvery)
 			continue
 		case <-h.explore:
