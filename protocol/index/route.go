@@ -138,7 +138,7 @@ func (x *Index) forward(key wordKey, ask *wire.Ask) {
 		} else if r == nil {
 			x.ring.Suspect(next)
 		}
-		if r == nil {
+		if r == nil && x.ring.Detour(next) {
 			x.forward(key, onward)
 		}
 	})

@@ -14,10 +14,11 @@
 // Call [Ring.Found] on the first peer, and [Ring.Meet] on the others.
 //
 // To reach a key's owner, call [Ring.Locate]; or forward your own messages by
-// [Ring.NextHop] until [Ring.Owns] is true, and call [Ring.Suspect] on a hop that
-// stays silent. [Ring.Watch] tells when the range or the peers on either side
-// change. Ownership is only each peer's present belief: two peers may both
-// believe it for a moment. Package catalog stores records safely on top of that.
+// [Ring.NextHop] until [Ring.Owns] is true, and call [Ring.Suspect] and
+// [Ring.Detour] on a hop that stays silent. [Ring.Watch] tells when the range or
+// the peers on either side change. Ownership is only each peer's present belief:
+// two peers may both believe it for a moment. Package catalog stores records
+// safely on top of that.
 package ring
 
 import (
@@ -236,7 +237,7 @@ func (r *Ring) tick() {
 		return
 	}
 	r.env.Clock.After(r.cfg.Step, r.tick)
-	r.steps++
+	r.steps, r.detours = r.steps+1, 0
 	r.retryContacts()
 	if r.state == inside {
 		r.stabilise()

@@ -165,3 +165,31 @@ func TestSpansBehaveAsSets(t *testing.T) {
 		}
 	})
 }
+
+func TestSearchesDoNotMultiplyWhenEveryAnswerIsLate(t *testing.T) {
+	const n, steps = 40, 20
+	c := crowded(n)
+	finds := 0
+	c.net.Observe = func(_, _ int, m *wire.Envelope) {
+		if m.GetRing().GetFind() != nil {
+			finds++
+		}
+	}
+	// A hop gets the search in time, but its word of that comes after the beat.
+	c.net.Delay = func(_, _ int) time.Duration { return DefaultStep / 6 }
+	for range steps {
+		for i, r := range c.rings {
+			r.Locate(c.rings[(i+n-9)%n].self.Position, func(Owner, bool) {})
+		}
+		c.net.Run(DefaultStep)
+	}
+	c.net.Run(10 * DefaultStep)
+	if t.Logf("%d hops for each search", finds/(n*steps)); finds > 60*n*steps {
+		t.Error("want at most 60")
+	}
+	c.net.Delay = nil
+	c.net.Run(4 * DefaultStep)
+	if owner := c.locate(t, c.rings[3], c.rings[30].self.Position); memnet.Number(owner.ID) != 30 {
+		t.Errorf("afterwards a search ends at peer %d, want 30", memnet.Number(owner.ID))
+	}
+}

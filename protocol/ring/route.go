@@ -5,10 +5,14 @@ import (
 	"peerd/protocol/wire"
 )
 
+// maxDetours bounds what [Ring.Detour] allows in a step.
+const maxDetours = 4
+
 // routes holds the searches that this peer started.
 type routes struct {
 	lastSearch uint64
 	searches   map[uint64]func(Owner, bool)
+	detours    int // in this step
 }
 
 // Owner is the member that owns a key.
@@ -133,12 +137,25 @@ func (r *Ring) forward(find *wire.Find) {
 	onward := &wire.Find{Origin: find.GetOrigin(), Search: find.GetSearch(), Key: find.GetKey(), Hops: find.GetHops() + 1}
 	r.call(next.ID, r.once, &wire.Ring{Body: &wire.Ring_Find{Find: onward}}, func(answer *wire.Ring) {
 		if answer == nil {
-			r.Suspect(next.ID)
+			if r.Suspect(next.ID); !r.Detour(next.ID) {
+				return
+			}
 		}
 		if answer.GetSender() == nil {
 			r.forward(onward)
 		}
 	})
+}
+
+// Detour reports whether a message may be sent another way, because a hop stayed
+// silent. One that is only slow passes it on too, so where all are slow each hop
+// would double the messages. Beyond a few, their origins must try again.
+func (r *Ring) Detour(silent protocol.PeerID) bool {
+	if r.Failed(silent) {
+		return true
+	}
+	r.detours++
+	return r.detours <= maxDetours
 }
 
 func (r *Ring) handleLocated(m *wire.Ring) {
