@@ -125,6 +125,9 @@ func TestOurMetricsPassPromtoolAndAreDocumented(t *testing.T) {
 	if ours.Len() == 0 || !strings.Contains(body, "\nlibp2p_") || !strings.Contains(body, "\ngo_goroutines") {
 		t.Errorf("a group of metrics is missing from:\n%s", body)
 	}
+	if strings.Contains(body, "libp2p_rcmgr_") {
+		t.Error("the resource manager's metrics are shown, though nothing counts them")
+	}
 	for path, want := range map[string]int{"/healthz": 200, "/readyz": 200, "/v1/invite": 401, "/debug/pprof/": 401} {
 		if code, _ := testkit.Fetch(t, "http://"+p.Status.HTTP+path); code != want {
 			t.Errorf("%s gave %d, want %d", path, code, want)

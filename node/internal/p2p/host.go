@@ -87,7 +87,7 @@ func New(opts Options) (*Host, error) {
 		libp2p.BandwidthReporter(active),
 		libp2p.ResourceManager(resources),
 		libp2p.SwarmOpts(swarm.WithDialRanker(preferTCP)),
-		libp2p.PrometheusRegisterer(opts.Registry),
+		libp2p.PrometheusRegisterer(liveMetrics{opts.Registry}),
 		libp2p.AddrsFactory(func(addrs []ma.Multiaddr) []ma.Multiaddr { return slices.Concat(announced, addrs) }),
 	}
 	if opts.Key != nil {
