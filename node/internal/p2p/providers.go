@@ -16,10 +16,10 @@ const (
 	// growthCheck is how often the DHT's size is compared with the last sweep's.
 	growthCheck = 2 * time.Second
 	// In a DHT table of more than largeTable peers, a file that can wait is
-	// announced once it has been held for lateAfter, and one in lateEvery.
+	// announced once it has been held for lateAfter, and only one in that time:
+	// its look-up makes new connections, and costs what minutes of idling do.
 	largeTable = 3 * bucketSize
 	lateAfter  = 10 * time.Minute
-	lateEvery  = 30 * time.Second
 )
 
 // Providers keeps provider records in the DHT for the files that a peer holds.
@@ -100,7 +100,7 @@ func (p *Providers) Run(ctx context.Context) {
 		workers.Go(func() { p.work(ctx) })
 	}
 	var sweptAt time.Time
-	late := time.NewTicker(lateEvery)
+	late := time.NewTicker(lateAfter)
 	defer late.Stop()
 	for sweptSize := -1; ; {
 		size := p.host.DHT.RoutingTable().Size()
