@@ -83,13 +83,12 @@ func (n *Node) startHost(member membership) error {
 		return err
 	}
 	c := n.content
-	c.Host, err = p2p.New(p2p.Options{Identity: identity, Key: member.Key, Announce: n.cfg.Announce, Registry: n.metrics.Registry})
+	c.Host, err = p2p.New(p2p.Options{Identity: identity, Key: member.Key, Announce: n.cfg.Announce, Holds: c.Provides, Registry: n.metrics.Registry})
 	if err != nil {
 		return err
 	}
 	n.undo = append(n.undo, c.Host.Close)
-	c.Providers = p2p.NewProviders(c.Host, c.Store.Roots)
-	c.Providers.CanWait = c.SmallReplica
+	c.Providers = p2p.NewProviders(c.Host, c.Store.Roots, c.SmallReplica)
 	c.Contacts, err = p2p.NewContacts(c.Host, member.seeds, member.Peers, func(peers []peer.AddrInfo) error {
 		member.Met, member.Peers = true, peers
 		return n.dir.SaveNetwork(member.Network)

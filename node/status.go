@@ -20,7 +20,7 @@ func (n *Node) status() control.Status {
 		ID: id.String(), Version: version.String(), Addrs: []string{}, HTTP: n.http, Gateway: n.gateway, Data: n.dir.Path(), Network: "private",
 		Ready: !c.Contacts.Joining(), Problem: c.Contacts.Problem(),
 		Neighbours: len(c.Overlay.Neighbours()), Connections: len(c.Host.Network().Peers()),
-		Downloads: c.Downloads(), Files: len(c.Store.Roots()), UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
+		Downloads: c.Downloads(), Files: usage.Files, UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
 		Policy: cfg.Policy, Forward: cfg.Forward,
 		KeptBytes: usage.Kept, ShortFiles: c.Copies.Short(), DamagedFiles: len(c.Store.Lost()), Ring: n.ringStatus(),
 	}

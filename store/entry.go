@@ -79,6 +79,13 @@ func (s *Store) index(e *entry) {
 	}
 }
 
+// tally adds a record to the totals, or with sign -1 takes it off. It needs mu.
+func (s *Store) tally(r record, sign int) {
+	if s.kept += int64(sign) * r.kept(); r.State == whole {
+		s.counts[r.kind()] += sign
+	}
+}
+
 func (s *Store) load() error {
 	return s.db.View(func(txn *badger.Txn) error {
 		used, usedErr := readUint64(txn, []byte{usedPrefix})
@@ -95,7 +102,7 @@ func (s *Store) load() error {
 				return fmt.Errorf("entry %d: %w", e.id, err)
 			}
 			s.byID[e.id], s.lastID = e, e.id
-			s.kept += e.kept()
+			s.tally(e.record, +1)
 			s.index(e)
 		}
 		return nil
@@ -180,7 +187,8 @@ func (c *change) commit() error {
 		if r.kept() < e.kept() {
 			s.doomed = nil
 		}
-		s.kept += r.kept() - e.kept()
+		s.tally(e.record, -1)
+		s.tally(r, +1)
 		e.record = r
 		s.index(e)
 	}

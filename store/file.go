@@ -35,13 +35,17 @@ type File struct {
 }
 
 func (e *entry) file() File {
-	f := File{Root: e.Root, Name: e.Name, Size: e.Size, DAGSize: e.DAGSize, Kind: Cache, Copy: e.Copy, Damaged: e.lost > 0, Added: e.Added}
-	if e.Pinned {
-		f.Kind = Pinned
-	} else if e.Copy {
-		f.Kind = Copy
+	return File{Root: e.Root, Name: e.Name, Size: e.Size, DAGSize: e.DAGSize, Kind: e.kind(), Copy: e.Copy, Damaged: e.lost > 0, Added: e.Added}
+}
+
+func (r *record) kind() Kind {
+	switch {
+	case r.Pinned:
+		return Pinned
+	case r.Copy:
+		return Copy
 	}
-	return f
+	return Cache
 }
 
 // mark adds or takes away a reason for holding a file.
@@ -129,12 +133,14 @@ func (s *Store) withFile(root cid.Cid, do func(*entry) error) error {
 }
 
 // Roots lists the files that are held whole, in no order.
-func (s *Store) Roots() []cid.Cid {
+func (s *Store) Roots() []cid.Cid { return s.Select(func(File) bool { return true }) }
+
+// Select lists the files that are held whole and wanted, in no order. wanted must not call the store.
+func (s *Store) Select(wanted func(File) bool) (roots []cid.Cid) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	roots := make([]cid.Cid, 0, len(s.byRoot))
 	for root, e := range s.byRoot {
-		if e.State == whole {
+		if e.State == whole && wanted(e.file()) {
 			roots = append(roots, root)
 		}
 	}
@@ -142,13 +148,8 @@ func (s *Store) Roots() []cid.Cid {
 }
 
 // Count returns how many files of a kind are held whole.
-func (s *Store) Count(kind Kind) (n int) {
+func (s *Store) Count(kind Kind) int {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, e := range s.byRoot {
-		if e.State == whole && e.file().Kind == kind {
-			n++
-		}
-	}
-	return n
+	return s.counts[kind]
 }

@@ -64,6 +64,7 @@ type Store struct {
 	mu        sync.Mutex
 	byID      map[uint64]*entry
 	byRoot    map[cid.Cid]*entry // whole and partial entries
+	counts    map[Kind]int       // of the whole ones
 	lastID    uint64
 	lost      map[string][]*entry // by the hash of a lost block
 	used      int64
@@ -87,7 +88,7 @@ type Store struct {
 func Open(dir string, opts Options) (*Store, error) {
 	s := &Store{
 		dir: dir, changed: func(cid.Cid, bool) {}, log: opts.Log,
-		byID: map[uint64]*entry{}, byRoot: map[cid.Cid]*entry{},
+		byID: map[uint64]*entry{}, byRoot: map[cid.Cid]*entry{}, counts: map[Kind]int{},
 		lost: map[string][]*entry{}, batches: make(chan struct{}, maxBatches),
 		suspects: make(chan []byte, maxSuspects), damage: make(chan struct{}, 1),
 		capacity: opts.Capacity, eviction: opts.Eviction,
@@ -164,6 +165,8 @@ type Usage struct {
 	Used, Capacity int64
 	// Kept is the part of Used that cannot be evicted. Blocks that files share make it too large.
 	Kept int64
+	// Files counts those that are held whole.
+	Files int
 	// Evicted files and Dropped damaged blocks are counted since the store was opened.
 	Evicted, Dropped int64
 }
@@ -172,7 +175,10 @@ type Usage struct {
 func (s *Store) Usage() Usage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return Usage{Used: s.used, Capacity: s.capacity, Kept: min(s.kept, s.used), Evicted: s.evicted, Dropped: s.dropped}
+	return Usage{
+		Used: s.used, Capacity: s.capacity, Kept: min(s.kept, s.used),
+		Files: s.counts[Pinned] + s.counts[Copy] + s.counts[Cache], Evicted: s.evicted, Dropped: s.dropped,
+	}
 }
 
 // Load returns the share of capacity that is used or promised to downloads

@@ -71,8 +71,9 @@ type Config struct {
 	Identity crypto.PrivKey
 	Store    Store
 	Net      Network
-	// Saved holds the values that Store.Save was given in earlier runs.
-	Saved [][]byte
+	// Saved shows restore the values that Store.Save was given in earlier runs.
+	// They need last only for the call.
+	Saved func(restore func(value []byte) error) error
 	// Did is told of each "taken", "failed", "repaired", "moved" and "released" copy.
 	Did func(event string)
 	// Misbehaved is told of a peer that sent a forged manifest, or signed a false size.
@@ -130,13 +131,9 @@ func New(cfg Config) (*Service, error) {
 		unsaved: map[*holding]bool{}, failed: map[cid.Cid]time.Time{},
 		agenda: agenda{now: map[*holding]bool{}, later: map[*holding]bool{}},
 	}
-	s.cfg.Saved = nil
-	for _, raw := range cfg.Saved {
-		if err := s.restore(raw); err != nil {
-			return nil, err
-		}
+	if err := cfg.Saved(s.restore); err != nil {
+		return nil, err
 	}
-	clear(s.unsaved)
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	return s, nil
 }

@@ -223,7 +223,7 @@ func FuzzNoRequestCostsACopy(f *testing.F) {
 			if genuine { // a stranger may say anything beside a manifest that it has seen
 				request.Holdings = append(request.Holdings, &wire.Holding{})[:min(len(request.Holdings)+1, wire.MaxHoldings)]
 				w.peers[0].service.mu.Lock()
-				request.Holdings[0].Manifest = w.peers[0].service.holdings[root][0].manifest
+				request.Holdings[0].Manifest = w.peers[0].service.holdings[root][0].manifest()
 				w.peers[0].service.mu.Unlock()
 			}
 			_, _ = w.peers[1].service.Answer("stranger", request)

@@ -103,7 +103,7 @@ func (s *Service) hear(from peer.ID, stamp *wire.Stamp, list []*wire.Holding, as
 		case latest:
 			s.merge(h, from, m, asked)
 		default: // a later message has overtaken this one, so ask again
-			if _, known := h.others[from]; known || h.mine && s.note(h, from, unasked) {
+			if h.others.has(from) || h.mine && s.note(h, from, unasked) {
 				s.partners[from].untold[h] = true
 			}
 		}
@@ -122,7 +122,7 @@ func (s *Service) adopt(m *wire.Manifest) (*holding, error) {
 		return nil, err
 	}
 	h := s.find(root, peer.ID(m.GetPublisher()))
-	if h == nil && peer.ID(m.GetPublisher()) != s.self || h != nil && m.GetSequence() <= h.manifest.GetSequence() {
+	if h == nil && peer.ID(m.GetPublisher()) != s.self || h != nil && m.GetSequence() <= h.terms.sequence {
 		return h, nil
 	}
 	if err := verify(m); err != nil {
@@ -131,7 +131,7 @@ func (s *Service) adopt(m *wire.Manifest) (*holding, error) {
 	if h == nil { // this peer was restored from its identity alone
 		h = s.add(root, m)
 	}
-	if h.manifest, h.due = m, (time.Time{}); h.withdrawn() && h.taking != nil {
+	if h.terms, h.due = termsOf(m), (time.Time{}); h.withdrawn() && h.taking != nil {
 		h.taking()
 	}
 	s.announce(h)
@@ -143,7 +143,7 @@ func (s *Service) merge(h *holding, from peer.ID, m *wire.Holding, asked bool) {
 	if !h.mine && h.publisher != s.self && !h.withdrawn() {
 		return
 	}
-	behind := m.GetManifest().GetSequence() < h.manifest.GetSequence()
+	behind := m.GetManifest().GetSequence() < h.terms.sequence
 	switch state := m.GetState(); {
 	case h.withdrawn():
 		if !behind && !asked {
@@ -174,7 +174,7 @@ func (s *Service) merge(h *holding, from peer.ID, m *wire.Holding, asked bool) {
 // not counted on before it answers.
 func (s *Service) introduce(h *holding, id peer.ID, absent bool) {
 	stranger := s.partners[id] == nil
-	if _, known := h.others[id]; known || !s.note(h, id, unasked) {
+	if h.others.has(id) || !s.note(h, id, unasked) {
 		return
 	}
 	p := s.partners[id]
@@ -205,7 +205,7 @@ func (s *Service) accept(from peer.ID, m *wire.Holding, urgent bool) (wire.Refus
 	h.mine = true
 	s.note(h, from, unasked)
 	s.merge(h, from, m, true)
-	if _, known := h.others[h.publisher]; !known {
+	if !h.others.has(h.publisher) {
 		s.note(h, h.publisher, none)
 	}
 	s.startTake(h, urgent)

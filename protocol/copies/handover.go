@@ -114,9 +114,8 @@ func (s *Service) pickToMove(own room, to candidate) *holding {
 	defer s.mu.Unlock()
 	for _, list := range s.holdings {
 		h := list[0]
-		size := int64(h.manifest.GetSize())
-		_, involved := h.others[to.id]
-		if len(list) > 1 || involved || h.busy || s.state(h) != whole || s.cfg.Store.File(h.root).Pinned ||
+		size := int64(h.terms.size)
+		if len(list) > 1 || h.others.has(to.id) || h.busy || s.state(h) != whole || s.cfg.Store.File(h.root).Pinned ||
 			!to.fits(size) || to.share(size) > own.share(-size) {
 			continue
 		}
@@ -132,7 +131,7 @@ func (s *Service) move(h *holding, to peer.ID) bool {
 	s.setLeaving(h, true)
 	if s.newPlacement(h, false).offerTo(s.ctx, to) {
 		s.mu.Lock()
-		_ = s.await(s.ctx, h.takeTime(), func() bool { return h.others[to] != taking || s.partners[to].away() }) // the holders confirm or not
+		_ = s.await(s.ctx, h.takeTime(), func() bool { return h.others.state(to) != taking || s.partners[to].away() }) // the holders confirm or not
 		s.mu.Unlock()
 	}
 	return s.dropSurplus(h)

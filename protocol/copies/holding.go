@@ -8,6 +8,7 @@ import (
 	"maps"
 	"slices"
 	"time"
+	"unique"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -30,7 +31,7 @@ const (
 type holding struct {
 	root      cid.Cid
 	publisher peer.ID
-	manifest  *wire.Manifest
+	terms     terms
 	// mine is set while this peer has undertaken to hold the file. A holding that
 	// is not mine lasts until the others know, or for good as a withdrawal or
 	// as the publisher's.
@@ -39,7 +40,7 @@ type holding struct {
 	taking  context.CancelFunc // set while the file is being fetched
 	// others has the other holders as they last described themselves, and the
 	// publisher even if it holds nothing.
-	others map[peer.ID]wire.CopyState
+	others holders
 
 	busy       bool // somebody is placing or releasing its copies
 	due        time.Time
@@ -48,7 +49,7 @@ type holding struct {
 	sought     time.Time // when unknown holders were last looked for
 }
 
-func (h *holding) wanted() int { return int(h.manifest.GetCopies()) }
+func (h *holding) wanted() int { return int(h.terms.copies) }
 
 func (h *holding) withdrawn() bool { return h.wanted() == 0 }
 
@@ -62,7 +63,10 @@ func (s *Service) find(root cid.Cid, publisher peer.ID) *holding {
 }
 
 func (s *Service) add(root cid.Cid, m *wire.Manifest) *holding {
-	h := &holding{root: root, publisher: peer.ID(m.GetPublisher()), manifest: m, others: map[peer.ID]wire.CopyState{}}
+	h := &holding{root: root, publisher: s.self, terms: termsOf(m)}
+	if publisher := peer.ID(m.GetPublisher()); publisher != s.self {
+		h.publisher = unique.Make(publisher).Value()
+	}
 	s.holdings[root] = append(s.holdings[root], h)
 	return h
 }
@@ -126,7 +130,7 @@ func (s *Service) tally(h *holding) (t tally) {
 		}
 	}
 	note(s.self, s.state(h), false)
-	for id, state := range h.others {
+	for id, state := range h.others.all() {
 		if p := s.partners[id]; p.countsAs(state) {
 			note(id, state, p.away())
 		}
@@ -155,8 +159,8 @@ func (s *Service) rank(h *holding, holders []peer.ID) (before int) {
 
 // describe returns a holding as it is told to others.
 func (s *Service) describe(h *holding) *wire.Holding {
-	m := &wire.Holding{Manifest: h.manifest, State: s.state(h)}
-	for id, state := range h.others {
+	m := &wire.Holding{Manifest: h.manifest(), State: s.state(h)}
+	for id, state := range h.others.all() {
 		if state != none && s.partners[id].countsAs(state) {
 			m.Holders = append(m.Holders, []byte(id))
 		} else if state != none && s.partners[id].gone {
@@ -168,11 +172,11 @@ func (s *Service) describe(h *holding) *wire.Holding {
 
 // note records what another peer does about a holding, and reports whether that is news.
 func (s *Service) note(h *holding, id peer.ID, state wire.CopyState) bool {
-	old, known := h.others[id]
-	if id == s.self || known && old == state || !known && !s.makePlace(h) {
+	known := h.others.has(id)
+	if id == s.self || known && h.others.state(id) == state || !known && !s.makePlace(h) {
 		return false
 	}
-	if h.others[id] = state; !known {
+	if h.others.set(id, state); !known {
 		s.partner(id).shared[h] = true
 		s.unsaved[h] = true
 	}
@@ -182,7 +186,7 @@ func (s *Service) note(h *holding, id peer.ID, state wire.CopyState) bool {
 
 // makePlace drops a holder that is gone if there are too many.
 func (s *Service) makePlace(h *holding) bool {
-	for id := range h.others {
+	for id := range h.others.all() {
 		if len(h.others) >= wire.MaxHolders && s.partners[id].gone {
 			s.part(h, id)
 		}
@@ -192,8 +196,8 @@ func (s *Service) makePlace(h *holding) bool {
 
 // part takes a peer off a holding's list.
 func (s *Service) part(h *holding, id peer.ID) {
-	if _, known := h.others[id]; known {
-		delete(h.others, id)
+	if h.others.has(id) {
+		h.others.remove(id)
 		delete(s.partners[id].shared, h)
 		delete(s.partners[id].untold, h)
 		s.unsaved[h] = true
@@ -216,7 +220,7 @@ func (s *Service) broadcast() {
 
 // announce has a change of this peer's own saved and told.
 func (s *Service) announce(h *holding) {
-	for id := range h.others {
+	for id := range h.others.all() {
 		s.partners[id].untold[h] = true
 	}
 	s.unsaved[h] = true
@@ -236,11 +240,11 @@ func (s *Service) save() error {
 		if rows[key], h = nil, s.find(h.root, h.publisher); h == nil {
 			continue
 		}
-		m := &wire.Holding{Manifest: h.manifest, State: none}
+		m := &wire.Holding{Manifest: h.manifest(), State: none}
 		if h.mine {
 			m.State = whole
 		}
-		for id := range h.others {
+		for id := range h.others.all() {
 			m.Holders = append(m.Holders, []byte(id))
 		}
 		rows[key], _ = proto.Marshal(m) // numbers and bytes cannot fail
@@ -258,6 +262,7 @@ func (s *Service) save() error {
 	return err
 }
 
+// restore takes in what save wrote. Every partner is then asked about it.
 func (s *Service) restore(raw []byte) error {
 	var m wire.Holding
 	err := proto.Unmarshal(raw, &m)
@@ -269,10 +274,12 @@ func (s *Service) restore(raw []byte) error {
 		return fmt.Errorf("read the list of copies: %w", err)
 	}
 	h := s.add(root, m.GetManifest())
-	h.mine = m.GetState() == whole
-	for _, id := range m.GetHolders() {
-		s.note(h, peer.ID(id), unasked)
+	h.mine, s.agenda.now[h] = m.GetState() == whole, true
+	for _, raw := range m.GetHolders() {
+		id := peer.ID(raw)
+		h.others.set(id, unasked)
+		p := s.partner(id)
+		p.shared[h], p.untold[h] = true, true
 	}
-	s.announce(h)
 	return nil
 }

@@ -13,6 +13,22 @@ import (
 
 var errForged = errors.New("a manifest that its publisher did not sign")
 
+// terms are what a manifest says beside its file and its publisher.
+type terms struct {
+	size, sequence uint64
+	copies         uint32
+	signature      string
+}
+
+func termsOf(m *wire.Manifest) terms {
+	return terms{size: m.GetSize(), sequence: m.GetSequence(), copies: m.GetCopies(), signature: string(m.GetSignature())}
+}
+
+func (h *holding) manifest() *wire.Manifest {
+	t := h.terms
+	return &wire.Manifest{Cid: h.root.Bytes(), Publisher: []byte(h.publisher), Size: t.size, Copies: t.copies, Sequence: t.sequence, Signature: []byte(t.signature)}
+}
+
 // signed returns the bytes under a manifest's signature.
 func signed(m *wire.Manifest) []byte {
 	b := []byte("peerd manifest 1\x00")

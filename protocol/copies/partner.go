@@ -197,7 +197,7 @@ func (s *Service) seen(id peer.ID, p *partner, stamp *wire.Stamp) bool {
 	if p.away() || restarted {
 		for h := range p.shared {
 			p.untold[h] = true
-			h.others[id] = unasked // it may have lost its disk
+			h.others.set(id, unasked) // it may have lost its disk
 			s.touch(h)
 		}
 	}

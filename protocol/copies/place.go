@@ -21,7 +21,7 @@ const (
 )
 
 func (h *holding) takeTime() time.Duration {
-	return takerPatience + time.Duration(min(h.manifest.GetSize()/slowestTake, 1<<30))*time.Second
+	return takerPatience + time.Duration(min(h.terms.size/slowestTake, 1<<30))*time.Second
 }
 
 // Outcome says how far a file has come toward its copies.
@@ -69,7 +69,7 @@ func (p *placement) offer(ctx context.Context, need int) (accepted int) {
 func (s *Service) size(h *holding) int64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return int64(h.manifest.GetSize())
+	return int64(h.terms.size)
 }
 
 func (p *placement) offerTo(ctx context.Context, id peer.ID) bool {
@@ -81,7 +81,7 @@ func (p *placement) offerTo(ctx context.Context, id peer.ID) bool {
 	// It is a partner from here on, so that it hears of a withdrawal even if its answer is lost.
 	p.note(p.h, id, taking)
 	if r := p.rooms[id]; r.answered {
-		r.kept += int64(p.h.manifest.GetSize())
+		r.kept += int64(p.h.terms.size)
 		p.rooms[id] = r
 	}
 	p.mu.Unlock()
@@ -131,7 +131,7 @@ func (p *placement) complete(ctx context.Context) (Outcome, error) {
 
 // coming lists the peers whose copies are worth waiting for.
 func (p *placement) coming() (ids []peer.ID) {
-	for id, state := range p.h.others {
+	for id, state := range p.h.others.all() {
 		answers := !p.partners[id].away() || state == taking && time.Since(p.partners[id].awaySince) < takerGrace
 		if (state == taking || state == unasked) && answers && p.asked[id] == 0 {
 			ids = append(ids, id)

@@ -34,7 +34,7 @@ func (s *Service) vacate(h *holding) {
 func (s *Service) sign(ctx context.Context, root cid.Cid, n int) (h *holding, err error) {
 	s.mu.Lock()
 	if h = s.find(root, s.self); h == nil {
-		h = s.add(root, &wire.Manifest{Cid: root.Bytes(), Publisher: []byte(s.self)})
+		h = s.add(root, &wire.Manifest{Publisher: []byte(s.self)})
 	}
 	if err := s.occupy(ctx, h); err != nil {
 		s.mu.Unlock()
@@ -43,10 +43,10 @@ func (s *Service) sign(ctx context.Context, root cid.Cid, n int) (h *holding, er
 	m := &wire.Manifest{
 		Cid: root.Bytes(), Publisher: []byte(s.self), Size: uint64(s.cfg.Store.File(root).Size), Copies: uint32(n),
 		// The clock keeps the order even if this peer was restored from an old backup.
-		Sequence: max(h.manifest.GetSequence()+1, uint64(max(time.Now().UnixMilli(), 0))),
+		Sequence: max(h.terms.sequence+1, uint64(max(time.Now().UnixMilli(), 0))),
 	}
 	if m.Signature, err = s.cfg.Identity.Sign(signed(m)); err == nil {
-		h.manifest, h.mine, h.due = m, n > 0, time.Time{}
+		h.terms, h.mine, h.due = termsOf(m), n > 0, time.Time{}
 		s.announce(h)
 	}
 	s.mu.Unlock()
@@ -92,7 +92,7 @@ func (s *Service) Withdraw(ctx context.Context, root cid.Cid) (unaware int, err 
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	err = s.await(ctx, withdrawWait, func() bool {
-		for id := range h.others {
+		for id := range h.others.all() {
 			if !s.partners[id].away() {
 				return false
 			}

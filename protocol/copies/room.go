@@ -50,11 +50,7 @@ func (s *Service) strangers(h *holding) []peer.ID {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return slices.DeleteFunc(ids, func(id peer.ID) bool {
-		if h == nil {
-			return false
-		}
-		state, known := h.others[id]
-		return known && state != none
+		return h != nil && h.others.has(id) && h.others.state(id) != none
 	})
 }
 

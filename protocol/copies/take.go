@@ -3,7 +3,6 @@ package copies
 import (
 	"context"
 	"errors"
-	"maps"
 	"slices"
 	"time"
 
@@ -22,7 +21,7 @@ const (
 
 // startTake fetches the file of a holding that is mine.
 func (s *Service) startTake(h *holding, urgent bool) {
-	size, places := int64(h.manifest.GetSize()), s.takes
+	size, places := int64(h.terms.size), s.takes
 	if urgent {
 		places = s.urgentTakes
 	}
@@ -46,12 +45,15 @@ func (s *Service) startTake(h *holding, urgent bool) {
 	})
 }
 
-func (s *Service) sources(h *holding) []peer.ID {
+func (s *Service) sources(h *holding) (ids []peer.ID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.DeleteFunc(slices.Collect(maps.Keys(h.others)), func(id peer.ID) bool {
-		return h.others[id] == none || h.others[id] == taking || s.partners[id].away()
-	})
+	for id, state := range h.others.all() {
+		if state != none && state != taking && !s.partners[id].away() {
+			ids = append(ids, id)
+		}
+	}
+	return ids
 }
 
 func (s *Service) endTake(h *holding, size int64, err error) {

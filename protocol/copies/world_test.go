@@ -93,7 +93,13 @@ func (w *world) join(capacity int64) {
 
 func (p *fake) start() {
 	s, err := New(Config{
-		Identity: p.key, Store: p, Net: p, Saved: slices.Collect(maps.Values(p.saved)), Log: slog.New(slog.DiscardHandler),
+		Identity: p.key, Store: p, Net: p, Log: slog.New(slog.DiscardHandler),
+		Saved: func(restore func([]byte) error) (err error) {
+			for _, value := range p.saved {
+				err = errors.Join(err, restore(value))
+			}
+			return err
+		},
 		Did:        func(event string) { p.locked(func() { p.events[event]++ }) },
 		Misbehaved: func(who peer.ID, _ error) { p.locked(func() { p.blamed = append(p.blamed, who) }) },
 	})

@@ -36,18 +36,19 @@ func (s *Service) OpenCopies() (err error) {
 		Identity: s.Host.Peerstore().PrivKey(s.Host.ID()), Store: copyStore{s}, Net: copyNet{s}, Log: s.Log,
 		Did: func(event string) { s.Metrics.Copies.WithLabelValues(event).Inc() }, Misbehaved: s.Misbehaved,
 	}
-	if err := s.Store.Table(copiesTable).Scan(nil, func(r store.Row) bool {
-		cfg.Saved = append(cfg.Saved, slices.Clone(r.Value))
-		return true
-	}); err != nil {
-		return err
+	cfg.Saved = func(restore func([]byte) error) (err error) {
+		scanErr := s.Store.Table(copiesTable).Scan(nil, func(r store.Row) bool {
+			err = restore(r.Value)
+			return err == nil
+		})
+		return errors.Join(err, scanErr)
 	}
 	if s.Copies, err = copies.New(cfg); err != nil {
 		return err
 	}
-	for _, f := range s.Store.Files() {
-		if f.Copy && !s.Copies.Counts(f.Root) { // a crash interrupted its release
-			err = errors.Join(err, s.Store.Release(f.Root, store.Copy))
+	for _, root := range s.Store.Select(func(f store.File) bool { return f.Copy }) {
+		if !s.Copies.Counts(root) { // a crash interrupted its release
+			err = errors.Join(err, s.Store.Release(root, store.Copy))
 		}
 	}
 	return err

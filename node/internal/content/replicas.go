@@ -77,8 +77,11 @@ func (s *Service) Keys() (keys []protocol.Key) {
 }
 
 // Holds implements [walk.Store].
-func (s *Service) Holds(key protocol.Key) bool {
-	file, held := s.Store.File(rootOf(key))
+func (s *Service) Holds(key protocol.Key) bool { return s.Provides(rootOf(key)) }
+
+// Provides reports whether every block of a file can be had here.
+func (s *Service) Provides(root cid.Cid) bool {
+	file, held := s.Store.File(root)
 	return held && !file.Damaged
 }
 

@@ -12,8 +12,10 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p"
 	dht "github.com/libp2p/go-libp2p-kad-dht"
+	"github.com/libp2p/go-libp2p-kad-dht/records"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -44,6 +46,8 @@ type Options struct {
 	Key []byte
 	// Announce lists addresses to tell others, beside those listened on.
 	Announce []string
+	// Holds reports whether this peer provides a file.
+	Holds    func(root cid.Cid) bool
 	Registry prometheus.Registerer
 }
 
@@ -101,6 +105,7 @@ func New(opts Options) (*Host, error) {
 	}
 	table, err := dht.New(h, dht.Mode(dht.ModeServer), dht.ProtocolPrefix(wire.DHTPrefix),
 		dht.DisableValues(), dht.RoutingTablePersistence(0),
+		dht.ProviderDatastore(newRecordTable(h.ID(), opts.Holds)), dht.ProviderManagerOpts(records.CleanupInterval(0)),
 		dht.BucketSize(bucketSize), dht.Concurrency(parallelQueries), dht.RoutingTableRefreshPeriod(refreshEvery), dht.DisableAutoRefresh())
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start the DHT: %w", err), h.Close())

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+	"golang.org/x/time/rate"
 )
 
 const (
@@ -13,6 +14,10 @@ const (
 	announcers      = 4
 	// announceEvery is well within the 48 hours that a provider record lasts.
 	announceEvery = 12 * time.Hour
+	// After its first sweepBurst files a sweep announces sweepRate a second, so
+	// that a large store does not take up the whole network at every start.
+	sweepBurst = 1000
+	sweepRate  = 100
 	// growthCheck is how often the DHT's size is compared with the last sweep's.
 	growthCheck = 2 * time.Second
 	// In a DHT table of more than largeTable peers, a file that can wait is
@@ -24,10 +29,10 @@ const (
 
 // Providers keeps provider records in the DHT for the files that a peer holds.
 type Providers struct {
-	host  *Host
-	roots func() []cid.Cid
-	// CanWait reports whether a file is a small replica. Set it before use.
-	CanWait func(cid.Cid) bool
+	tableSize func() int
+	provide   func(context.Context, cid.Cid) error
+	roots     func() []cid.Cid
+	canWait   func(cid.Cid) bool
 
 	mu      sync.Mutex
 	queue   []cid.Cid // the newest last, and served first
@@ -36,9 +41,18 @@ type Providers struct {
 	late    map[cid.Cid]time.Time // since when each has waited
 }
 
-// NewProviders returns providers for the files that roots lists.
-func NewProviders(h *Host, roots func() []cid.Cid) *Providers {
-	return &Providers{host: h, roots: roots, pending: map[cid.Cid]chan struct{}{}, wake: make(chan struct{}, announcers), late: map[cid.Cid]time.Time{}}
+// NewProviders returns providers for the files that roots lists. canWait
+// reports whether one is a small replica.
+func NewProviders(h *Host, roots func() []cid.Cid, canWait func(cid.Cid) bool) *Providers {
+	provide := func(ctx context.Context, root cid.Cid) error { return h.DHT.Provide(ctx, root, true) }
+	return newProviders(h.DHT.RoutingTable().Size, provide, roots, canWait)
+}
+
+func newProviders(tableSize func() int, provide func(context.Context, cid.Cid) error, roots func() []cid.Cid, canWait func(cid.Cid) bool) *Providers {
+	return &Providers{
+		tableSize: tableSize, provide: provide, roots: roots, canWait: canWait,
+		pending: map[cid.Cid]chan struct{}{}, wake: make(chan struct{}, announcers), late: map[cid.Cid]time.Time{},
+	}
 }
 
 // Announce queues a file. The channel closes when the attempt has ended.
@@ -58,19 +72,25 @@ func (p *Providers) Announce(root cid.Cid) <-chan struct{} {
 	return done
 }
 
-// Held queues a file, unless it is a small replica in a large network. Walkers
-// find that, and its record costs far more than it did, so it waits to see
-// whether the replica stays.
+// Held queues a file, unless it is put off.
 func (p *Providers) Held(root cid.Cid) {
-	if p.host.DHT.RoutingTable().Size() <= largeTable || !p.CanWait(root) {
+	if !p.putOff(root) {
 		p.Announce(root)
-		return
+	}
+}
+
+// putOff has a small replica in a large network wait. Walkers find that, and
+// its record costs far more than it did, so it waits to see whether the replica stays.
+func (p *Providers) putOff(root cid.Cid) bool {
+	if p.tableSize() <= largeTable || !p.canWait(root) {
+		return false
 	}
 	p.mu.Lock()
 	defer p.mu.Unlock()
 	if _, waiting := p.late[root]; !waiting {
 		p.late[root] = time.Now()
 	}
+	return true
 }
 
 // Forget drops a file that is no longer held from those that wait.
@@ -91,23 +111,26 @@ func (p *Providers) overdue(now time.Time) (cid.Cid, bool) {
 	return cid.Undef, false
 }
 
-// Run announces until ctx ends. It sweeps all files at the start, twice a day,
-// and when the DHT has doubled, since other peers are then closest to the keys.
+// Run announces until ctx ends. It sweeps all files once it knows a peer, twice
+// a day, and when the DHT has doubled, since other peers are then closest to the keys.
 func (p *Providers) Run(ctx context.Context) {
 	var workers sync.WaitGroup
 	defer workers.Wait()
 	for range announcers {
 		workers.Go(func() { p.work(ctx) })
 	}
+	due := make(chan struct{}, 1)
+	workers.Go(func() { p.sweep(ctx, due) })
 	var sweptAt time.Time
 	late := time.NewTicker(lateAfter)
 	defer late.Stop()
-	for sweptSize := -1; ; {
-		size := p.host.DHT.RoutingTable().Size()
-		if size > 2*sweptSize || time.Since(sweptAt) > announceEvery {
+	for sweptSize := 0; ; {
+		size := p.tableSize()
+		if size > 2*sweptSize || size > 0 && time.Since(sweptAt) > announceEvery {
 			sweptAt, sweptSize = time.Now(), size
-			for _, root := range p.roots() {
-				p.Held(root)
+			select {
+			case due <- struct{}{}:
+			default:
 			}
 		}
 		sweptSize = min(sweptSize, size)
@@ -127,6 +150,32 @@ func (p *Providers) Run(ctx context.Context) {
 	}
 }
 
+// sweep goes through all files whenever that is due, and starts over if it is
+// due again. It keeps only as many in the queue as there are workers.
+func (p *Providers) sweep(ctx context.Context, due <-chan struct{}) {
+	pace := rate.NewLimiter(sweepRate, sweepBurst)
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-due:
+		}
+		var queued []<-chan struct{}
+		for roots := p.roots(); len(roots) > 0 && len(due) == 0 && ctx.Err() == nil; roots = roots[1:] {
+			if p.putOff(roots[0]) || pace.Wait(ctx) != nil {
+				continue
+			}
+			if queued = append(queued, p.Announce(roots[0])); len(queued) == announcers {
+				select {
+				case <-queued[0]:
+				case <-ctx.Done():
+				}
+				queued = queued[1:]
+			}
+		}
+	}
+}
+
 func (p *Providers) work(ctx context.Context) {
 	for ctx.Err() == nil {
 		root, ok := p.next()
@@ -138,8 +187,8 @@ func (p *Providers) work(ctx context.Context) {
 			continue
 		}
 		attempt, cancel := context.WithTimeout(ctx, announceTimeout)
-		// Even if this fails the peer has the record itself, and the next sweep tries again.
-		_ = p.host.DHT.Provide(attempt, root, true)
+		// Even if this fails the peer answers for the file itself, and the next sweep tries again.
+		_ = p.provide(attempt, root)
 		cancel()
 		p.mu.Lock()
 		close(p.pending[root])

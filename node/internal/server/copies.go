@@ -62,7 +62,7 @@ func (c *Control) verify(r *http.Request, progress func(done, total int64)) (con
 	total := c.Content.Store.Usage().Used
 	v, broken, err := c.Content.Verify(r.Context(), func(v store.Verified) { progress(v.Bytes, total) })
 	return control.Verification{
-		Files: len(c.Content.Store.Roots()), Blocks: v.Blocks, Bytes: v.Bytes, Damaged: v.Lost, Broken: cidStrings(broken),
+		Files: c.Content.Store.Usage().Files, Blocks: v.Blocks, Bytes: v.Bytes, Damaged: v.Lost, Broken: cidStrings(broken),
 	}, err
 }
 
