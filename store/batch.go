@@ -6,6 +6,8 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 	blocks "github.com/ipfs/go-block-format"
+
+	"peerd/internal/loan"
 )
 
 // maxBatches bounds the batches whose large blocks are on disk and not yet
@@ -87,7 +89,7 @@ func (s *Store) prepare(b *batch) error {
 	if p, content := s.large.newPack(loose); p != nil {
 		b.pack, files[s.large.packPath(p.serial)] = p, content
 	}
-	return createAll(files)
+	return s.large.createAll(files)
 }
 
 // pointerTo returns where a block has been written, if it has.
@@ -98,8 +100,9 @@ func (b *batch) pointerTo(hash string) (p pointer, written bool) {
 	return p, written
 }
 
-// writeBatch stores blocks in one transaction, evicting first if it must.
+// writeBatch stores blocks in one transaction, evicting first if it must, and releases them.
 func (w *Writer) writeBatch(list []blocks.Block) error {
+	defer loan.Release(list...)
 	s := w.store
 	return s.withBatch(list, func(b *batch) error {
 		for {

@@ -7,7 +7,18 @@ import (
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/ipfs/go-cid"
+
+	"peerd/internal/loan"
 )
+
+// Borrow is [Store.Block] for a caller that will release the block.
+func (s *Store) Borrow(c cid.Cid) (*loan.Block, error) {
+	data, err := s.Block(c, nil)
+	if err != nil {
+		return nil, err
+	}
+	return loan.NewBlock(c, data)
+}
 
 // Block appends the block c to buf. It fails with [ErrNotFound] or [ErrDamaged].
 func (s *Store) Block(c cid.Cid, buf []byte) ([]byte, error) {

@@ -94,7 +94,7 @@ func TestAStartSweepsAwayLargeFilesThatNothingPointsTo(t *testing.T) {
 	pin(t, s, 1, append(packful(10, 4), kept)...)
 	testkit.Check(t, s.prepare(&batch{blocks: append(packful(20, 4), orphan), files: map[string]pointer{}}))
 	twin := s.large.path(kept.Cid().Hash(), s.large.place(kept.RawData()))
-	testkit.Check(t, errors.Join(createAll(map[string][][]byte{twin: {kept.RawData()}}), s.Close()))
+	testkit.Check(t, errors.Join(s.large.createAll(map[string][][]byte{twin: {kept.RawData()}}), s.Close()))
 	s = open(t, dir, opts)
 	testkit.Eventually(t, func() error {
 		if files, _ := filepath.Glob(filepath.Join(dir, "large", "*", "*")); len(files) != 2 {

@@ -20,6 +20,7 @@ import (
 	"github.com/dgraph-io/badger/v4"
 
 	"peerd/internal/disk"
+	"peerd/internal/loan"
 )
 
 const (
@@ -80,6 +81,8 @@ type largeBlocks struct {
 	next  atomic.Uint64
 	last  lastPack
 
+	creator disk.Creator
+
 	mu    sync.Mutex
 	trash []string
 	wake  chan struct{}
@@ -125,11 +128,11 @@ func (l *largeBlocks) place(data []byte) pointer {
 }
 
 // createAll writes files, from the parts of each, durably and side by side.
-func createAll(files map[string][][]byte) error {
+func (l *largeBlocks) createAll(files map[string][][]byte) error {
 	folders, errs := map[string]bool{}, make(chan error, len(files))
 	for path, parts := range files {
 		folders[filepath.Dir(path)] = true
-		go func() { errs <- disk.Create(path, parts...) }()
+		go func() { errs <- l.creator.Create(path, parts...) }()
 	}
 	var err error
 	for range files {
@@ -150,6 +153,9 @@ func createAll(files map[string][][]byte) error {
 
 // read appends a block to buf if its checksum holds.
 func (l *largeBlocks) read(hash []byte, p pointer, buf []byte) ([]byte, error) {
+	if buf == nil {
+		buf = loan.Buffer(int(p.size))[:0]
+	}
 	grown := slices.Grow(buf, int(p.size))[:len(buf)+int(p.size)]
 	data := grown[len(buf):]
 	if !l.last.read(p, data) {

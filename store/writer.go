@@ -7,6 +7,8 @@ import (
 
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+
+	"peerd/internal/loan"
 )
 
 // A batch is one transaction. The count keeps it below badger's limit on those,
@@ -90,12 +92,13 @@ func (s *Store) newWriter(e *entry, kind Kind, promised int64) *Writer {
 	return &Writer{store: s, entry: e, kind: kind, promised: promised}
 }
 
-// Put adds a block, which the caller has verified and will not change. It
-// replaces a damaged copy. An error may concern an earlier block, and is final.
+// Put adds a block, which the caller has verified, and holds it until it is
+// written. It replaces a damaged copy. An error may concern an earlier block, and is final.
 func (w *Writer) Put(b blocks.Block) error {
 	if w.err != nil {
 		return w.err
 	}
+	loan.Hold(b)
 	w.batch = append(w.batch, b)
 	w.bytes += len(b.RawData())
 	if (w.bytes >= minBatchBytes && w.bytes >= w.batchShare() || len(w.batch) >= batchBlocks) && w.wait(writerBatches-1) == nil {

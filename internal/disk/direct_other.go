@@ -3,3 +3,5 @@
 package disk
 
 const direct = 0
+
+func mapHuge(size int) (memory []byte, unmap func()) { return make([]byte, size), func() {} }

@@ -11,13 +11,13 @@ import (
 )
 
 // helpers are small, and import nothing of ours but each other.
-var helpers = []string{"internal/text", "internal/disk", "internal/tree", "internal/version", "internal/local", "internal/cli"}
+var helpers = []string{"internal/text", "internal/disk", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli"}
 
 // mayImport lists, for each layer, what it may import of ours beside itself.
 var mayImport = map[string][]string{
 	"policy":       nil,
 	"store":        helpers,
-	"protocol":     {"policy"},
+	"protocol":     {"policy", "internal/loan"},
 	"node":         append([]string{"policy", "protocol", "store"}, helpers...),
 	"cmd":          {"node", "deploy", "internal"},
 	"deploy":       append([]string{"node/control", "internal/topology"}, helpers...),

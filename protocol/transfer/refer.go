@@ -11,6 +11,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/loan"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )
@@ -95,7 +96,7 @@ func (t *takers) took(c cid.Cid, id protocol.PeerID, size int) (sent func()) {
 }
 
 // arriving returns a block that a download here has in hand, or waits for one
-// that it has asked for. It returns nil if there is neither.
+// that it has asked for. It returns nil if there is neither. The caller releases it.
 func (s *Service) arriving(ctx context.Context, c cid.Cid) blocks.Block {
 	s.mu.Lock()
 	sessions := slices.Collect(maps.Keys(s.sharing))
@@ -112,11 +113,11 @@ func (s *Service) arriving(ctx context.Context, c cid.Cid) blocks.Block {
 // time it lets go, the block is in the store if it is to be kept.
 type recent struct {
 	cid   cid.Cid
-	block weak.Pointer[blocks.BasicBlock]
+	block weak.Pointer[loan.Block]
 }
 
 // remember needs mu.
-func (s *Session) remember(w *want, b *blocks.BasicBlock) {
+func (s *Session) remember(w *want, b *loan.Block) {
 	if w.arrival != nil {
 		w.block = b
 		close(w.arrival)
@@ -130,7 +131,7 @@ func (s *Session) await(ctx context.Context, c cid.Cid) blocks.Block {
 	s.mu.Lock()
 	for _, r := range slices.Backward(s.recent) {
 		if r.cid == c {
-			if b := r.block.Value(); b != nil {
+			if b := r.block.Value(); b != nil && loan.Hold(b) {
 				s.mu.Unlock()
 				return b
 			}
@@ -146,7 +147,9 @@ func (s *Session) await(ctx context.Context, c cid.Cid) blocks.Block {
 	}
 	select {
 	case <-w.arrival:
-		return w.block
+		if loan.Hold(w.block) {
+			return w.block
+		}
 	case <-s.ctx.Done():
 	case <-ctx.Done():
 	case <-time.After(wire.MaxPatienceMillis * time.Millisecond):

@@ -13,6 +13,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/proto"
 
+	"peerd/internal/loan"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )
@@ -118,10 +119,21 @@ func (a *answerer) send(c cid.Cid, mayRefer bool) error {
 			return wire.Write(a.w, referral)
 		}
 	}
-	data, found := a.find(c)
-	if !found {
+	// Nothing may wait in the buffer meanwhile. If the flush fails, so does the answer.
+	if a.open.GetReferred() && a.w.Flush() == nil {
+		if b := a.arriving(a.ctx, c); b != nil {
+			defer loan.Release(b)
+			return a.write(c, b.RawData())
+		}
+	}
+	var err error
+	if a.buf, err = a.cfg.Blocks.Block(c, a.buf[:0]); err != nil {
 		return wire.Write(a.w, &wire.Block{Missing: true})
 	}
+	return a.write(c, a.buf)
+}
+
+func (a *answerer) write(c cid.Cid, data []byte) error {
 	if a.open.GetShares() && len(data) >= referFrom {
 		defer a.takers.took(c, a.to, len(data))()
 	}
@@ -135,18 +147,6 @@ func (a *answerer) send(c cid.Cid, mayRefer bool) error {
 	}
 	_, err := a.w.Write(data)
 	return err
-}
-
-func (a *answerer) find(c cid.Cid) (data []byte, found bool) {
-	// Nothing may wait in the buffer meanwhile. If the flush fails, so does the answer.
-	if a.open.GetReferred() && a.w.Flush() == nil {
-		if b := a.arriving(a.ctx, c); b != nil {
-			return b.RawData(), true
-		}
-	}
-	var err error
-	a.buf, err = a.cfg.Blocks.Block(c, a.buf[:0])
-	return a.buf, err == nil
 }
 
 // relay joins a stream to one toward the holder. It dials nobody, so a route

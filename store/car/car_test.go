@@ -15,6 +15,7 @@ import (
 	"github.com/ipld/go-car/v2/storage"
 	"pgregory.net/rapid"
 
+	"peerd/internal/loan"
 	"peerd/internal/testkit"
 	"peerd/internal/tree"
 	"peerd/store"
@@ -34,6 +35,7 @@ func open(t testing.TB, capacity int64) *store.Store {
 // folder returns the blocks of a folder with files of these sizes, the root first.
 func folder(t testing.TB, seed uint64, sizes ...int64) (list []blocks.Block) {
 	im := dag.NewImporter(func(b blocks.Block) error {
+		loan.Hold(b)
 		list = append(list, b)
 		return nil
 	})

@@ -161,11 +161,7 @@ func (s *staged) Receive(context.Context, bool) (arrived []blocks.Block, err err
 		if _, ok := s.reached[digestOf(c)]; !ok {
 			return nil, fmt.Errorf("the CAR is truncated or incomplete: it lacks block %s", c)
 		}
-		data, err := s.store.Block(c, nil)
-		if err != nil {
-			return nil, err
-		}
-		b, err := blocks.NewBlockWithCid(data, c)
+		b, err := s.store.Borrow(c)
 		if err != nil {
 			return nil, err
 		}

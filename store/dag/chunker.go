@@ -3,6 +3,8 @@ package dag
 import (
 	"bytes"
 	"io"
+
+	"peerd/internal/loan"
 )
 
 // chunker cuts files into the profile's chunks. Unlike boxo's, it does not
@@ -11,7 +13,6 @@ import (
 type chunker struct {
 	r     io.Reader
 	ended bool
-	buf   []byte     // reused until a whole chunk takes it away
 	ahead chan chunk // nil unless a read is under way, which owns the fields above
 	total int64      // over all files
 }
@@ -48,24 +49,21 @@ func (c *chunker) NextBytes() ([]byte, error) {
 }
 
 func (c *chunker) read() chunk {
-	if c.buf == nil {
-		c.buf = make([]byte, profile.ChunkSize)
-	}
-	filled := 0
-	for filled < len(c.buf) && !c.ended {
-		n, err := c.r.Read(c.buf[filled:])
-		filled += n
-		if c.ended = err == io.EOF; err != nil && !c.ended {
-			return chunk{err: err}
-		}
-	}
-	switch data := c.buf; filled {
-	case 0:
+	if c.ended {
 		return chunk{err: io.EOF}
-	case len(data):
-		c.buf = nil
-		return chunk{data: data}
-	default:
-		return chunk{data: bytes.Clone(data[:filled])}
 	}
+	buf, filled := loan.Buffer(int(profile.ChunkSize)), 0
+	var err error
+	for n := 0; filled < len(buf) && err == nil; filled += n {
+		n, err = c.r.Read(buf[filled:])
+	}
+	c.ended = err == io.EOF
+	if filled == len(buf) && (err == nil || c.ended) {
+		return chunk{data: buf}
+	}
+	defer loan.Return(buf)
+	if filled == 0 || !c.ended {
+		return chunk{err: err}
+	}
+	return chunk{data: bytes.Clone(buf[:filled])}
 }

@@ -7,6 +7,8 @@ import (
 
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
+
+	"peerd/internal/loan"
 )
 
 // Fetcher supplies blocks, many at a time.
@@ -14,7 +16,8 @@ type Fetcher interface {
 	// Request asks for a block of about size bytes, and returns at once.
 	Request(c cid.Cid, size int)
 	// Receive returns verified blocks that were requested, in any order, once
-	// for each request. With wait, it returns at least one or an error.
+	// for each request. With wait, it returns at least one or an error. The
+	// caller holds them, in the sense of package loan.
 	Receive(ctx context.Context, wait bool) ([]blocks.Block, error)
 	// Window is how many bytes may be requested ahead of the reader just now.
 	Window() int64
@@ -38,6 +41,7 @@ type cursor struct {
 	fetcher Fetcher
 	head    *pending // the nodes still to visit, in order
 	count   int
+	leaf    blocks.Block // the node returned last, if it is a raw block
 	waiting map[cid.Cid][]*pending
 
 	held    int64 // bytes that arrived and were not yet visited
@@ -70,14 +74,20 @@ func newCursor(f Fetcher, root blocks.Block, visit func(blocks.Block) error) (*c
 	return c, c.fill(c.head, n)
 }
 
-// next returns the next node. The caller knows from the links that there is one.
+// next returns the next node, whose data lasts until the next call. The caller
+// knows from the links that there is one.
 func (c *cursor) next(ctx context.Context) (*node, error) {
+	loan.Release(c.leaf)
+	c.leaf = nil
 	for first := true; first || c.head.node == nil; first = false {
 		if err := c.advance(ctx, !first); err != nil {
 			return nil, err
 		}
 	}
 	n := c.head.node
+	if n.block.Cid().Type() == cid.Raw {
+		c.leaf = n.block
+	}
 	size := int64(len(n.block.RawData()))
 	done := c.head
 	c.head, c.count = done.next, c.count-1
@@ -154,6 +164,7 @@ func (c *cursor) request(p *pending, weight int64) {
 }
 
 func (c *cursor) take(b blocks.Block, window int64) error {
+	defer loan.Release(b)
 	waiters := c.waiting[b.Cid()]
 	delete(c.waiting, b.Cid())
 	n, err := decode(b)
@@ -177,6 +188,7 @@ func (c *cursor) take(b blocks.Block, window int64) error {
 
 func (c *cursor) fill(p *pending, n *node) error {
 	p.node = n
+	loan.Hold(n.block)
 	c.held += int64(len(n.block.RawData()))
 	if c.count += len(n.links); c.count > maxPending {
 		return fmt.Errorf("%w: more than %d links are open at once", ErrMalformed, maxPending)

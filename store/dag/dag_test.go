@@ -22,6 +22,7 @@ import (
 	"pgregory.net/rapid"
 
 	"peerd/internal/cluster"
+	"peerd/internal/loan"
 	"peerd/internal/testkit"
 	"peerd/internal/tree"
 )
@@ -38,9 +39,9 @@ type memory struct {
 
 func newMemory() *memory { return &memory{blocks: map[cid.Cid]blocks.Block{}, window: 8 << 20} }
 
-func (m *memory) put(b blocks.Block) error {
-	m.blocks[b.Cid()] = b
-	return nil
+func (m *memory) put(b blocks.Block) (err error) {
+	m.blocks[b.Cid()], err = blocks.NewBlockWithCid(bytes.Clone(b.RawData()), b.Cid())
+	return err
 }
 
 func (m *memory) Window() int64 { return m.window }
@@ -59,7 +60,8 @@ func (m *memory) Receive(_ context.Context, wait bool) (arrived []blocks.Block, 
 		if b == nil {
 			return nil, os.ErrNotExist
 		}
-		arrived = append(arrived, b)
+		lent, _ := loan.NewBlock(b.Cid(), append(loan.Buffer(len(b.RawData()))[:0], b.RawData()...))
+		arrived = append(arrived, lent)
 		m.ahead += int64(len(b.RawData()))
 	}
 	m.pending, m.peak = nil, max(m.peak, m.ahead)

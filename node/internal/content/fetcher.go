@@ -84,11 +84,9 @@ func (f *fetcher) Window() int64 {
 }
 
 func (f *fetcher) Request(c cid.Cid, size int) {
-	if data, err := f.Store.Block(c, nil); err == nil {
-		if b, err := blocks.NewBlockWithCid(data, c); err == nil {
-			f.local = append(f.local, b)
-			return
-		}
+	if b, err := f.Store.Borrow(c); err == nil {
+		f.local = append(f.local, b)
+		return
 	}
 	f.missing++
 	f.session.Want(c, size)

@@ -32,7 +32,7 @@ type Request struct {
 	Started func(dag.Info) error
 	// Progress is told the bytes of blocks passed so far. It may be nil.
 	Progress func(bytes int64) error
-	// Visit is shown each block, depth first and the top one first. It may be nil.
+	// Visit is lent each block, depth first and the top one first. It may be nil.
 	Visit func(blocks.Block) error
 }
 
