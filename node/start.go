@@ -2,6 +2,7 @@ package node
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -47,11 +48,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.startProtocols()
-	if err := n.content.OpenCopies(); err != nil {
-		return err
-	}
-	n.undo = append(n.undo, n.content.Copies.Close)
-	if err := n.openNames(); err != nil {
+	if err := n.openTables(); err != nil {
 		return err
 	}
 	n.openSearch()
@@ -75,6 +72,19 @@ func (n *Node) openStore() (err error) {
 		n.undo = append(n.undo, c.Store.Close)
 	}
 	return err
+}
+
+// openTables reads the copies and the names side by side, since both grow with the store.
+func (n *Node) openTables() error {
+	c, opened := n.content, make(chan error)
+	go func() { opened <- c.OpenCopies() }()
+	n.undo = append(n.undo, func() error {
+		if c.Copies == nil {
+			return nil
+		}
+		return c.Copies.Close()
+	})
+	return errors.Join(n.openNames(), <-opened)
 }
 
 func (n *Node) startHost(member membership) error {

@@ -24,7 +24,9 @@ func openBadger(dir string, logBytes int64, log *slog.Logger) (*badger.DB, error
 	if err := dropEmptyLogs(dir); err != nil {
 		return nil, err
 	}
-	return badger.Open(badger.DefaultOptions(dir).
+	opts := badger.DefaultOptions(dir)
+	opts.TableSizeMultiplier = 1 // a compaction has a dozen tables in memory, each at twice its size
+	return badger.Open(opts.
 		WithLogger(badgerLog{log}).
 		WithMetricsEnabled(false).
 		// Without this, a rotated memtable is not covered by Sync, and the

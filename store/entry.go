@@ -3,7 +3,6 @@ package store
 import (
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"time"
 
@@ -84,29 +83,6 @@ func (s *Store) tally(r record, sign int) {
 	if s.kept += int64(sign) * r.kept(); r.State == whole {
 		s.counts[r.kind()] += sign
 	}
-}
-
-func (s *Store) load() error {
-	return s.db.View(func(txn *badger.Txn) error {
-		used, usedErr := readUint64(txn, []byte{usedPrefix})
-		large, largeErr := readUint64(txn, []byte{largePrefix})
-		if err := errors.Join(usedErr, largeErr); err != nil {
-			return err
-		}
-		s.used, s.usedLarge = int64(used), int64(large)
-		it := txn.NewIterator(badger.IteratorOptions{Prefix: []byte{entryPrefix}})
-		defer it.Close()
-		for it.Rewind(); it.Valid(); it.Next() {
-			e := &entry{id: binary.BigEndian.Uint64(it.Item().Key()[1:])}
-			if err := it.Item().Value(func(v []byte) error { return json.Unmarshal(v, &e.record) }); err != nil {
-				return fmt.Errorf("entry %d: %w", e.id, err)
-			}
-			s.byID[e.id], s.lastID = e, e.id
-			s.tally(e.record, +1)
-			s.index(e)
-		}
-		return nil
-	})
 }
 
 // change is one transaction, and what it does to the state in memory. The
@@ -194,7 +170,7 @@ func (c *change) commit() error {
 	}
 	s.mu.Unlock()
 	s.large.discard(c.trash...)
-	s.upkeep.note(c.treeBytes, c.deadBytes)
+	s.noteWritten(c.treeBytes, c.deadBytes)
 	return nil
 }
 

@@ -15,7 +15,6 @@ import (
 	"os"
 	"path/filepath"
 	"sync"
-	"time"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/ipfs/go-cid"
@@ -29,9 +28,6 @@ var (
 	// ErrNoSpace means that the quota or the disk has no room for a write.
 	ErrNoSpace = errors.New("no space")
 )
-
-// partialLifetime is how old an unfinished download may be and still survive a restart.
-const partialLifetime = 24 * time.Hour
 
 // Options configure a [Store].
 type Options struct {
@@ -88,8 +84,7 @@ type Store struct {
 func Open(dir string, opts Options) (*Store, error) {
 	s := &Store{
 		dir: dir, changed: func(cid.Cid, bool) {}, log: opts.Log,
-		byID: map[uint64]*entry{}, byRoot: map[cid.Cid]*entry{}, counts: map[Kind]int{},
-		lost: map[string][]*entry{}, batches: make(chan struct{}, maxBatches),
+		counts: map[Kind]int{}, lost: map[string][]*entry{}, batches: make(chan struct{}, maxBatches),
 		suspects: make(chan []byte, maxSuspects), damage: make(chan struct{}, 1),
 		capacity: opts.Capacity, eviction: opts.Eviction,
 		upkeep: upkeep{wake: make(chan struct{}, 1), logBytes: logBytes(opts.Capacity)},
@@ -125,22 +120,6 @@ func (s *Store) openFiles() (err error) {
 		s.db, err = openBadger(s.dir, s.upkeep.logBytes, s.log)
 	}
 	return err
-}
-
-func (s *Store) recover() error {
-	if err := s.load(); err != nil {
-		return err
-	}
-	s.loadLost()
-	for _, e := range s.byID {
-		expired := e.State == partial && time.Since(e.LastUsed) > partialLifetime
-		if e.State == staging || e.State == removing || expired {
-			if err := s.remove(e); err != nil {
-				return err
-			}
-		}
-	}
-	return s.shrink()
 }
 
 // Close closes the store. Every [Writer] must have ended.

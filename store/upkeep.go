@@ -21,8 +21,12 @@ const (
 	upkeepDelay = 5 * time.Second
 	// compactAfter is how much may be written to the tree between compactions.
 	compactAfter = 32 << 20
-	// reclaimAfter is the least dead data that is worth a compaction.
+	// Reclaiming rewrites the whole tree, so it waits for reclaimAfter bytes of dead
+	// data, and in a large store for one part in reclaimParts of its small blocks.
 	reclaimAfter = 1 << 20
+	reclaimParts = 64
+	// Short of that, the tree's levels are merged once the upper ones hold one part in mergeParts.
+	mergeParts = 5
 	// deadShare is the share of a log file that may be dead and stay.
 	deadShare = 0.05
 	// trashBacklog is how many files of large blocks may wait to be deleted.
@@ -41,13 +45,16 @@ type upkeep struct {
 	deadBytes atomic.Int64 // deleted since the last round
 }
 
-func (u *upkeep) note(treeBytes, deadBytes int64) {
+func (s *Store) noteWritten(treeBytes, deadBytes int64) {
+	u := &s.upkeep
 	u.treeBytes.Add(treeBytes)
 	u.deadBytes.Add(deadBytes)
-	if u.due(reclaimAfter) {
+	if u.due(s.worthReclaiming()) {
 		nudge(u.wake)
 	}
 }
+
+func (s *Store) worthReclaiming() int64 { return max(reclaimAfter, s.usedSmall()/reclaimParts) }
 
 func (u *upkeep) due(deadBytes int64) bool {
 	return u.treeBytes.Load() >= compactAfter || u.deadBytes.Load() >= deadBytes
@@ -55,7 +62,7 @@ func (u *upkeep) due(deadBytes int64) bool {
 
 func (s *Store) runUpkeep(ctx context.Context) {
 	// What the last run left undone is known only from the files.
-	s.upkeep.note(int64(s.db.Levels()[0].NumTables)*compactAfter/8, max(s.waste()-s.tolerableWaste(), 0))
+	s.noteWritten(int64(s.db.Levels()[0].NumTables)*compactAfter/8, max(s.waste()-s.tolerableWaste(), 0))
 	for {
 		select {
 		case <-ctx.Done():
@@ -67,7 +74,7 @@ func (s *Store) runUpkeep(ctx context.Context) {
 			return
 		case <-time.After(upkeepDelay):
 		}
-		if err := s.tidy(ctx, reclaimAfter); errors.Is(err, ErrNoSpace) {
+		if err := s.tidy(ctx, s.worthReclaiming()); errors.Is(err, ErrNoSpace) {
 			nudge(s.upkeep.wake) // until there is room to work in
 		} else if err != nil {
 			s.log.Error("could not reclaim disk space", "error", err)
@@ -126,6 +133,9 @@ func (s *Store) tidy(ctx context.Context, deadBytes int64) error {
 	// The counts fall only afterwards, so that writers keep waiting meanwhile.
 	tree, dead := u.treeBytes.Load(), u.deadBytes.Load()
 	defer u.treeBytes.Add(-tree)
+	if dead < min(deadBytes, s.worthReclaiming()) && !s.topHeavy() {
+		return s.flushTree()
+	}
 	defer u.deadBytes.Add(-dead)
 	if err := s.reclaim(ctx); err != nil || dead == 0 || s.waste() <= s.tolerableWaste()+u.deadBytes.Load()-dead {
 		return err
@@ -136,6 +146,14 @@ func (s *Store) tidy(ctx context.Context, deadBytes int64) error {
 	return s.reclaim(ctx)
 }
 
+func (s *Store) topHeavy() bool {
+	var total, last int64
+	for _, level := range s.db.Levels() {
+		total, last = total+level.Size, level.Size
+	}
+	return total-last >= total/mergeParts
+}
+
 // reclaim rewrites packs. It then compacts, since only that tells badger which
 // values are dead, and rewrites the log files that hold them.
 func (s *Store) reclaim(ctx context.Context) error {
@@ -143,7 +161,7 @@ func (s *Store) reclaim(ctx context.Context) error {
 		return err
 	}
 	if err := s.flushTree(); err != nil {
-		return fmt.Errorf("flush the store: %w", err)
+		return err
 	}
 	if err := s.db.Flatten(1); err != nil {
 		return fmt.Errorf("compact the store: %w", err)
@@ -158,16 +176,20 @@ func (s *Store) reclaim(ctx context.Context) error {
 	return nil
 }
 
-// flushTree moves the memtables into the tree. Dropping a prefix that exists
+// flushTree moves the memtables and level 0 into the tree. Dropping a prefix that exists
 // is the only way to ask badger for that, and other writes fail meanwhile.
 func (s *Store) flushTree() error {
 	s.write.Lock()
 	defer s.write.Unlock()
 	marker := []byte{scratchPrefix, 0}
-	if err := s.db.Update(func(txn *badger.Txn) error { return txn.Set(marker, nil) }); err != nil {
-		return err
+	err := s.db.Update(func(txn *badger.Txn) error { return txn.Set(marker, nil) })
+	if err == nil {
+		err = s.db.DropPrefix(marker)
 	}
-	return s.db.DropPrefix(marker)
+	if err != nil {
+		return fmt.Errorf("flush the store: %w", err)
+	}
+	return nil
 }
 
 // sealLog makes badger start a new log file. It never rewrites the current

@@ -26,6 +26,7 @@ func main() {
 	// The gateway's libraries leave megabytes of garbage as they initialise. The
 	// store's tables would reuse those pages, and so be resident while still empty.
 	debug.FreeOSMemory()
+	paceCollector()
 	err := command().Execute()
 	if err == nil {
 		return

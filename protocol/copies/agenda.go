@@ -111,7 +111,7 @@ func (s *Service) consider(h *holding, now time.Time) {
 
 func (s *Service) considerCount(h *holding, now time.Time) {
 	t := s.tally(h)
-	if t.expected >= h.wanted() {
+	if s.clearDoubt(h, t); t.expected >= h.wanted() {
 		h.shortSince = time.Time{}
 		surplus := len(t.staying) > h.wanted() && t.unsettled == 0 && s.rank(h, t.staying) == len(t.staying)-1
 		if surplus {

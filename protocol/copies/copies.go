@@ -109,6 +109,7 @@ type Service struct {
 	partners  map[peer.ID]*partner
 	rooms     map[peer.ID]room
 	unsaved   map[*holding]bool
+	doubtful  map[*holding]bool // all that may be short of copies
 	agenda    agenda
 	changed   chan struct{} // closed and replaced when a holding changes
 	promised  int64         // bytes of the copies accepted and not yet stored
@@ -128,7 +129,7 @@ func New(cfg Config) (*Service, error) {
 		cfg: cfg, self: self, run: rand.Uint64(), wake: make(chan struct{}, 1), changed: make(chan struct{}),
 		urgentTakes: make(chan struct{}, maxUrgentTakes), takes: make(chan struct{}, maxTakes),
 		holdings: map[cid.Cid][]*holding{}, partners: map[peer.ID]*partner{}, rooms: map[peer.ID]room{},
-		unsaved: map[*holding]bool{}, failed: map[cid.Cid]time.Time{},
+		unsaved: map[*holding]bool{}, doubtful: map[*holding]bool{}, failed: map[cid.Cid]time.Time{},
 		agenda: agenda{now: map[*holding]bool{}, later: map[*holding]bool{}},
 	}
 	if err := cfg.Saved(s.restore); err != nil {

@@ -145,6 +145,9 @@ func TestAnySeriesOfFaultsEndsWithExactlyTheCopiesAskedFor(t *testing.T) {
 						}
 					}
 					time.Sleep(time.Duration(w.intN(int(repairAfter))) >> w.intN(8))
+					for _, p := range w.live() {
+						checkDoubts(t, p.service)
+					}
 				}
 				w.heal()
 				// A withdrawal may be lost with its publisher.
@@ -161,6 +164,20 @@ func TestAnySeriesOfFaultsEndsWithExactlyTheCopiesAskedFor(t *testing.T) {
 				}
 			})
 		})
+	}
+}
+
+// checkDoubts looks at every holding, which Shortfalls does not.
+func checkDoubts(t *testing.T, s *Service) {
+	s.Shortfalls()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for _, list := range s.holdings {
+		for _, h := range list {
+			if copies := s.tally(h).durable; h.mine && copies < h.wanted() && !s.doubtful[h] {
+				t.Errorf("a file with %d of %d copies is not counted as short", copies, h.wanted())
+			}
+		}
 	}
 }
 

@@ -78,6 +78,7 @@ func (s *Service) spent(h *holding) bool {
 
 func (s *Service) forget(h *holding) {
 	s.unsaved[h] = true
+	delete(s.doubtful, h)
 	if s.holdings[h.root] = slices.DeleteFunc(s.holdings[h.root], func(other *holding) bool { return other == h }); len(s.holdings[h.root]) == 0 {
 		delete(s.holdings, h.root)
 	}
@@ -207,7 +208,7 @@ func (s *Service) part(h *holding, id peer.ID) {
 
 // touch has a holding looked at again.
 func (s *Service) touch(h *holding) {
-	s.agenda.now[h] = true
+	s.agenda.now[h], s.doubtful[h] = true, true
 	s.broadcast()
 }
 
@@ -274,7 +275,7 @@ func (s *Service) restore(raw []byte) error {
 		return fmt.Errorf("read the list of copies: %w", err)
 	}
 	h := s.add(root, m.GetManifest())
-	h.mine, s.agenda.now[h] = m.GetState() == whole, true
+	h.mine, s.agenda.now[h], s.doubtful[h] = m.GetState() == whole, true, true
 	for _, raw := range m.GetHolders() {
 		id := peer.ID(raw)
 		h.others.set(id, unasked)

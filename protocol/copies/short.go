@@ -9,19 +9,26 @@ type Shortfall struct {
 	Copies, Wanted int
 }
 
-// Shortfalls lists the files that are short of copies, in no order.
+// Shortfalls lists the files that are short of copies, in no order. It looks
+// only at those that were short before or have changed since.
 func (s *Service) Shortfalls() (short []Shortfall) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for root, list := range s.holdings {
-		for _, h := range list {
-			if copies := s.tally(h).durable; h.mine && copies < h.wanted() {
-				short = append(short, Shortfall{Root: root, Copies: copies, Wanted: h.wanted()})
-				break
-			}
+	listed := map[cid.Cid]bool{}
+	for h := range s.doubtful {
+		t := s.tally(h)
+		if s.clearDoubt(h, t); s.doubtful[h] && !listed[h.root] {
+			short, listed[h.root] = append(short, Shortfall{Root: h.root, Copies: t.durable, Wanted: h.wanted()}), true
 		}
 	}
 	return short
+}
+
+// clearDoubt takes a holding off the doubtful ones, unless it is short.
+func (s *Service) clearDoubt(h *holding, t tally) {
+	if !h.mine || t.durable >= h.wanted() {
+		delete(s.doubtful, h)
+	}
 }
 
 // Short counts the files that are short of copies.
