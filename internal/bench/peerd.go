@@ -111,7 +111,7 @@ func (b *bench) peerdGet(input string, from, to place, peak *int64, flags ...str
 	return runner{name: "peerd", once: func() (time.Duration, error) {
 		d, err := b.startPeerd(to, holder)
 		if err == nil {
-			err = b.awaitIdle(holder, d)
+			err = b.awaitIdle(idleShare, holder, d)
 		}
 		if err != nil {
 			return 0, err
@@ -120,9 +120,12 @@ func (b *bench) peerdGet(input string, from, to place, peak *int64, flags ...str
 	}}, err
 }
 
+// idleShare is the part of a core that peers at rest may use.
+const idleShare = 0.1
+
 // awaitIdle lets peers finish their own business, such as handing names to a newcomer.
-func (b *bench) awaitIdle(peers ...*daemon) error {
-	const look, idleShare = 300 * time.Millisecond, 0.1
+func (b *bench) awaitIdle(share float64, peers ...*daemon) error {
+	const look = 300 * time.Millisecond
 	for before, deadline := math.Inf(-1), time.Now().Add(10*time.Minute); time.Now().Before(deadline); time.Sleep(look) {
 		var used float64
 		for _, d := range peers {
@@ -136,7 +139,7 @@ func (b *bench) awaitIdle(peers ...*daemon) error {
 			}
 			used += stat.CPUTime()
 		}
-		if used-before < idleShare*look.Seconds() {
+		if used-before < share*look.Seconds() {
 			return nil
 		}
 		before = used
