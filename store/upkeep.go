@@ -19,8 +19,12 @@ import (
 const (
 	// upkeepDelay gathers deletions before their space is reclaimed.
 	upkeepDelay = 5 * time.Second
-	// compactAfter is how much may be written to the tree between compactions.
+	// upkeepPatience is how long it then waits for puts and downloads to end, since it holds them up.
+	upkeepPatience = 30 * time.Second
+	// A compaction is due after compactAfter bytes were written to the tree.
+	// Writers wait for it only at overdueAfter.
 	compactAfter = 32 << 20
+	overdueAfter = 3 * compactAfter
 	// Reclaiming rewrites the whole tree, so it waits for reclaimAfter bytes of dead
 	// data, and in a large store for one part in reclaimParts of its small blocks.
 	reclaimAfter = 1 << 20
@@ -49,15 +53,20 @@ func (s *Store) noteWritten(treeBytes, deadBytes int64) {
 	u := &s.upkeep
 	u.treeBytes.Add(treeBytes)
 	u.deadBytes.Add(deadBytes)
-	if u.due(s.worthReclaiming()) {
+	if u.reached(s.due()) {
 		nudge(u.wake)
 	}
 }
 
-func (s *Store) worthReclaiming() int64 { return max(reclaimAfter, s.usedSmall()/reclaimParts) }
+// backlog is an amount of work for upkeep.
+type backlog struct{ treeBytes, deadBytes int64 }
 
-func (u *upkeep) due(deadBytes int64) bool {
-	return u.treeBytes.Load() >= compactAfter || u.deadBytes.Load() >= deadBytes
+func (u *upkeep) reached(b backlog) bool {
+	return u.treeBytes.Load() >= b.treeBytes || u.deadBytes.Load() >= b.deadBytes
+}
+
+func (s *Store) due() backlog {
+	return backlog{compactAfter, max(reclaimAfter, s.usedSmall()/reclaimParts)}
 }
 
 func (s *Store) runUpkeep(ctx context.Context) {
@@ -69,17 +78,25 @@ func (s *Store) runUpkeep(ctx context.Context) {
 			return
 		case <-s.upkeep.wake:
 		}
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(upkeepDelay):
+		for waited := time.Duration(0); waited == 0 || waited < upkeepPatience && s.busy(); waited += upkeepDelay {
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(upkeepDelay):
+			}
 		}
-		if err := s.tidy(ctx, s.worthReclaiming()); errors.Is(err, ErrNoSpace) {
+		if err := s.tidy(ctx, s.due()); errors.Is(err, ErrNoSpace) {
 			nudge(s.upkeep.wake) // until there is room to work in
 		} else if err != nil {
 			s.log.Error("could not reclaim disk space", "error", err)
 		}
 	}
+}
+
+func (s *Store) busy() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.writers > 0
 }
 
 // awaitDisk holds a writer back while upkeep is far behind, and refuses it
@@ -88,8 +105,8 @@ func (s *Store) runUpkeep(ctx context.Context) {
 func (s *Store) awaitDisk() error {
 	ctx := context.Background()
 	s.large.emptyTrash(trashBacklog)
-	if limit := 32<<20 + s.Usage().Capacity/50; s.upkeep.due(limit) {
-		if err := s.tidy(ctx, limit); err != nil {
+	if overdue := (backlog{overdueAfter, 32<<20 + s.Usage().Capacity/50}); s.upkeep.reached(overdue) {
+		if err := s.tidy(ctx, overdue); err != nil {
 			return err
 		}
 	}
@@ -97,7 +114,7 @@ func (s *Store) awaitDisk() error {
 		return nil
 	}
 	s.large.emptyTrash(0)
-	if err := s.tidy(ctx, reclaimAfter); err != nil {
+	if err := s.tidy(ctx, backlog{compactAfter, reclaimAfter}); err != nil {
 		return err
 	}
 	return s.CheckDisk(0)
@@ -119,12 +136,12 @@ func checkFree(dir string, need int64) error {
 	return err
 }
 
-// tidy runs a round of upkeep if one is still due.
-func (s *Store) tidy(ctx context.Context, deadBytes int64) error {
+// tidy runs a round of upkeep if there is still that much to do.
+func (s *Store) tidy(ctx context.Context, least backlog) error {
 	u := &s.upkeep
 	u.run.Lock()
 	defer u.run.Unlock()
-	if !u.due(deadBytes) {
+	if !u.reached(least) {
 		return nil
 	}
 	if err := checkFree(s.dir, 2*leastFree+u.logBytes); err != nil {
@@ -133,7 +150,7 @@ func (s *Store) tidy(ctx context.Context, deadBytes int64) error {
 	// The counts fall only afterwards, so that writers keep waiting meanwhile.
 	tree, dead := u.treeBytes.Load(), u.deadBytes.Load()
 	defer u.treeBytes.Add(-tree)
-	if dead < min(deadBytes, s.worthReclaiming()) && !s.topHeavy() {
+	if dead < min(least.deadBytes, s.due().deadBytes) && !s.topHeavy() {
 		return s.flushTree()
 	}
 	defer u.deadBytes.Add(-dead)
