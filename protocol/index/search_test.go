@@ -6,6 +6,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"peerd/internal/testkit"
 	"peerd/protocol"
@@ -194,6 +195,28 @@ func TestAPeerThatReachesNoRingGivesUp(t *testing.T) {
 	if w.net.Run(2 * step); len(p.asks) > 0 {
 		t.Error("a cancelled search goes on")
 	}
+}
+
+func TestQueriesDoNotMultiplyWhenEveryAnswerIsLate(t *testing.T) {
+	const queries = 800
+	w := newWorld(t, 1, 64, only(false, false, false))
+	w.put("slow peers")
+	quick, routed := w.net.Delay, func(s Stats) int { return s.Routed }
+	before := w.sum(routed)
+	// A hop gets the query in time, but its word of that comes after the beat.
+	w.net.Delay = func(_, _ int) time.Duration { return step / 6 }
+	for i := range queries {
+		w.start(w.anyPeer(), Query{Text: fmt.Sprint("word", i), Limit: 5}, func(Result) {})
+		w.net.Run(step / 40)
+	}
+	w.net.Run(10 * step)
+	hops := (w.sum(routed) - before) / queries
+	if t.Logf("%d hops for each query", hops); hops > 60 {
+		t.Error("want at most 60")
+	}
+	w.net.Delay = quick
+	w.net.Run(30 * step)
+	w.check(w.anyPeer(), Query{Text: "slow", Limit: 5})
 }
 
 func TestALongListIsPagedAndCostsAJoinNothing(t *testing.T) {
