@@ -6,6 +6,7 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"slices"
 	"sync"
 	"testing"
 	"testing/synctest"
@@ -25,7 +26,7 @@ func TestManyWritersShareTheSlotsAndTheMemoryGoesBack(t *testing.T) {
 					_, _ = rand.NewChaCha8([32]byte{byte(i)}).Read(want)
 					err := c.Create(path, want[:len(want)/3], nil, want[len(want)/3:])
 					got, _ := os.ReadFile(path)
-					if padded := append(want, make([]byte, -len(want)&(sector-1))...); err != nil || !bytes.Equal(got, padded) {
+					if padded := slices.Concat(want, make([]byte, -len(want)&(sector-1))); err != nil || !bytes.Equal(got, padded) {
 						t.Errorf("%d bytes came back as %d others: %v", len(want), len(got), err)
 					}
 				})

@@ -54,8 +54,10 @@ func (c *chunker) read() chunk {
 	}
 	buf, filled := loan.Buffer(int(profile.ChunkSize)), 0
 	var err error
-	for n := 0; filled < len(buf) && err == nil; filled += n {
+	for filled < len(buf) && err == nil {
+		var n int
 		n, err = c.r.Read(buf[filled:])
+		filled += n
 	}
 	c.ended = err == io.EOF
 	if filled == len(buf) && (err == nil || c.ended) {
