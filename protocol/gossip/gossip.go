@@ -40,6 +40,7 @@ type Gossip struct {
 	uneven       bool            // some have heard news since, which a return to told would leave standing
 	changes      map[uint32]bool // untold fingerprints: true if added, false if removed
 	due          bool            // a timer will tell the neighbours
+	hurried      time.Time       // when they were last told ahead of it
 }
 
 // New returns a peer's gossip, with no neighbours yet.

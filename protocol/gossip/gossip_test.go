@@ -104,6 +104,23 @@ func TestABurstOfChangesIsOneMessageAndSilenceFollows(t *testing.T) {
 	}
 }
 
+func TestAHurriedFileIsToldAtOnceAndABurstOfThemIsStillGathered(t *testing.T) {
+	n := newNetwork(2, [2]int{0, 1})
+	n.peers[1].WantFilters()
+	n.settle()
+	for i := range 8 {
+		n.peers[0].add(keyOf(i))
+		n.peers[0].Hurry()
+	}
+	n.Run(settle / 2)
+	if len(n.peers[1].Matches(keyOf(0))) != 1 {
+		t.Error("the first file has not been told")
+	}
+	if sent := n.settle(); len(sent) != 2 || len(n.peers[1].Matches(keyOf(7))) != 1 {
+		t.Errorf("sent %v", sent)
+	}
+}
+
 func TestABusyPeerDoesNotTellOfEveryRead(t *testing.T) {
 	n := newNetwork(2, [2]int{0, 1})
 	for range 1000 {

@@ -53,13 +53,24 @@ func (g *Gossip) note(key protocol.Key, held bool) {
 func (g *Gossip) Changed() {
 	if !g.due {
 		g.due = true
-		g.env.Clock.After(settle, g.tell)
+		g.env.Clock.After(settle, func() {
+			g.due = false
+			g.tell()
+		})
+	}
+}
+
+// Hurry tells what is news without waiting, unless it has just done so. It is
+// for a file that somebody may search for at once.
+func (g *Gossip) Hurry() {
+	if now := g.env.Clock.Now(); now.Sub(g.hurried) >= settle {
+		g.hurried = now
+		g.tell()
 	}
 }
 
 // tell sends each neighbour what is news to it.
 func (g *Gossip) tell() {
-	g.due = false
 	self := g.Self()
 	var plain, detailed []*wire.Envelope
 	if g.uneven || isNews(g.told, self) {

@@ -84,6 +84,7 @@ func (s *Service) Misbehaved(who peer.ID, cause error) {
 // Publish asks for n durable copies of a file that is pinned here, and waits
 // for those that can be made now.
 func (s *Service) Publish(ctx context.Context, root cid.Cid, n int) (copies.Outcome, error) {
+	s.Overlay.Tell((*gossip.Gossip).Hurry)
 	announced, late := s.Providers.Announce(root), time.After(announceWait)
 	outcome, err := s.Copies.Publish(ctx, root, n)
 	select {
