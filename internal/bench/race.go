@@ -42,7 +42,7 @@ func (b *bench) medians(runners ...runner) ([]time.Duration, error) {
 	medians := make([]time.Duration, len(runners))
 	for i, r := range runners {
 		medians[i] = percentile(times[i], 50)
-		fmt.Fprintf(os.Stderr, "%s: %.2f s\n", r.name, seconds(times[i]))
+		fmt.Fprintf(os.Stderr, "%s: %.3g s\n", r.name, seconds(times[i]))
 	}
 	return medians, nil
 }

@@ -94,7 +94,7 @@ func (t *Target) File(name string, meta Meta, content io.Reader) error {
 	if err != nil {
 		return t.explain(name, err)
 	}
-	_, err = io.Copy(f, content)
+	_, err = io.Copy(disk.Stream(f), content)
 	if err = errors.Join(err, f.Close()); err != nil {
 		return t.explain(name, err)
 	}
