@@ -129,22 +129,7 @@ func (l *largeBlocks) place(data []byte) pointer {
 
 // createAll writes files, from the parts of each, durably and side by side.
 func (l *largeBlocks) createAll(files map[string][][]byte) error {
-	folders, errs := map[string]bool{}, make(chan error, len(files))
-	for path, parts := range files {
-		folders[filepath.Dir(path)] = true
-		go func() { errs <- l.creator.Create(path, parts...) }()
-	}
-	var err error
-	for range files {
-		if failed := <-errs; err == nil {
-			err = failed
-		}
-	}
-	for folder := range folders {
-		if err == nil {
-			err = disk.SyncDir(folder)
-		}
-	}
+	err := l.creator.Create(files)
 	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
 		err = fmt.Errorf("%w: the disk is full", ErrNoSpace)
 	}

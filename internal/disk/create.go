@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"cmp"
 	"errors"
 	"io/fs"
 	"os"
@@ -8,6 +9,8 @@ import (
 	"sync"
 	"syscall"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 )
 
 const (
@@ -32,28 +35,54 @@ type Creator struct {
 	usedAt time.Time
 }
 
-// Create writes parts to a file, with zeros up to a whole sector, and syncs it.
-// It makes the folder if need be.
-func (c *Creator) Create(path string, parts ...[]byte) error {
-	write := func(f *os.File) error { return c.writeSectors(f, parts) }
-	err := create(path, direct, write)
+// Create writes files side by side, each from its parts and with zeros up to a
+// whole sector, and makes their folders if need be. Only then does it sync them
+// and their folders, so that they share the writes of their metadata.
+func (c *Creator) Create(files map[string][][]byte) error {
+	var writes, syncs errgroup.Group
+	written, folders := make(chan *os.File, len(files)), map[string]bool{}
+	for path, parts := range files {
+		folders[filepath.Dir(path)] = true
+		writes.Go(func() error {
+			f, err := c.write(path, parts)
+			if err == nil {
+				written <- f
+			}
+			return err
+		})
+	}
+	err := writes.Wait()
+	close(written)
+	for f := range written {
+		syncs.Go(func() error { return errors.Join(f.Sync(), f.Close()) })
+	}
+	for folder := range folders {
+		syncs.Go(func() error { return SyncDir(folder) })
+	}
+	return cmp.Or(err, syncs.Wait())
+}
+
+func (c *Creator) write(path string, parts [][]byte) (*os.File, error) {
+	try := func(flags int) (*os.File, error) {
+		f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|NoWait|flags, 0o600)
+		if err != nil {
+			return nil, err
+		}
+		if err := c.writeSectors(f, parts); err != nil {
+			return nil, errors.Join(err, f.Close())
+		}
+		return f, nil
+	}
+	f, err := try(direct)
 	if errors.Is(err, fs.ErrNotExist) {
 		if err = MakeDir(filepath.Dir(path)); err == nil {
-			err = create(path, direct, write)
+			f, err = try(direct)
 		}
 	}
 	if errors.Is(err, syscall.EINVAL) { // the file system or the alignment forbids it
-		err = create(path, 0, write)
+		return try(0)
 	}
-	return err
-}
-
-func create(path string, flags int, write func(*os.File) error) error {
-	f, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|NoWait|flags, 0o600)
-	if err != nil {
-		return err
-	}
-	return errors.Join(write(f), f.Sync(), f.Close())
+	return f, err
 }
 
 func (c *Creator) writeSectors(f *os.File, parts [][]byte) (err error) {

@@ -24,7 +24,7 @@ func TestManyWritersShareTheSlotsAndTheMemoryGoesBack(t *testing.T) {
 				writers.Go(func() {
 					want, path := make([]byte, sizes[i%len(sizes)]), filepath.Join(dir, fmt.Sprint(i))
 					_, _ = rand.NewChaCha8([32]byte{byte(i)}).Read(want)
-					err := c.Create(path, want[:len(want)/3], nil, want[len(want)/3:])
+					err := c.Create(map[string][][]byte{path: {want[:len(want)/3], nil, want[len(want)/3:]}, path + "b": {want}})
 					got, _ := os.ReadFile(path)
 					if padded := slices.Concat(want, make([]byte, -len(want)&(sector-1))); err != nil || !bytes.Equal(got, padded) {
 						t.Errorf("%d bytes came back as %d others: %v", len(want), len(got), err)

@@ -26,10 +26,11 @@ func Named(dir, ext string) []string {
 // is either the old one or the new one.
 func WriteFile(path string, data []byte) error {
 	temp := path + ".tmp"
-	err := create(temp, 0, func(f *os.File) error {
-		_, err := f.Write(data)
-		return err
-	})
+	f, err := os.OpenFile(temp, os.O_WRONLY|os.O_CREATE|os.O_TRUNC|NoWait, 0o600)
+	if err == nil {
+		_, err = f.Write(data)
+		err = errors.Join(err, f.Sync(), f.Close())
+	}
 	if err == nil {
 		err = os.Rename(temp, path)
 	}
