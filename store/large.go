@@ -82,6 +82,7 @@ type largeBlocks struct {
 	last  lastPack
 
 	creator disk.Creator
+	reader  *disk.Reader
 
 	mu    sync.Mutex
 	trash []string
@@ -92,7 +93,7 @@ func openLargeBlocks(dir string) (*largeBlocks, error) {
 	if err := disk.MakeDir(dir); err != nil {
 		return nil, err
 	}
-	l := &largeBlocks{dir: dir, wake: make(chan struct{}, 1)}
+	l := &largeBlocks{reader: disk.NewReader(), dir: dir, wake: make(chan struct{}, 1)}
 	folders, err := l.folders()
 	if len(folders) > 0 {
 		l.first = (slices.Max(folders) + 1) << folderBits
@@ -151,9 +152,11 @@ func (l *largeBlocks) read(hash []byte, p pointer, buf []byte) ([]byte, error) {
 		if err != nil {
 			return buf, err
 		}
-		if _, err = f.ReadAt(data, int64(p.offset)); p.packed {
+		if p.packed { // its neighbours are read next, so it stays in the cache
+			_, err = f.ReadAt(data, int64(p.offset))
 			l.last.keep(p.serial, f)
 		} else {
+			err = l.reader.Read(f, data)
 			f.Close()
 		}
 		if err != nil {

@@ -2,6 +2,7 @@ package disk
 
 import (
 	"bytes"
+	"errors"
 	"io"
 	"math/rand/v2"
 	"os"
@@ -34,20 +35,49 @@ func cachedPages(t *testing.T, f *os.File, from, to int) (n int) {
 	return n
 }
 
-func TestALongStreamLeavesOnlyItsStartInTheCache(t *testing.T) {
-	const kept = 4 << 20
-	f, err := os.Create(filepath.Join(t.TempDir(), "long"))
+func fileOnDisk(t *testing.T) *os.File {
+	f, err := os.Create(filepath.Join(t.TempDir(), "file"))
 	check(t, err)
-	defer f.Close()
+	t.Cleanup(func() { f.Close() })
 	var system unix.Statfs_t
 	if check(t, unix.Fstatfs(int(f.Fd()), &system)); system.Type == unix.TMPFS_MAGIC {
 		t.Skip("the temporary folder is in memory")
 	}
-	want := make([]byte, 2*dropEvery)
+	return f
+}
+
+func TestAScanLeavesOnlyItsStartInTheCache(t *testing.T) {
+	const size, files = 1 << 20, 16
+	r, cached := newReader(size), 0
+	for i := range files {
+		f, want, got := fileOnDisk(t), bytes.Repeat([]byte{byte(i + 1)}, size), make([]byte, size)
+		_, err := f.Write(want)
+		check(t, errors.Join(err, f.Sync(), unix.Fadvise(int(f.Fd()), 0, 0, unix.FADV_DONTNEED)))
+		if _, err := unix.Preadv2(int(f.Fd()), [][]byte{{0}}, size, unix.RWF_NOWAIT); errors.Is(err, unix.EOPNOTSUPP) {
+			t.Skip("the temporary folder's file system cannot tell what is cached")
+		}
+		if check(t, r.Read(f, got)); !bytes.Equal(got, want) {
+			t.Errorf("file %d is not what was written", i)
+		}
+		if cachedPages(t, f, 0, size) > 0 {
+			cached++
+		}
+		if err := r.Read(f, make([]byte, size+1)); !errors.Is(err, io.EOF) {
+			t.Errorf("reading past the end gave %v", err)
+		}
+	}
+	if cached == 0 || cached > files/2 {
+		t.Errorf("%d of %d files stayed in the cache", cached, files)
+	}
+}
+
+func TestALongStreamLeavesOnlyItsStartInTheCache(t *testing.T) {
+	const kept = 4 << 20
+	f, want := fileOnDisk(t), make([]byte, 2*dropEvery)
 	_, _ = rand.NewChaCha8([32]byte{}).Read(want)
 	s := &stream{f: f, kept: kept}
 	for _, part := range [][]byte{want[:dropEvery], want[dropEvery:]} {
-		_, err = s.Write(part)
+		_, err := s.Write(part)
 		check(t, err)
 		check(t, f.Sync())
 	}
