@@ -128,7 +128,7 @@ func (f *fetcher) seekHelp(waitingSince time.Time) error {
 		}
 		return nil
 	}
-	hopeless := f.timeout == 0 && silence > missAfter && !state.Busy && f.finder.askedDHT()
+	hopeless := f.timeout == 0 && silence > missAfter && !state.Busy && f.finder.askedDHT() && f.finder.round.abandon()
 	if !hopeless && silence <= cmp.Or(f.timeout, findTimeout) {
 		return nil
 	}

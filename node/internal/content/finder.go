@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
+	"peerd/node/internal/overlay"
 	"peerd/protocol"
 	"peerd/protocol/transfer"
 	"peerd/protocol/walk"
@@ -45,7 +46,7 @@ type finder struct {
 	// These belong to the download's goroutine.
 	next     time.Time
 	interval time.Duration
-	stopWalk func()
+	round    *round // the latest, or nil
 
 	mu        sync.Mutex
 	locate    bool // later walks make no replicas
@@ -57,13 +58,13 @@ type finder struct {
 }
 
 func (s *Service) newFinder(ctx context.Context, root cid.Cid, session *transfer.Session, locate bool) *finder {
-	f := &finder{Service: s, root: root, session: session, locate: locate, interval: firstRepeat, stopWalk: func() {}}
+	f := &finder{Service: s, root: root, session: session, locate: locate, interval: firstRepeat}
 	f.ctx, f.cancel = context.WithCancel(ctx)
 	return f
 }
 
 func (f *finder) close() {
-	f.stopWalk()
+	f.round.end()
 	f.cancel()
 	f.running.Wait()
 }
@@ -71,8 +72,27 @@ func (f *finder) close() {
 // round is one search. Its callbacks hand over through channels, since they
 // run inside the overlay.
 type round struct {
-	found chan walk.Holder
-	hit   chan hit
+	search   *overlay.Search
+	cancel   context.CancelFunc
+	found    chan walk.Holder
+	hit      chan hit
+	holdBack atomic.Bool // the holders that it finds wait for the hit
+}
+
+func (r *round) end() {
+	if r != nil {
+		r.search.Cancel()
+		r.cancel()
+	}
+}
+
+// abandon ends the round unless its hit is due, and reports whether it did.
+func (r *round) abandon() bool {
+	if r != nil && r.holdBack.Load() && !r.search.CancelUnanswered() {
+		return false
+	}
+	r.end()
+	return true
 }
 
 type hit struct {
@@ -80,9 +100,9 @@ type hit struct {
 	trail []walk.Step
 }
 
-// search starts a round unless the last one is recent.
+// search starts a round unless the last one is recent, or waits for its hit.
 func (f *finder) search() {
-	if time.Now().Before(f.next) {
+	if time.Now().Before(f.next) || !f.round.abandon() {
 		return
 	}
 	if f.Host.DHT.RoutingTable().Size() == 0 && len(f.Overlay.Neighbours()) == 0 {
@@ -90,23 +110,20 @@ func (f *finder) search() {
 	} else {
 		f.next, f.interval = time.Now().Add(f.interval), min(2*f.interval, lastRepeat)
 	}
-	f.stopWalk()
 	f.mu.Lock()
 	locate := f.locate
 	f.mu.Unlock()
 
-	r := round{found: make(chan walk.Holder, 16), hit: make(chan hit, 1)}
-	cancelWalk := f.Overlay.Search(walk.Request{
+	ctx, cancel := context.WithCancel(f.ctx)
+	r := &round{cancel: cancel, found: make(chan walk.Holder, 16), hit: make(chan hit, 1)}
+	r.holdBack.Store(!locate)
+	r.search = f.Overlay.Search(walk.Request{
 		Key: keyOf(f.root), Locate: locate,
 		Found: func(h walk.Holder, _ int) { offer(r.found, h) },
 		Hit:   func(file walk.File, trail []walk.Step) { offer(r.hit, hit{file, trail}) },
 	})
-	ctx, cancel := context.WithCancel(f.ctx)
-	f.stopWalk = func() {
-		cancelWalk()
-		cancel()
-	}
-	f.running.Go(func() { f.follow(ctx, r, locate) })
+	f.round = r
+	f.running.Go(func() { f.follow(ctx, r) })
 }
 
 func offer[T any](ch chan<- T, v T) {
@@ -117,24 +134,25 @@ func offer[T any](ch chan<- T, v T) {
 }
 
 // follow acts on a round's news until ctx ends.
-func (f *finder) follow(ctx context.Context, r round, locate bool) {
+func (f *finder) follow(ctx context.Context, r *round) {
+	defer r.holdBack.Store(false)
 	dhtDue := time.After(dhtAfter)
 	if len(f.Overlay.Neighbours()) == 0 {
 		dhtDue = time.After(0)
 	}
 	var waiting []walk.Holder // found, and held back for the hit
 	var hitDue <-chan time.Time
-	holdBack := !locate
 	release := func() {
 		for _, h := range waiting {
 			f.use(h, nil)
 		}
-		waiting, holdBack = nil, false
+		waiting = nil
+		r.holdBack.Store(false)
 	}
 	for {
 		select {
 		case h := <-r.found:
-			if waiting = append(waiting, h); !holdBack {
+			if waiting = append(waiting, h); !r.holdBack.Load() {
 				release()
 			} else if hitDue == nil {
 				hitDue, dhtDue = time.After(hitWait), time.After(hitWait)
@@ -152,7 +170,6 @@ func (f *finder) follow(ctx context.Context, r round, locate bool) {
 			f.askDHT()
 			f.seekFolders()
 		case <-ctx.Done():
-			release()
 			return
 		}
 	}

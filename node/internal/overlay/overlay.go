@@ -143,14 +143,6 @@ func (o *Overlay) Neighbours() (list []Neighbour) {
 	return list
 }
 
-// Search sends out walkers, and returns what ends the search. The request's
-// callbacks must not block, nor call the overlay.
-func (o *Overlay) Search(r walk.Request) (cancel func()) {
-	var search *walk.Search
-	o.locked(func() { search = o.walk.Search(r) })
-	return func() { o.locked(func() { search.Cancel() }) }
-}
-
 // Set replaces the settings of the walk protocol.
 func (o *Overlay) Set(s walk.Settings) { o.locked(func() { o.walk.Set(s) }) }
 
