@@ -71,6 +71,35 @@ func TestWalkersEndAtTheirTTL(t *testing.T) {
 	}
 }
 
+// measured is a transport whose links all claim one round trip.
+type measured struct {
+	protocol.Transport
+	rtt time.Duration
+}
+
+func (m measured) RTT(protocol.PeerID) time.Duration { return m.rtt }
+
+func TestAWalkersPauseFollowsItsLink(t *testing.T) {
+	for rtt, trip := range map[time.Duration]time.Duration{
+		100 * time.Microsecond: 1100 * time.Microsecond,
+		2 * time.Millisecond:   3 * time.Millisecond,
+		40 * time.Millisecond:  50 * time.Millisecond,
+		time.Second:            250 * time.Millisecond,
+	} {
+		n := newNetwork(t, topology.Line(7), settings(t, "owner", "guided"), 1)
+		for _, p := range n.peers {
+			p.walk.cfg.Env.Net = measured{p.walk.cfg.Env.Net, rtt}
+		}
+		n.give(6)
+		start, took := n.Now(), time.Duration(0)
+		n.peers[0].walk.Search(Request{Key: key, Locate: true, Found: func(Holder, int) { took = n.Now().Sub(start) }})
+		n.Drain()
+		if want := 12*memnet.Latency + (1+2+3+4+4)*trip; took != want {
+			t.Errorf("with round trips of %v, six hops took %v, want %v", rtt, took, want)
+		}
+	}
+}
+
 func randomGraph(peers int) topology.Graph {
 	return topology.Random(peers, 8, rand.New(rand.NewPCG(1, 0)))
 }

@@ -11,9 +11,10 @@ import (
 
 const (
 	// A walker that has made n steps pauses for min(n, maxPauseTrips) round
-	// trips, each counted as at least minTrip and at most maxTrip.
+	// trips. Each has a margin of a quarter, or of minMargin if that is more,
+	// and counts as at most maxTrip.
 	maxPauseTrips = 4
-	minTrip       = 3 * time.Millisecond
+	minMargin     = time.Millisecond
 	maxTrip       = 250 * time.Millisecond
 	// maxStale ends a walker that keeps meeting peers that have seen its
 	// query, which is how a small network avoids paying for the whole TTL.
@@ -58,7 +59,8 @@ func (w *Walk) meet(from protocol.PeerID, m *wire.Walkers) *query {
 
 // trip is the time to allow for a round trip to a neighbour.
 func (w *Walk) trip(to protocol.PeerID) time.Duration {
-	return min(max(w.cfg.Env.Net.RTT(to)*5/4, minTrip), maxTrip)
+	rtt := w.cfg.Env.Net.RTT(to)
+	return min(rtt+max(rtt/4, minMargin), maxTrip)
 }
 
 // pause holds walkers back so that a Stop can overtake them. Those that meet
