@@ -19,7 +19,6 @@ import (
 	"peerd/protocol"
 	"peerd/protocol/transfer"
 	"peerd/protocol/wire"
-	"peerd/store"
 )
 
 // autoDegree is how many links a peer picks unless told. With those that others
@@ -61,17 +60,6 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	return n.serve(member)
-}
-
-func (n *Node) openStore() (err error) {
-	c := n.content
-	c.Store, err = store.Open(n.dir.Path("store"), store.Options{
-		Capacity: n.cfg.Capacity, Eviction: n.cfg.Eviction, Changed: c.Changed, Log: n.log,
-	})
-	if err == nil {
-		n.undo = append(n.undo, c.Store.Close)
-	}
-	return err
 }
 
 // openTables reads the copies and the names side by side, since both grow with the store.
