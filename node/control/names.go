@@ -56,6 +56,9 @@ type Naming struct {
 	// was asked for and not done, NeededBy is a name that still needs it.
 	Released bool   `json:"released,omitempty"`
 	NeededBy string `json:"needed_by,omitempty"`
+	// KeptBecause is a clause that says why a put that was to replace the
+	// previous content kept it, such as "the new content has 1 of its 3 copies".
+	KeptBecause string `json:"kept_because,omitempty"`
 	// Cataloguing is set if the entries of a folder are being listed in the background.
 	Cataloguing bool `json:"cataloguing,omitempty"`
 	// Unlisted says why other peers do not see the change yet. The daemon goes on
