@@ -9,8 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"strconv"
-	"strings"
 
 	"github.com/gofrs/flock"
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -18,13 +16,11 @@ import (
 	"peerd/internal/disk"
 )
 
-// formatVersion covers every file in the folder, the store included.
-const formatVersion = 1
-
 // Dir is a data folder that this process has to itself.
 type Dir struct {
-	path string
-	lock *flock.Flock
+	path    string
+	lock    *flock.Flock
+	version int // as the file "format" has it
 }
 
 // Open creates the folder if need be, locks it and checks its format.
@@ -63,25 +59,6 @@ func (d *Dir) read(name string) ([]byte, error) {
 		return nil, nil
 	}
 	return raw, err
-}
-
-func (d *Dir) checkFormat() error {
-	raw, err := d.read("format")
-	if err != nil {
-		return err
-	}
-	if raw == nil {
-		return disk.WriteFile(d.Path("format"), fmt.Appendln(nil, formatVersion))
-	}
-	version, err := strconv.Atoi(strings.TrimSpace(string(raw)))
-	switch {
-	case err != nil || version < 1:
-		return fmt.Errorf("%s does not hold a format version; is %s a data folder of peerd?", d.Path("format"), d.path)
-	case version > formatVersion:
-		return fmt.Errorf("the data folder %s has format version %d, from a newer peerd; this one reads up to version %d, so upgrade it",
-			d.path, version, formatVersion)
-	}
-	return nil
 }
 
 // Identity returns the peer's private key, making one at the first start.

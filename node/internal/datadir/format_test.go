@@ -1,0 +1,26 @@
+package datadir
+
+import (
+	"os"
+	"path/filepath"
+	"testing"
+
+	"peerd/internal/testkit"
+)
+
+func TestAnOlderFormatStaysUntilItIsUpgraded(t *testing.T) {
+	path := filepath.Join(t.TempDir(), formatFile)
+	testkit.Check(t, os.WriteFile(path, []byte("1\n"), 0o600))
+	want := func(content string) {
+		t.Helper()
+		if raw, err := os.ReadFile(path); string(raw) != content {
+			t.Fatalf("the file holds %q (%v), want %q", raw, err, content)
+		}
+	}
+	d, err := Open(filepath.Dir(path))
+	testkit.Check(t, err)
+	defer d.Close()
+	want("1\n")
+	testkit.Check(t, d.Upgrade())
+	want("2\n")
+}
