@@ -21,10 +21,18 @@ type Binaries struct{ Peerd, Peerctl string }
 // Build compiles the commands into dir, passing flags to go build. The working
 // folder must be inside the module.
 func Build(ctx context.Context, dir string, flags ...string) (Binaries, error) {
-	args := append(append([]string{"build", "-o", dir + string(filepath.Separator)}, flags...), "peerd/cmd/...")
+	return buildFrom(ctx, ".", dir, flags...)
+}
+
+func buildFrom(ctx context.Context, source, dir string, flags ...string) (Binaries, error) {
+	args := slices.Concat([]string{"build", "-C", source, "-o", dir + string(filepath.Separator)}, flags, []string{"peerd/cmd/..."})
 	if out, err := exec.CommandContext(ctx, "go", args...).CombinedOutput(); err != nil {
 		return Binaries{}, fmt.Errorf("go build: %w: %s", err, out)
 	}
+	return binariesIn(dir)
+}
+
+func binariesIn(dir string) (Binaries, error) {
 	peerd, peerdErr := exec.LookPath(filepath.Join(dir, "peerd"))
 	peerctl, peerctlErr := exec.LookPath(filepath.Join(dir, "peerctl"))
 	return Binaries{Peerd: peerd, Peerctl: peerctl}, errors.Join(peerdErr, peerctlErr)
