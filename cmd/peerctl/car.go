@@ -82,7 +82,14 @@ func (a *app) importCAR(ctx context.Context, c *control.Client, path string, opt
 	}
 	bar := &progress{label: "import"}
 	opts.Progress = bar.callback()
+	if size == 0 { // it is a stream
+		opts.Confirm = func(bool) error {
+			interrupts.settle()
+			return nil
+		}
+	}
 	results, err := c.Import(ctx, in, size, opts)
+	err = explainInterrupt(ctx, err)
 	for _, result := range results {
 		content += result.Size
 	}
@@ -91,7 +98,7 @@ func (a *app) importCAR(ctx context.Context, c *control.Client, path string, opt
 		if err := printResult(a, result, result.CID); err != nil {
 			return err
 		}
-		err = errors.Join(err, shortfall(result))
+		err = errors.Join(err, shortfall(putOutcome{PutResult: result}))
 	}
 	return err
 }

@@ -4,11 +4,10 @@ package main
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"os"
-	"os/signal"
 	"strings"
-	"syscall"
 
 	"github.com/spf13/cobra"
 
@@ -19,10 +18,11 @@ import (
 )
 
 func main() {
-	ctx, restoreSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP)
-	context.AfterFunc(ctx, restoreSignals) // a second signal ends the process at once
+	ctx := interrupts.watch()
 	err := rootCommand().ExecuteContext(ctx)
-	if err != nil && ctx.Err() != nil {
+	// An interrupt makes all sorts of errors. Only those that say what was done are worth showing.
+	saysWhatWasDone := errors.Is(err, errInterrupted) || errors.As(err, new(partialError))
+	if err != nil && ctx.Err() != nil && !saysWhatWasDone {
 		err = errInterrupted
 	}
 	if err != nil {

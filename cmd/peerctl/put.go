@@ -10,15 +10,29 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"peerd/internal/cli"
 	"peerd/node/control"
 )
 
+type putFlags struct {
+	control.PutOptions
+	allowEmpty bool
+}
+
+// putOutcome is what a put prints.
+type putOutcome struct {
+	control.PutResult
+	// Changed lists the files that changed while they were read.
+	Changed []string `json:"changed,omitempty"`
+}
+
 func (a *app) putCommand() *cobra.Command {
-	var opts control.PutOptions
+	var flags putFlags
+	opts := &flags.PutOptions
 	cmd := &cobra.Command{
-		Use:   "put PATH|-",
-		Short: "Share a file, a folder or standard input, and print its CID",
-		Long: `Share a file, a folder or standard input, and print its CID.
+		Use:   "put PATH | - | --name NAME -- COMMAND...",
+		Short: "Share a file, a folder, standard input or a command's output, and print its CID",
+		Long: `Share a file, a folder, standard input or a command's output, and print its CID.
 
 It is pinned on this peer and copied to the peers with the most room, and on
 all their disks when put returns. If there are too few peers, the rest of the
@@ -28,13 +42,24 @@ Any peer can then get it by its name. The files inside a folder get names too,
 in the background. Putting a name again points it at the new content; the old
 content stays, under its CID, unless you add --replace.
 
-Hidden files are included, and symlinks are kept as links. Sockets, devices and
-unreadable entries are named and skipped, with exit code 6.`,
+A pipe does not tell whether the program that fed it failed. Give the command
+after -- instead, and its output is put only if it succeeds. One word after --
+is a PATH if there is such a file.
+
+Hidden files are included, and symlinks are kept as links. Sockets, devices,
+peerd's data folders and unreadable entries are named and skipped, with exit
+code 6. A file that changes while it is read is named too, with exit code 6.`,
 		Example: `  peerctl put holiday.mp4
   peerctl put a.csv --name datasets/2026/a.csv --tag survey --replace
   peerctl put project --preserve --exclude .git --exclude '*.o'
-  pg_dump shop | peerctl put - --name shop.sql`,
-		Args: exactArgs(1),
+  peerctl put --name shop.sql --replace -- pg_dump shop
+  tar c photos | peerctl put - --name photos.tar`,
+		Args: func(cmd *cobra.Command, args []string) error {
+			if isCommand(cmd, args) {
+				return nil
+			}
+			return exactArgs(1)(cmd, args)
+		},
 	}
 	cmd.RunE = a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
 		if cmd.Flags().Changed("copies") && opts.Copies < 1 {
@@ -43,10 +68,25 @@ unreadable entries are named and skipped, with exit code 6.`,
 		if cmd.Flags().Changed("name") && opts.Name == "" {
 			return usagef("--name is empty; a name is a path such as datasets/2026/a.csv")
 		}
-		return a.put(ctx, c, args[0], opts)
+		if isCommand(cmd, args) {
+			return a.put(ctx, flags.PutOptions, func(opts control.PutOptions) (control.PutResult, error) {
+				return putOutput(ctx, c, args, opts)
+			})
+		}
+		path := args[0]
+		if cmd.ArgsLenAtDash() == 0 && isProgram(path) {
+			note("putting the file %s itself; to run it and put its output, write `-- env %s`", path, cli.Quote(path))
+		}
+		return a.put(ctx, flags.PutOptions, func(opts control.PutOptions) (control.PutResult, error) {
+			if isStream(path) {
+				return putStream(ctx, c, path, opts, flags.allowEmpty)
+			}
+			return putPath(ctx, c, path, opts)
+		})
 	})
 	cmd.Flags().StringVar(&opts.Name, "name", "", "the `NAME` to list it under (default: the last element of PATH)")
-	addNamingFlags(cmd, &opts)
+	addNamingFlags(cmd, opts)
+	cmd.Flags().BoolVar(&flags.allowEmpty, "allow-empty", false, "let an empty standard input replace what has the name")
 	cmd.Flags().IntVar(&opts.Copies, "copies", 0, "make `N` durable copies, this peer's included (default: 3, or 1 on an open network)")
 	cmd.Flags().BoolVar(&opts.Preserve, "preserve", false, "keep modes and modification times; this changes the CID")
 	cmd.Flags().StringArrayVar(&opts.Exclude, "exclude", nil, "leave out names that match this `GLOB`, or paths if it has a slash; repeatable")
@@ -59,30 +99,53 @@ func addNamingFlags(cmd *cobra.Command, opts *control.PutOptions) {
 	cmd.Flags().BoolVar(&opts.Replace, "replace", false, "withdraw what this peer had under the name, unless another name needs it")
 }
 
-func (a *app) put(ctx context.Context, c *control.Client, path string, opts control.PutOptions) (err error) {
+// put runs send with a progress bar, and tells what came of it.
+func (a *app) put(ctx context.Context, opts control.PutOptions, send func(control.PutOptions) (control.PutResult, error)) error {
+	var changed []string
 	bar := &progress{label: "put"}
 	opts.Progress = bar.callback()
 	opts.Skipped = func(path string, cause error) { bar.note("skipped %s: %v", path, cause) }
-	var result control.PutResult
-	if path == "-" {
-		result, err = c.PutReader(ctx, os.Stdin, opts)
-	} else {
-		result, err = c.Put(ctx, path, opts)
+	opts.Changed = func(path string) {
+		changed = append(changed, path)
+		bar.note("%s changed while it was read", path)
 	}
+	result, err := send(opts)
 	bar.end(result.Size, err)
 	if pathErr, ok := errors.AsType[*fs.PathError](err); ok {
-		return fmt.Errorf("cannot read %s: %w", pathErr.Path, pathErr.Err)
+		err = fmt.Errorf("cannot read %s: %w", pathErr.Path, pathErr.Err)
 	}
 	if err != nil {
+		return explainInterrupt(ctx, err)
+	}
+	outcome := putOutcome{result, changed}
+	if err := printResult(a, outcome, result.CID); err != nil {
 		return err
+	}
+	return shortfall(outcome)
+}
+
+func putPath(ctx context.Context, c *control.Client, path string, opts control.PutOptions) (control.PutResult, error) {
+	result, err := c.Put(ctx, path, opts)
+	if err != nil {
+		return result, err
 	}
 	if target, err := os.Readlink(path); err == nil && !strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/proc/") {
 		note("%s is a symlink, so only the link was put; for what it points to, put %s", path, target)
 	}
-	if err := printResult(a, result, result.CID); err != nil {
+	return result, nil
+}
+
+// explainInterrupt says which of its two ends an interrupted put or import has come to.
+func explainInterrupt(ctx context.Context, err error) error {
+	switch {
+	case err == nil || ctx.Err() == nil:
 		return err
+	case errors.Is(err, control.ErrHandedOver):
+		return fmt.Errorf("%w, but %w: it is stored whole, and its copies are on the way", errInterrupted, control.ErrHandedOver)
+	case errors.As(err, new(*control.Error)):
+		return fmt.Errorf("%w, and %w", errInterrupted, err)
 	}
-	return shortfall(result)
+	return fmt.Errorf("%w; nothing was put, and no name has changed", errInterrupted)
 }
 
 // notePrevious tells what became of the content that the name had.
@@ -91,6 +154,8 @@ func notePrevious(r control.PutResult) {
 	case r.Previous == "":
 	case r.Released:
 		note("%s is withdrawn", moved)
+	case r.KeptBecause != "":
+		note("%s is kept, since %s; rm that CID when you no longer need it", moved, r.KeptBecause)
 	case r.NeededBy != "":
 		note("%s stays, since %q needs it", moved, r.NeededBy)
 	default:
@@ -112,8 +177,8 @@ func unlisted(change string, n control.Naming) error {
 }
 
 // shortfall tells what a put did beside the usual, and what it left undone.
-func shortfall(r control.PutResult) (err error) {
-	notePrevious(r)
+func shortfall(r putOutcome) (err error) {
+	notePrevious(r.PutResult)
 	made := fmt.Sprintf("made %d of %s", r.Copies, count(r.Wanted, "copy"))
 	if r.Refused != "" {
 		err = fmt.Errorf("%s, since peers refused: %s; the rest are made when a peer takes them", made, r.Refused)
@@ -121,6 +186,9 @@ func shortfall(r control.PutResult) (err error) {
 		note("%s, since there are too few peers; the rest are made as peers join", made)
 	}
 	err = errors.Join(err, unlisted("the name", r.Naming))
+	if len(r.Changed) > 0 {
+		err = errors.Join(fmt.Errorf("%s changed while being read, and may be stored part old and part new", count(len(r.Changed), "file")), err)
+	}
 	if r.Skipped > 0 {
 		err = errors.Join(fmt.Errorf("skipped %s; the CID is that of the rest", count(r.Skipped, "entry")), err)
 	}

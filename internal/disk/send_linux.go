@@ -8,9 +8,10 @@ import (
 	"syscall"
 )
 
-// Send writes the next n bytes of f to conn, if it can without copying them.
+// Send writes the next n bytes of f to conn, if it can without copying them,
+// and returns how many of them it has not written.
 // Errors of the connection are a [net.OpError]; a file that ends early gives [io.EOF].
-func Send(conn net.Conn, f *os.File, n int64) error {
+func Send(conn net.Conn, f *os.File, n int64) (missing int64, err error) {
 	if socket, ok := conn.(syscall.Conn); ok {
 		if raw, err := socket.SyscallConn(); err == nil {
 			_ = raw.Write(func(fd uintptr) (done bool) {
@@ -25,6 +26,6 @@ func Send(conn net.Conn, f *os.File, n int64) error {
 			})
 		}
 	}
-	_, err := io.CopyN(conn, f, n) // it meets whatever stopped the above, and knows whose fault that is
-	return err
+	copied, err := io.CopyN(conn, f, n) // it meets whatever stopped the above, and knows whose fault that is
+	return n - copied, err
 }

@@ -8,8 +8,8 @@ import (
 	"os"
 )
 
-// Send writes the next n bytes of f to conn.
-func Send(conn net.Conn, f *os.File, n int64) error {
-	_, err := io.CopyN(conn, f, n)
-	return err
+// Send writes the next n bytes of f to conn, and returns how many of them it has not written.
+func Send(conn net.Conn, f *os.File, n int64) (missing int64, err error) {
+	copied, err := io.CopyN(conn, f, n)
+	return n - copied, err
 }

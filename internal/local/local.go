@@ -17,6 +17,11 @@ const (
 	socketName = "control.sock"
 	// maxSocketPath is what every system allows for a Unix socket's path.
 	maxSocketPath = 100
+	// sendBufferBytes is the send buffer that each end of the socket asks for.
+	sendBufferBytes = 2 << 20
+	// MaxUnreadBytes bounds what one end can have written that the other has not
+	// read. Linux grants twice the buffer asked for, and lets one packet exceed it.
+	MaxUnreadBytes = 2*sendBufferBytes + 256<<10
 )
 
 // DataDir returns dir with a leading ~ expanded or, if dir is empty, the
@@ -84,7 +89,7 @@ func (l listener) Accept() (net.Conn, error) { return widen(l.UnixListener.Accep
 // processes need not take turns. The system may grant less.
 func widen(conn net.Conn, err error) (net.Conn, error) {
 	if socket, ok := conn.(*net.UnixConn); ok {
-		_ = socket.SetWriteBuffer(2 << 20)
+		_ = socket.SetWriteBuffer(sendBufferBytes)
 	}
 	return conn, err
 }

@@ -14,6 +14,7 @@ import (
 	"github.com/bmatcuk/doublestar/v4"
 
 	"peerd/internal/disk"
+	"peerd/internal/local"
 )
 
 // Source is a tree on disk. Symlinks are never followed.
@@ -27,7 +28,25 @@ type Source struct {
 	Exclude []string
 	// Skipped is told of each entry that cannot be read or stored. It may be nil.
 	Skipped func(path string, cause error)
+	// Changed is told of each file that changed while it was read, so that what
+	// was sent may be neither its old content nor its new. It may be nil.
+	Changed func(path string)
 }
+
+// ErrLeftOut marks an entry that no put would take, such as a socket, as
+// opposed to one that could not be read this time.
+var ErrLeftOut = errors.New("it is never put")
+
+// leftOut is an [ErrLeftOut] that gives its own reason.
+type leftOut string
+
+func (l leftOut) Error() string      { return string(l) }
+func (leftOut) Is(target error) bool { return target == ErrLeftOut }
+
+const (
+	errDataDir = leftOut("it is a peerd data folder, which holds a peer's secret keys")
+	errSecret  = leftOut("it is one of a peer's secret keys")
+)
 
 // CheckGlob accepts what [Source.Exclude] can use.
 func CheckGlob(glob string) error {
@@ -46,6 +65,9 @@ func (s Source) Read(ctx context.Context, sink Sink) error {
 	switch mode := info.Mode(); {
 	case mode.IsDir():
 		dir, entries, err := listFolder(os.OpenRoot(s.Path))
+		if errors.Is(err, errDataDir) {
+			return fmt.Errorf("refusing to put %s: %w", s.Path, err)
+		}
 		if err != nil {
 			return err
 		}
@@ -57,15 +79,53 @@ func (s Source) Read(ctx context.Context, sink Sink) error {
 		}
 		return sink.Symlink("", s.meta(info), target)
 	case mode.IsRegular(), mode&fs.ModeNamedPipe != 0:
+		if _, entry := local.DataDirAround(s.Path); local.IsSecret(entry) {
+			return fmt.Errorf("refusing to put %s: %w", s.Path, errSecret)
+		}
 		f, err := os.Open(s.Path)
 		if err != nil {
 			return err
 		}
 		defer f.Close()
-		return sink.File("", s.meta(info), f)
+		return s.ReadFile(sink, f)
 	}
 	return fmt.Errorf("%s: %w", s.Path, unsupported(info.Mode()))
 }
+
+// ReadFile sends what is left of f as the whole tree. f stands for Path, and
+// may be a pipe or a terminal.
+func (s Source) ReadFile(sink Sink, f *os.File) error { return s.sendFile(sink, f, "") }
+
+// sendFile sends an open file, and then looks whether it has changed meanwhile.
+func (s Source) sendFile(sink Sink, f *os.File, rel string) error {
+	before, err := f.Stat()
+	if err != nil {
+		return err
+	}
+	if err := sink.File(lastElement(rel), s.meta(before), f); err != nil {
+		return err
+	}
+	if s.Changed == nil || !before.Mode().IsRegular() {
+		return nil
+	}
+	after, err := f.Stat()
+	if err != nil || differ(before, after) {
+		s.Changed(filepath.Join(s.Path, rel))
+	}
+	return nil
+}
+
+// differ compares two states of one open file. The change time also shows a
+// writer that puts the modification time back, and a rename over the file.
+func differ(before, after fs.FileInfo) bool {
+	if before.Size() != after.Size() || !before.ModTime().Equal(after.ModTime()) {
+		return true
+	}
+	return !disk.ChangeTime(before).Equal(disk.ChangeTime(after))
+}
+
+// lastElement is the name of the entry at rel, which for the top is empty.
+func lastElement(rel string) string { return rel[strings.LastIndex(rel, "/")+1:] }
 
 // stat looks through the links by which a shell passes an open file.
 func (s Source) stat() (fs.FileInfo, error) {
@@ -87,6 +147,9 @@ func (s Source) Size(ctx context.Context) (size int64) {
 	var add func(rel string)
 	add = func(rel string) {
 		entries, _ := os.ReadDir(filepath.Join(s.Path, rel))
+		if isDataDir(entries) {
+			return
+		}
 		for _, e := range entries {
 			switch child := path.Join(rel, e.Name()); {
 			case ctx.Err() != nil, s.excludes(child, e.IsDir()):
@@ -103,12 +166,24 @@ func (s Source) Size(ctx context.Context) (size int64) {
 	return size
 }
 
-// listFolder returns the entries by name, and closes dir if it fails.
+// isDataDir takes a folder's entries, sorted by name.
+func isDataDir(entries []fs.DirEntry) bool {
+	return local.IsDataDir(func(name string) bool {
+		_, found := slices.BinarySearchFunc(entries, name, func(e fs.DirEntry, name string) int { return strings.Compare(e.Name(), name) })
+		return found
+	})
+}
+
+// listFolder returns the entries by name, and closes dir if it fails. It
+// refuses a peer's data folder, since every peer can read what is put.
 func listFolder(dir *os.Root, err error) (*os.Root, []fs.DirEntry, error) {
 	if err != nil {
 		return nil, nil, err
 	}
 	entries, err := fs.ReadDir(dir.FS(), ".")
+	if err == nil && isDataDir(entries) {
+		err = errDataDir
+	}
 	if err != nil {
 		return nil, nil, errors.Join(err, dir.Close())
 	}
@@ -119,7 +194,7 @@ func listFolder(dir *os.Root, err error) (*os.Root, []fs.DirEntry, error) {
 // path may be longer than the system allows in one piece.
 func (s Source) readFolder(ctx context.Context, sink Sink, dir *os.Root, entries []fs.DirEntry, rel string, meta Meta) error {
 	defer dir.Close()
-	if err := sink.Enter(rel[strings.LastIndex(rel, "/")+1:], meta); err != nil {
+	if err := sink.Enter(lastElement(rel), meta); err != nil {
 		return err
 	}
 	for _, e := range entries {
@@ -163,7 +238,7 @@ func (s Source) open(ctx context.Context, dir *os.Root, e fs.DirEntry, rel strin
 		f, err := dir.OpenFile(name, os.O_RDONLY|disk.NoWait, 0)
 		return func(sink Sink) error {
 			defer f.Close()
-			return sink.File(name, meta, f)
+			return s.sendFile(sink, f, rel)
 		}, err
 	}
 	return nil, unsupported(info.Mode())
@@ -203,11 +278,11 @@ func (s Source) excludes(rel string, isDir bool) bool {
 func unsupported(mode fs.FileMode) error {
 	switch {
 	case mode&fs.ModeSocket != 0:
-		return errors.New("it is a socket")
+		return leftOut("it is a socket")
 	case mode&fs.ModeNamedPipe != 0:
-		return errors.New("it is a named pipe")
+		return leftOut("it is a named pipe")
 	case mode&fs.ModeDevice != 0:
-		return errors.New("it is a device")
+		return leftOut("it is a device")
 	}
-	return errors.New("it is not a file, a folder or a symlink")
+	return leftOut("it is not a file, a folder or a symlink")
 }

@@ -4,11 +4,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"io"
-	"io/fs"
 	"os"
+
+	"peerd/internal/local"
 )
 
 // Splicer is a writer that can take the next n bytes of a file without copying them.
+// If the file ends sooner, it writes zeros for the rest and returns [io.EOF].
 type Splicer interface {
 	Splice(f *os.File, n int64) error
 }
@@ -25,7 +27,11 @@ func (c Counted) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// splice sends the whole frames of a large file on disk, and leaves the rest to be read.
+// splice sends most of a large file on disk, and leaves the rest to be read.
+//
+// Spliced bytes are the file's own pages, which a writer can still change while
+// they wait in the socket. So the rest is more than a socket holds: once it is
+// written, those pages have been read, and a later change to the file is harmless.
 func (e *Encoder) splice(content io.Reader) error {
 	counted, ok := content.(Counted)
 	if !ok {
@@ -35,17 +41,21 @@ func (e *Encoder) splice(content io.Reader) error {
 	if !isFile || e.splicer == nil {
 		return nil
 	}
-	for left := unread(f); left >= maxFrameBytes; left -= maxFrameBytes {
-		_, err := e.w.Write(binary.BigEndian.AppendUint32([]byte{frameData}, maxFrameBytes))
-		if err = errors.Join(err, e.w.Flush()); err == nil {
-			err = e.splicer.Splice(f, maxFrameBytes)
-		}
-		if errors.Is(err, io.EOF) {
-			return &fs.PathError{Op: "read", Path: f.Name(), Err: errors.New("it shrank while it was being read")}
-		} else if err != nil {
+	for left := unread(f) - local.MaxUnreadBytes; left > 0; left -= maxFrameBytes {
+		e.hasData = true
+		size := min(left, maxFrameBytes)
+		_, err := e.w.Write(binary.BigEndian.AppendUint32([]byte{frameData}, uint32(size)))
+		if err := errors.Join(err, e.w.Flush()); err != nil {
 			return err
 		}
-		counted.Count(maxFrameBytes)
+		err = e.splicer.Splice(f, size)
+		if errors.Is(err, io.EOF) {
+			return nil // the file has shrunk, which its Source notices and reports
+		}
+		if err != nil {
+			return err
+		}
+		counted.Count(int(size))
 	}
 	return nil
 }

@@ -33,6 +33,7 @@ type Encoder struct {
 	w       *bufio.Writer
 	splicer Splicer // nil unless the writer is one
 	buf     []byte
+	hasData bool // some file has had content
 }
 
 // NewEncoder returns an encoder that writes to w, which [Encoder.Flush] must end.
@@ -43,6 +44,9 @@ func NewEncoder(w io.Writer) *Encoder {
 
 // Flush writes what is buffered.
 func (e *Encoder) Flush() error { return e.w.Flush() }
+
+// Empty reports whether no file so far has had a byte of content.
+func (e *Encoder) Empty() bool { return !e.hasData }
 
 // Note sends a message that is not part of the tree, at once.
 func (e *Encoder) Note(note []byte) error {
@@ -102,6 +106,7 @@ type dataWriter struct{ e *Encoder }
 
 func (d dataWriter) Write(p []byte) (n int, err error) {
 	for n < len(p) && err == nil {
+		d.e.hasData = true
 		chunk := p[n:min(len(p), n+maxFrameBytes)]
 		if err = d.e.frame(frameData, chunk); err == nil {
 			n += len(chunk)

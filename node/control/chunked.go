@@ -10,6 +10,10 @@ import (
 	"peerd/internal/disk"
 )
 
+// keepPreviousTrailer takes back the replace of a put's query. Only at the end
+// of the body is it known whether the new content is fit to replace the old.
+const keepPreviousTrailer = "Peerd-Keep-Previous"
+
 // chunked writes a request's body in HTTP's chunks. Unlike net/http's writer,
 // it lets a file pass to the socket without a copy.
 type chunked struct {
@@ -36,24 +40,33 @@ func (c *chunked) Write(p []byte) (int, error) {
 
 // Splice implements [tree.Splicer].
 func (c *chunked) Splice(f *os.File, n int64) error {
-	_, err := fmt.Fprintf(c.conn, "%x\r\n", n)
-	if err == nil {
-		err = disk.Send(c.conn, f, n)
+	if _, err := fmt.Fprintf(c.conn, "%x\r\n", n); err != nil {
+		return c.note(err)
 	}
-	if err == nil {
-		_, err = io.WriteString(c.conn, "\r\n")
+	missing, sendErr := disk.Send(c.conn, f, n)
+	if sendErr != nil && !errors.Is(sendErr, io.EOF) {
+		return c.note(sendErr)
 	}
+	// The chunk's length has been sent, so zeros stand in for what a file has lost.
+	if _, err := c.conn.Write(append(make([]byte, missing), "\r\n"...)); err != nil {
+		return c.note(err)
+	}
+	return sendErr
+}
+
+// begin writes a request's header.
+func (c *chunked) begin(target string) error {
+	const header = "POST %s HTTP/1.1\r\nHost: peerd\r\nTransfer-Encoding: chunked\r\nTrailer: %s\r\n\r\n"
+	_, err := fmt.Fprintf(c.conn, header, target, keepPreviousTrailer)
 	return c.note(err)
 }
 
-// send writes a whole request.
-func (c *chunked) send(target string, write func(body io.Writer) error) error {
-	if _, err := fmt.Fprintf(c.conn, "POST %s HTTP/1.1\r\nHost: peerd\r\nTransfer-Encoding: chunked\r\n\r\n", target); err != nil {
-		return c.note(err)
+// end writes the last chunk, which is what makes the daemon act on the body.
+func (c *chunked) end(keepPrevious bool) error {
+	trailer := ""
+	if keepPrevious {
+		trailer = keepPreviousTrailer + ": true\r\n"
 	}
-	if err := write(c); err != nil {
-		return err
-	}
-	_, err := io.WriteString(c.conn, "0\r\n\r\n")
+	_, err := io.WriteString(c.conn, "0\r\n"+trailer+"\r\n")
 	return c.note(err)
 }

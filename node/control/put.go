@@ -1,12 +1,11 @@
 package control
 
 import (
-	"bufio"
 	"context"
-	"encoding/json"
+	"errors"
 	"io"
-	"net/http"
 	"net/url"
+	"os"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -23,7 +22,8 @@ type PutOptions struct {
 	// NoIndex lists a folder by its own name only, and not the entries in it.
 	NoIndex bool
 	// Replace withdraws the content that this peer had under the name, unless
-	// another of its names needs that.
+	// another of its names needs that. It is also kept if an entry could not be
+	// read or a file changed, and then [Naming.KeptBecause] says so.
 	Replace bool
 	// Copies is the number of durable copies; 0 leaves it to the daemon.
 	Copies int
@@ -33,8 +33,22 @@ type PutOptions struct {
 	Exclude []string
 	// Skipped is told of each entry that cannot be read or stored.
 	Skipped func(path string, cause error)
+	// Changed is told of each file that changed while it was read. What was
+	// stored of it may be neither its old content nor its new.
+	Changed func(path string)
+	// Confirm is called when all the input has been read, with whether it had no
+	// bytes of content. If it returns an error, the put ends with that, and
+	// nothing of it remains.
+	Confirm func(empty bool) error
 	// Progress is told the bytes sent, and the total if that is known, or else 0.
 	Progress func(done, total int64)
+}
+
+func (o PutOptions) confirm(empty bool) error {
+	if o.Confirm == nil {
+		return nil
+	}
+	return o.Confirm(empty)
 }
 
 func (o PutOptions) query(size int64) url.Values {
@@ -46,6 +60,10 @@ func (o PutOptions) query(size int64) url.Values {
 
 // Put shares a file, a folder or a symlink. When it returns, all of it is on
 // the daemon's disk and on those of the peers that took its copies.
+//
+// A peer's data folder is skipped, and refused if it is path itself, as are the
+// keys in it. If ctx ends the put, nothing of it remains, unless the error is
+// an [ErrHandedOver].
 func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResult, error) {
 	for _, glob := range opts.Exclude {
 		if err := tree.CheckGlob(glob); err != nil {
@@ -55,69 +73,71 @@ func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResu
 	if abs, err := filepath.Abs(path); opts.Name == "" && err == nil && abs != filepath.Dir(abs) {
 		opts.Name = strings.ToValidUTF8(filepath.Base(abs), "\uFFFD")
 	}
-	skipped := 0
-	source := tree.Source{Path: path, Preserve: opts.Preserve, Exclude: opts.Exclude, Skipped: func(path string, cause error) {
-		if skipped++; opts.Skipped != nil {
-			opts.Skipped(path, cause)
-		}
-	}}
-	result, err := c.put(ctx, opts, source.Size(ctx), func(sink tree.Sink) error { return source.Read(ctx, sink) })
-	if err == nil {
-		result.Skipped = skipped
-	}
-	return result, err
+	source := tree.Source{Path: path, Preserve: opts.Preserve, Exclude: opts.Exclude}
+	found := flaws{opts: opts}
+	source.Skipped, source.Changed = found.skip, found.change
+	return c.put(ctx, &found, source.Size(ctx), func(sink tree.Sink) error { return source.Read(ctx, sink) })
 }
 
 // PutReader shares all that r holds, as one file. If the put fails, a read of
 // r may still be under way when it returns.
 func (c *Client) PutReader(ctx context.Context, r io.Reader, opts PutOptions) (PutResult, error) {
-	return c.put(ctx, opts, 0, func(sink tree.Sink) error { return sink.File("", tree.Meta{}, r) })
-}
-
-func (c *Client) put(ctx context.Context, opts PutOptions, size int64, read func(tree.Sink) error) (PutResult, error) {
-	return upload[PutResult](ctx, c, target("put", opts.query(size)), func(body io.Writer) error {
-		encoder := tree.NewEncoder(body)
-		if err := read(&counter{Sink: encoder, total: size, report: opts.Progress}); err != nil {
-			return err
+	found := flaws{opts: opts}
+	return c.put(ctx, &found, 0, func(sink tree.Sink) error {
+		if f, isFile := r.(*os.File); isFile {
+			return tree.Source{Path: f.Name(), Changed: found.change}.ReadFile(sink, f)
 		}
-		return encoder.Flush()
+		return sink.File("", tree.Meta{}, r)
 	})
 }
 
-// upload speaks HTTP on a connection of its own. net/http's client would copy the
-// body through a pipe, and can lose an answer that comes before the body's end.
-func upload[Result any](ctx context.Context, c *Client, target string, write func(body io.Writer) error) (result Result, err error) {
-	conn, err := c.dial(ctx)
+func (c *Client) put(ctx context.Context, found *flaws, size int64, read func(tree.Sink) error) (PutResult, error) {
+	opts := found.opts
+	result, err := upload[PutResult](ctx, c, target("put", opts.query(size)), func(body io.Writer) (bool, error) {
+		encoder := tree.NewEncoder(body)
+		if err := read(&counter{Sink: encoder, total: size, report: opts.Progress}); err != nil {
+			return false, err
+		}
+		if err := encoder.Flush(); err != nil {
+			return false, err
+		}
+		return found.keepBecause != "", opts.confirm(encoder.Empty())
+	})
 	if err != nil {
 		return result, err
 	}
-	defer conn.Close()
-	defer context.AfterFunc(ctx, func() { conn.Close() })()
+	result.Skipped = found.skipped
+	keptPrevious := opts.Replace && result.Previous != "" && !result.Released
+	if keptPrevious && found.keepBecause != "" {
+		result.KeptBecause = found.keepBecause
+	}
+	return result, nil
+}
 
-	unreadable := make(chan error, 1)
-	go func() {
-		// If the connection failed, the answer or its absence says why.
-		request := chunked{conn: conn}
-		if err := request.send(target, write); err != nil && !request.broken {
-			unreadable <- err
-			conn.Close()
-		}
-	}()
-	resp, err := http.ReadResponse(bufio.NewReader(conn), nil)
-	if err != nil {
-		select {
-		case err := <-unreadable:
-			return result, err
-		default:
-			return result, lost(ctx, err)
-		}
+// flaws collects the ways in which a put's content differs from its source.
+type flaws struct {
+	opts    PutOptions
+	skipped int
+	// keepBecause is set once the content may lack something that the previous
+	// content has. A socket does not count: the previous content has none either.
+	keepBecause string
+}
+
+func (f *flaws) skip(path string, cause error) {
+	f.skipped++
+	if !errors.Is(cause, tree.ErrLeftOut) {
+		f.keepBecause = "the new content lacks entries that could not be read"
 	}
-	body, err := bodyOf(resp)
-	if err != nil {
-		return result, err
+	if f.opts.Skipped != nil {
+		f.opts.Skipped(path, cause)
 	}
-	defer body.Close()
-	return result, lost(ctx, json.NewDecoder(body).Decode(&result))
+}
+
+func (f *flaws) change(path string) {
+	f.keepBecause = "a file changed while it was read"
+	if f.opts.Changed != nil {
+		f.opts.Changed(path)
+	}
 }
 
 // counter reports the bytes of the files that pass through a sink.

@@ -1,0 +1,85 @@
+package main
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"sync"
+	"syscall"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"peerd/node/control"
+)
+
+// commandStopWait is how long the command of a failed put has to end before it is killed.
+const commandStopWait = 2 * time.Second
+
+// isCommand reports whether the arguments of a put are a command to run.
+//
+// A "--" also comes before a PATH that starts with a dash, so one word after it
+// is a command only if it cannot be a PATH. Without --name, nothing that exists
+// as a file is run, since `put -- *` is a mistake and no command.
+func isCommand(put *cobra.Command, args []string) bool {
+	if put.ArgsLenAtDash() != 0 || len(args) == 0 || args[0] == "-" {
+		return false
+	}
+	named := put.Flags().Changed("name")
+	_, err := os.Lstat(args[0])
+	noSuchFile := errors.Is(err, fs.ErrNotExist)
+	if len(args) > 1 {
+		return named || noSuchFile
+	}
+	return named && noSuchFile && isOnPath(args[0])
+}
+
+func isOnPath(program string) bool {
+	_, err := exec.LookPath(program)
+	return err == nil
+}
+
+// isProgram reports whether path is a file that could have been meant as a command.
+func isProgram(path string) bool { return filepath.Base(path) != path && isOnPath(path) }
+
+// putOutput runs a command, and puts its standard output if it succeeds.
+func putOutput(ctx context.Context, c *control.Client, args []string, opts control.PutOptions) (control.PutResult, error) {
+	// A command may have effects, so it is not run for a daemon that is not there.
+	if _, err := c.Status(ctx); err != nil {
+		return control.PutResult{}, err
+	}
+	output, commandEnd, err := os.Pipe()
+	if err != nil {
+		return control.PutResult{}, err
+	}
+	running, stop := context.WithCancel(ctx)
+	command := exec.CommandContext(running, args[0], args[1:]...)
+	command.Stdin, command.Stdout, command.Stderr = os.Stdin, commandEnd, os.Stderr
+	command.Cancel = func() error { return command.Process.Signal(syscall.SIGTERM) }
+	command.WaitDelay = commandStopWait
+	wait := sync.OnceValue(command.Wait)
+	defer func() {
+		stop()
+		output.Close()
+		_ = wait() // either the put has seen this error, or it has failed with its own
+	}()
+	err = command.Start()
+	commandEnd.Close()
+	if err != nil {
+		return control.PutResult{}, fmt.Errorf("cannot run %s: %w", args[0], cmp.Or(errors.Unwrap(err), err))
+	}
+	opts.Confirm = func(bool) error {
+		err := wait()
+		interrupts.settle() // a command may answer Ctrl-C by exiting with 0
+		if err != nil {
+			return fmt.Errorf("%s failed (%w), so nothing was put, and no name has changed", args[0], err)
+		}
+		return nil
+	}
+	return c.PutReader(ctx, output, opts)
+}
