@@ -8,7 +8,6 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
 	"peerd/node/control"
 )
@@ -27,14 +26,14 @@ it is there.`,
 		Args:              exactArgs(1),
 		ValidArgsFunction: a.completeRef,
 		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
-			if flags.output == "-" && term.IsTerminal(int(os.Stdout.Fd())) {
+			if flags.writesTo(os.Stdout) && isTerminal(os.Stdout) {
 				return usagef("a CAR file is not for a terminal; name a file with -o, or redirect the output")
 			}
 			return a.get(ctx, c, args[0], flags)
 		}),
 	}
 	cmd.Flags().StringVarP(&flags.output, "output", "o", "-", "the `PATH` to create, or - for standard output")
-	cmd.Flags().BoolVarP(&flags.Force, "force", "f", false, "replace what is at PATH")
+	addPlaceFlags(cmd, &flags)
 	addTimeoutFlag(cmd, &flags.GetOptions)
 	return cmd
 }

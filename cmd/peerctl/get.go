@@ -8,8 +8,8 @@ import (
 	"os"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 
+	"peerd/internal/disk"
 	"peerd/internal/text"
 	"peerd/internal/tree"
 	"peerd/node/control"
@@ -18,6 +18,7 @@ import (
 type getFlags struct {
 	control.GetOptions
 	output string
+	into   string
 	trace  bool
 }
 
@@ -30,9 +31,13 @@ func (a *app) getCommand() *cobra.Command {
 
 Every block is verified, and nothing appears under the final name until all of
 it is there. With a path after the CID, only that part is fetched. An
-interrupted get resumes where it stopped.`,
+interrupted get resumes where it stopped.
+
+-o names the result itself, so with --force it replaces a folder of that name
+and all that is in it. To write inside a folder, use --into.`,
 		Example: `  peerctl get CID -o holiday.mp4
   peerctl get datasets/2026/a.csv
+  peerctl get album --into ~/Downloads
   peerctl get CID/docs/manual.pdf
   peerctl get CID -o - | tar x`,
 		Args:              exactArgs(1),
@@ -42,31 +47,74 @@ interrupted get resumes where it stopped.`,
 		}),
 	}
 	cmd.Flags().StringVarP(&flags.output, "output", "o", "", "the `PATH` to create, or - for standard output (default: the last element of the name or path, or the CID)")
-	cmd.Flags().BoolVarP(&flags.Force, "force", "f", false, "replace what is at PATH")
+	addPlaceFlags(cmd, &flags)
 	cmd.Flags().BoolVar(&flags.trace, "trace", false, "show the path to the holder, and what each peer on it decided")
 	addTimeoutFlag(cmd, &flags.GetOptions)
 	return cmd
+}
+
+// addPlaceFlags adds the flags that go with a command's own --output.
+func addPlaceFlags(cmd *cobra.Command, flags *getFlags) {
+	cmd.Flags().StringVar(&flags.into, "into", "", "write it inside `DIR`, under its own name; DIR is created if need be")
+	cmd.Flags().BoolVarP(&flags.Force, "force", "f", false, "replace what is at PATH, even a folder and all that is in it")
+	_ = cmd.MarkFlagDirname("into") // the flag exists
+	cmd.PreRunE = func(cmd *cobra.Command, _ []string) error {
+		switch {
+		case !cmd.Flags().Changed("into"):
+		case cmd.Flags().Changed("output"):
+			return usagef("--into and -o both say where to write; give one of them")
+		case flags.into == "":
+			return usagef("--into is empty; name a folder")
+		default:
+			flags.output = ""
+		}
+		return nil
+	}
 }
 
 func addTimeoutFlag(cmd *cobra.Command, opts *control.GetOptions) {
 	cmd.Flags().DurationVar(&opts.Timeout, "timeout", 0, "give up after this `DURATION` without progress (default: up to 8s to find it, then 30s)")
 }
 
+// writesTo reports whether the content goes to f, which is standard output or
+// standard error, by whatever path.
+func (flags getFlags) writesTo(f *os.File) bool {
+	if flags.output == "-" {
+		return f == os.Stdout
+	}
+	if flags.output == os.DevNull || !disk.IsStream(flags.output) {
+		return false
+	}
+	output, outputErr := os.Stat(flags.output)
+	open, openErr := f.Stat()
+	return outputErr == nil && openErr == nil && os.SameFile(output, open)
+}
+
 func (a *app) get(ctx context.Context, c *control.Client, ref string, flags getFlags) (err error) {
-	bar, toStdout := &progress{label: "get"}, flags.output == "-"
-	if toStdout && term.IsTerminal(int(os.Stdout.Fd())) {
+	bar := &progress{label: "get"}
+	toStdout, toStderr := flags.writesTo(os.Stdout), flags.writesTo(os.Stderr)
+	if toStderr || toStdout && isTerminal(os.Stdout) {
 		bar.ended = true // it would draw over the content
 	}
 	flags.Progress = bar.callback()
+	if isTerminal(os.Stdin) && isTerminal(os.Stderr) {
+		flags.ConfirmLoss = func(folder string, lost []string) error {
+			bar.finish()
+			return confirmLoss(ctx, folder, lost)
+		}
+	}
 	var result control.GetResult
-	if toStdout {
+	switch {
+	case flags.into != "":
+		result, err = c.GetInto(ctx, ref, flags.into, flags.GetOptions)
+	case flags.output == "-":
 		result, err = c.GetTo(ctx, ref, os.Stdout, flags.GetOptions)
-	} else {
+	default:
 		result, err = c.Get(ctx, ref, flags.output, flags.GetOptions)
 	}
 	bar.end(result.Size, err)
-	if errors.Is(err, tree.ErrExists) {
-		return fmt.Errorf("%w; choose another path with -o, or replace it with --force", err)
+	if exists, ok := errors.AsType[*tree.ExistsError](err); ok {
+		return fmt.Errorf("%w; %s", err, adviseOnExisting(exists.Path, flags))
 	}
 	if err != nil {
 		return err
@@ -74,14 +122,16 @@ func (a *app) get(ctx context.Context, c *control.Client, ref string, flags getF
 	if !flags.trace {
 		result.Trace = nil
 	}
-	if !a.json {
+	// Nothing may follow the content in a file or a pipe.
+	canNote := !toStderr || isTerminal(os.Stderr)
+	if !a.json && canNote {
 		note("%s", describe(result))
 		printTrace(result.Trace)
 	}
 	switch {
 	case !toStdout:
 		return printResult(a, result, result.Path)
-	case a.json: // standard output has the content
+	case a.json && canNote:
 		line, err := text.JSONLine(result)
 		fmt.Fprint(os.Stderr, line)
 		return err

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"text/tabwriter"
 
+	"golang.org/x/term"
+
 	"peerd/internal/text"
 )
 
@@ -15,6 +17,8 @@ import (
 func note(format string, args ...any) {
 	fmt.Fprintln(os.Stderr, text.Printable(fmt.Sprintf(format, args...)))
 }
+
+func isTerminal(f *os.File) bool { return term.IsTerminal(int(f.Fd())) }
 
 // printJSON writes one object per line.
 func printJSON[T any](objects ...T) error {

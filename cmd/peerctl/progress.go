@@ -8,7 +8,6 @@ import (
 
 	"github.com/vbauerster/mpb/v8"
 	"github.com/vbauerster/mpb/v8/decor"
-	"golang.org/x/term"
 
 	"peerd/internal/text"
 )
@@ -25,7 +24,7 @@ type progress struct {
 
 // callback returns nil if there is nobody to watch.
 func (p *progress) callback() func(done, total int64) {
-	if !term.IsTerminal(int(os.Stderr.Fd())) {
+	if !isTerminal(os.Stderr) {
 		return nil
 	}
 	return p.update
@@ -85,12 +84,21 @@ func (p *progress) end(size int64, err error) {
 	if err == nil && p.callback() != nil {
 		p.update(size, size)
 	}
+	p.stop(err == nil)
+}
+
+// finish fills the bar before the command has ended, to make room for a question.
+func (p *progress) finish() { p.stop(true) }
+
+func (p *progress) stop(full bool) {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.ended = true; p.bar == nil {
+	drawing := p.bar != nil && !p.ended
+	p.ended = true
+	if !drawing {
 		return
 	}
-	if err == nil {
+	if full {
 		p.bar.SetTotal(-1, true)
 	} else {
 		p.bar.Abort(false)

@@ -38,18 +38,41 @@ func Allocated(path string) int64 {
 	return info.Size()
 }
 
-// SetLinkTime sets the modification time of a symlink itself.
-func SetLinkTime(dir *os.Root, name string, mtime time.Time) error {
-	d, err := dir.Open(".")
+// SetTime sets the modification time of an entry of dir, and of a symlink its
+// own. Package os cannot do the latter, nor set a time after the year 2262.
+func SetTime(dir *os.Root, name string, mtime time.Time) error {
+	d, err := dir.OpenFile(".", os.O_RDONLY|NoWait, 0)
 	if err != nil {
 		return err
 	}
 	defer d.Close()
-	ts, err := unix.TimeToTimespec(mtime)
-	if err != nil {
-		return err
+	modified, err := unix.TimeToTimespec(mtime)
+	if err == nil {
+		accessed := unix.NsecToTimespec(time.Now().UnixNano())
+		err = unix.UtimesNanoAt(int(d.Fd()), name, []unix.Timespec{accessed, modified}, unix.AT_SYMLINK_NOFOLLOW)
 	}
-	return unix.UtimesNanoAt(int(d.Fd()), name, []unix.Timespec{ts, ts}, unix.AT_SYMLINK_NOFOLLOW)
+	if err != nil {
+		return &fs.PathError{Op: "set the time of", Path: name, Err: err}
+	}
+	return nil
+}
+
+// CopyOwner gives an entry of dir the group and the owner of another, as far as
+// this user may: the group if it is one of the user's, and the owner only for root.
+func CopyOwner(dir *os.Root, name string, from fs.FileInfo) {
+	st, ok := from.Sys().(*syscall.Stat_t)
+	if ok && dir.Lchown(name, int(st.Uid), int(st.Gid)) != nil {
+		_ = dir.Lchown(name, -1, int(st.Gid)) // if not even that, the entry stays the user's own
+	}
+}
+
+// TryLock locks f until it is closed, unless another open file has the lock.
+func TryLock(f *os.File) (locked bool, err error) {
+	err = unix.Flock(int(f.Fd()), unix.LOCK_EX|unix.LOCK_NB)
+	if errors.Is(err, unix.EWOULDBLOCK) {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 // SyncDir makes a folder's entries durable.

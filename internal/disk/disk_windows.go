@@ -1,6 +1,7 @@
 package disk
 
 import (
+	"errors"
 	"io/fs"
 	"os"
 	"time"
@@ -33,8 +34,28 @@ func Allocated(path string) int64 {
 	return info.Size()
 }
 
-// SetLinkTime does nothing: symlinks keep the time of their creation here.
-func SetLinkTime(*os.Root, string, time.Time) error { return nil }
+// SetTime sets the modification time of an entry of dir. Symlinks keep the time
+// of their creation here.
+func SetTime(dir *os.Root, name string, mtime time.Time) error {
+	info, err := dir.Lstat(name)
+	if err != nil || info.Mode()&fs.ModeSymlink != 0 {
+		return err
+	}
+	return dir.Chtimes(name, time.Time{}, mtime)
+}
+
+// CopyOwner does nothing: an entry gets its rights from its folder here.
+func CopyOwner(*os.Root, string, fs.FileInfo) {}
+
+// TryLock locks f until it is closed, unless another open file has the lock.
+func TryLock(f *os.File) (locked bool, err error) {
+	const flags = windows.LOCKFILE_EXCLUSIVE_LOCK | windows.LOCKFILE_FAIL_IMMEDIATELY
+	err = windows.LockFileEx(windows.Handle(f.Fd()), flags, 0, 1, 0, new(windows.Overlapped))
+	if errors.Is(err, windows.ERROR_LOCK_VIOLATION) {
+		return false, nil
+	}
+	return err == nil, err
+}
 
 // SyncDir does nothing: a folder cannot be flushed here.
 func SyncDir(string) error { return nil }

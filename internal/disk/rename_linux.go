@@ -10,3 +10,8 @@ func RenameNew(from, to string) error {
 	// Either the file system lacks the flag, or this meets the same obstacle.
 	return renameIfAbsent(from, to)
 }
+
+// Exchange gives two entries each other's names in one step. Not every file system can.
+func Exchange(a, b string) error {
+	return unix.Renameat2(unix.AT_FDCWD, a, unix.AT_FDCWD, b, unix.RENAME_EXCHANGE)
+}

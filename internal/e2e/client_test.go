@@ -105,12 +105,7 @@ func TestEntriesThatCannotBeStoredAreNamedAndSkipped(t *testing.T) {
 	defer os.Chmod(src+"/locked", 0o755) //nolint:errcheck // only so that the folder can be removed
 	p := add(t, newCluster(t))
 	cmd := p.Ctl(t.Context(), "put", src, "--exclude", "*.o", "--name", "bell\a\u009b")
-	if os.Geteuid() == 0 { // root reads everything, unless it gives that power up
-		testkit.Need(t, "setpriv")
-		cmd.Args = append([]string{"setpriv", "--bounding-set", "-dac_override,-dac_read_search"}, cmd.Args...)
-		cmd.Path, _ = exec.LookPath("setpriv")
-	}
-	o := run(t, cmd).want(6, "secret: permission denied", "locked: permission denied", "it is a socket", `pipe\x1b[31m`, "4 entries")
+	o := run(t, unprivileged(t, cmd)).want(6, "secret: permission denied", "locked: permission denied", "it is a socket", `pipe\x1b[31m`, "4 entries")
 	get(t, p, strings.TrimSpace(o.stdout), testkit.Folder(t, kept))
 	for _, out := range []string{o.stderr, ctl(t, p, "files").stdout, ctl(t, p, "files", "--json").stdout, p.Logged()} {
 		if strings.ContainsAny(out, "\x1b\a\u009b") {

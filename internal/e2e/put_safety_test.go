@@ -38,6 +38,16 @@ func wantText(t *testing.T, p *cluster.Peer, ref, want string) {
 	}
 }
 
+// unprivileged has a command obey permissions even when the test runs as root.
+func unprivileged(t *testing.T, cmd *exec.Cmd) *exec.Cmd {
+	if os.Geteuid() == 0 {
+		testkit.Need(t, "setpriv")
+		cmd.Args = append([]string{"setpriv", "--bounding-set", "-dac_override,-dac_read_search"}, cmd.Args...)
+		cmd.Path, _ = exec.LookPath("setpriv")
+	}
+	return cmd
+}
+
 func TestCtrlCOnAPipelineNeverPublishesAFragment(t *testing.T) {
 	t.Parallel()
 	p := add(t, newCluster(t))

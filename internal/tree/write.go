@@ -1,20 +1,15 @@
 package tree
 
 import (
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
-	"time"
 
 	"peerd/internal/disk"
 )
-
-// ErrExists means that a target is there already and may not be replaced.
-var ErrExists = errors.New("already exists")
 
 // Target is a sink that builds a tree beside its final name, and moves it
 // there only when it is whole.
@@ -23,16 +18,28 @@ var ErrExists = errors.New("already exists")
 // a folder that Target itself made. So nothing is ever written through a
 // symlink or outside the tree.
 type Target struct {
-	path  string
-	force bool
-	temp  string   // the top entry's name until Commit
-	open  []folder // the target's parent, then the folders being filled
+	path    string
+	shown   string // the path as the user gave it
+	force   bool
+	isFile  bool     // the top entry has come, and is no folder
+	staging *staging // has the top entry's name until Commit; nil before that entry
+	open    []folder // the target's parent, then the folders being filled
 }
 
 type folder struct {
-	dir  *os.Root
-	name string
-	meta Meta
+	entry
+	dir *os.Root
+	// oldDir is the folder that this one replaces, or nil.
+	oldDir *os.Root
+}
+
+// entry is a file, a symlink or a folder that is being created.
+type entry struct {
+	parent *os.Root
+	name   string
+	meta   Meta
+	// old is the entry of the same kind that this one replaces, or nil.
+	old fs.FileInfo
 }
 
 // NewTarget prepares to create path. The caller must close the result.
@@ -41,102 +48,138 @@ func NewTarget(path string, force bool) (*Target, error) {
 	if err != nil {
 		return nil, err
 	}
-	if existing, err := os.Lstat(abs); err == nil && !force {
-		return nil, fmt.Errorf("%s %w", path, ErrExists)
-	} else if err == nil && holdsWorkingFolder(existing) {
-		return nil, fmt.Errorf("refusing to replace %s, which holds the current folder; name a new path inside it", path)
+	t := &Target{path: abs, shown: path, force: force}
+	if err := t.checkExisting(); err != nil {
+		return nil, err
 	}
 	parent, err := os.OpenRoot(filepath.Dir(abs))
 	if err != nil {
 		return nil, fmt.Errorf("cannot create %s: %w", path, err)
 	}
-	return &Target{path: abs, force: force, temp: tempName(), open: []folder{{dir: parent}}}, nil
+	t.open = []folder{{dir: parent, oldDir: parent}}
+	return t, nil
 }
 
-func tempName() string { return ".peerd-" + rand.Text()[:10] + ".part" }
-
-func holdsWorkingFolder(info fs.FileInfo) bool {
-	dir, err := os.Getwd()
-	if err == nil {
-		dir, err = filepath.EvalSymlinks(dir)
-	}
-	for previous := ""; err == nil && dir != previous; previous, dir = dir, filepath.Dir(dir) {
-		if above, err := os.Lstat(dir); err == nil && os.SameFile(info, above) {
-			return true
-		}
-	}
-	return false
-}
-
-// place returns where an entry goes.
-func (t *Target) place(name string, isFolder bool) (*os.Root, string, error) {
-	dir := t.open[len(t.open)-1].dir
+// place returns where an entry of some kind goes. If it comes without a mode,
+// it gets that of the entry which it replaces, so that a secret stays one.
+func (t *Target) place(name string, kind fs.FileMode, meta Meta) (e entry, err error) {
+	current := t.open[len(t.open)-1]
+	e = entry{parent: current.dir, name: name, meta: meta}
 	if len(t.open) > 1 {
-		return dir, name, CheckName(name)
+		err = CheckName(name)
+	} else {
+		name = filepath.Base(t.path)
+		e.name, err = t.stage(kind)
 	}
-	if !isFolder {
-		if info, err := os.Lstat(t.path); err == nil && info.IsDir() {
-			if entries, _ := os.ReadDir(t.path); len(entries) > 0 {
-				return nil, "", fmt.Errorf("refusing to replace the folder %s with a single file; name a path inside it", t.path)
-			}
-		}
+	if err != nil || current.oldDir == nil || !t.force {
+		return e, err
 	}
-	return dir, t.temp, nil
+	if old, err := current.oldDir.Lstat(name); err == nil && old.Mode().Type() == kind {
+		e.old = old
+	}
+	if e.old != nil && !meta.HasMode {
+		e.meta.HasMode, e.meta.Mode = true, e.old.Mode()&^fs.ModeType
+	}
+	return e, nil
 }
 
-// File implements [Sink].
+// stage returns the top entry's temporary name.
+func (t *Target) stage(kind fs.FileMode) (name string, err error) {
+	t.isFile = !kind.IsDir()
+	if err := t.checkKind(); err != nil {
+		return "", err
+	}
+	if t.staging == nil {
+		t.staging, err = newStaging(t.open[0].dir, filepath.Base(t.path))
+	}
+	if err != nil {
+		return "", t.explain("", err)
+	}
+	return t.staging.name(), nil
+}
+
+// File implements [Sink]. Where the content has whole pages of zeros, the file has holes.
 func (t *Target) File(name string, meta Meta, content io.Reader) error {
-	dir, name, err := t.place(name, false)
+	e, err := t.place(name, 0, meta)
 	if err != nil {
 		return err
 	}
-	f, err := dir.OpenFile(name, os.O_WRONLY|os.O_CREATE|os.O_EXCL|disk.NoWait, initialMode(meta, 0o666))
+	f, err := e.parent.OpenFile(e.name, os.O_WRONLY|os.O_CREATE|os.O_EXCL|disk.NoWait, initialMode(e.meta, 0o666))
 	if err != nil {
-		return t.explain(name, err)
+		return t.explain(e.name, err)
 	}
-	_, err = io.Copy(disk.Stream(f), content)
-	if err = errors.Join(err, f.Close()); err != nil {
-		return t.explain(name, err)
+	sparse := disk.NewSparseWriter(f)
+	_, err = io.Copy(sparse, content)
+	if err == nil {
+		err = sparse.Finish()
+	}
+	if err := errors.Join(err, f.Close()); err != nil {
+		return t.explain(e.name, err)
 	}
 	// A stranger's file must not run as whoever fetched it.
-	meta.Mode &^= fs.ModeSetuid | fs.ModeSetgid
-	return t.explain(name, restore(dir, name, meta))
+	e.meta.Mode &^= fs.ModeSetuid | fs.ModeSetgid
+	return t.explain(e.name, e.restore())
 }
 
 // Symlink implements [Sink].
 func (t *Target) Symlink(name string, meta Meta, target string) error {
-	dir, name, err := t.place(name, false)
+	e, err := t.place(name, fs.ModeSymlink, meta)
 	if err != nil {
 		return err
 	}
-	if err = dir.Symlink(target, name); err == nil && !meta.Time.IsZero() {
-		err = disk.SetLinkTime(dir, name, meta.Time)
+	if err := e.parent.Symlink(target, e.name); err != nil {
+		return t.explain(e.name, err)
 	}
-	return t.explain(name, err)
+	e.meta.HasMode = false // a chmod would reach what the link points to
+	return t.explain(e.name, e.restore())
 }
 
 // Enter implements [Sink].
 func (t *Target) Enter(name string, meta Meta) error {
-	dir, name, err := t.place(name, true)
+	e, err := t.place(name, fs.ModeDir, meta)
 	if err != nil {
 		return err
 	}
-	if err := dir.Mkdir(name, initialMode(meta, 0o777)); err != nil {
-		return t.explain(name, err)
+	if err := e.makeFolder(); err != nil {
+		return t.explain(e.name, err)
 	}
-	sub, err := dir.OpenRoot(name)
+	f := folder{entry: e}
+	f.dir, err = e.parent.OpenRoot(e.name)
 	if err != nil {
-		return t.explain(name, err)
+		return t.explain(e.name, err)
 	}
-	t.open = append(t.open, folder{dir: sub, name: name, meta: meta})
+	if e.old != nil {
+		f.oldDir, _ = t.open[len(t.open)-1].oldDir.OpenRoot(e.old.Name()) // an unreadable folder passes no modes on
+	}
+	t.open = append(t.open, f)
 	return nil
+}
+
+func (e entry) makeFolder() error {
+	if err := e.parent.Mkdir(e.name, initialMode(e.meta, 0o777)); err != nil || !e.meta.HasMode {
+		return err
+	}
+	// The folder has to be filled, even under a umask that takes rights from the owner.
+	info, err := e.parent.Lstat(e.name)
+	if err != nil || info.Mode().Perm() == 0o700 {
+		return err
+	}
+	return e.parent.Chmod(e.name, info.Mode()|0o700)
 }
 
 // Leave implements [Sink].
 func (t *Target) Leave() error {
 	done := t.open[len(t.open)-1]
 	t.open = t.open[:len(t.open)-1]
-	return t.explain(done.name, errors.Join(done.dir.Close(), restore(t.open[len(t.open)-1].dir, done.name, done.meta)))
+	done.close()
+	return t.explain(done.name, done.restore())
+}
+
+func (f folder) close() {
+	f.dir.Close()
+	if f.oldDir != nil {
+		f.oldDir.Close()
+	}
 }
 
 // initialMode keeps an entry private until its own mode is set.
@@ -147,14 +190,18 @@ func initialMode(meta Meta, usual fs.FileMode) fs.FileMode {
 	return usual
 }
 
-func restore(dir *os.Root, name string, meta Meta) error {
-	if !meta.Time.IsZero() {
-		if err := dir.Chtimes(name, time.Time{}, meta.Time); err != nil {
+// restore gives a finished entry its time, its mode and the owner of what it replaces.
+func (e entry) restore() error {
+	if !e.meta.Time.IsZero() {
+		if err := disk.SetTime(e.parent, e.name, e.meta.Time); err != nil {
 			return err
 		}
 	}
-	if meta.HasMode {
-		return dir.Chmod(name, meta.Mode)
+	if e.old != nil {
+		disk.CopyOwner(e.parent, e.name, e.old)
+	}
+	if e.meta.HasMode {
+		return e.parent.Chmod(e.name, e.meta.Mode)
 	}
 	return nil
 }
@@ -175,50 +222,14 @@ func (t *Target) explain(name string, err error) error {
 	return &fs.PathError{Op: "write", Path: path, Err: pathErr.Err}
 }
 
-// Commit gives the finished tree its name.
-func (t *Target) Commit() error {
-	parent := t.open[0].dir
-	temp := filepath.Join(parent.Name(), t.temp)
-	err := disk.RenameNew(temp, t.path)
-	switch {
-	case !errors.Is(err, fs.ErrExist):
-		return err
-	case !t.force:
-		return fmt.Errorf("%s %w", t.path, ErrExists)
-	case os.Rename(temp, t.path) == nil:
-		return nil
-	}
-	// A folder is involved, so the old entry has to step aside first.
-	old := tempName()
-	if err := parent.Rename(filepath.Base(t.path), old); err != nil {
-		return err
-	}
-	if err := os.Rename(temp, t.path); err != nil {
-		return errors.Join(err, parent.Rename(old, filepath.Base(t.path)))
-	}
-	return removeAll(parent, old)
-}
-
-// Close removes whatever was not committed.
+// Close removes whatever was not committed, or else what Commit has replaced.
 func (t *Target) Close() error {
 	for _, f := range t.open[1:] {
-		f.dir.Close()
+		f.close()
 	}
-	parent := t.open[0].dir
-	defer parent.Close()
-	return removeAll(parent, t.temp)
-}
-
-// removeAll also gets through folders that are read-only.
-func removeAll(dir *os.Root, name string) error {
-	if dir.RemoveAll(name) == nil {
+	defer t.open[0].dir.Close()
+	if t.staging == nil {
 		return nil
 	}
-	_ = fs.WalkDir(dir.FS(), name, func(path string, e fs.DirEntry, err error) error {
-		if err == nil && e.IsDir() {
-			_ = dir.Chmod(path, 0o700) // RemoveAll reports what is still in the way
-		}
-		return nil
-	})
-	return dir.RemoveAll(name)
+	return t.staging.release()
 }

@@ -5,12 +5,13 @@ import (
 	"encoding/json"
 	"errors"
 	"io"
-	"io/fs"
 	"net/http"
 	"net/url"
 	"os"
+	"path/filepath"
 	"time"
 
+	"peerd/internal/disk"
 	"peerd/internal/tree"
 	"peerd/node/internal/api"
 )
@@ -21,6 +22,10 @@ type GetOptions struct {
 	Timeout time.Duration
 	// Force replaces what is at the path already.
 	Force bool
+	// ConfirmLoss is called before Force replaces a folder that has entries which
+	// the new one lacks, with their paths below it. If it returns an error, the get
+	// ends with that, and the folder stays.
+	ConfirmLoss func(folder string, lost []string) error
 	// CAR has a get deliver one file: a CAR of all the blocks.
 	CAR bool
 	// Progress is told the bytes so far and their total, which for a folder is
@@ -30,42 +35,72 @@ type GetOptions struct {
 
 // Get creates path, or if that is empty a name taken from ref, as a copy of
 // what ref names. Nothing appears under that name until all of it is there.
-func (c *Client) Get(ctx context.Context, ref, path string, opts GetOptions) (result GetResult, err error) {
-	if info, err := os.Stat(path); err == nil && info.Mode()&(fs.ModeCharDevice|fs.ModeNamedPipe) != 0 {
-		return c.getInto(ctx, ref, path, opts)
+//
+// A pipe, a character device or a descriptor such as /dev/stdout is written
+// into, and never replaced.
+func (c *Client) Get(ctx context.Context, ref, path string, opts GetOptions) (GetResult, error) {
+	if path == "" {
+		return c.GetInto(ctx, ref, ".", opts)
 	}
+	if disk.IsStream(path) {
+		return c.getToStream(ctx, ref, path, opts)
+	}
+	target, err := tree.NewTarget(path, opts.Force) // it refuses before the search
+	if err != nil {
+		return GetResult{}, err
+	}
+	result, err := c.fetch(ctx, "get", ref, opts, func(api.Start) (tree.Sink, error) { return target, nil })
+	if err == nil {
+		result.Path, err = path, commit(target, path, opts)
+	}
+	return result, errors.Join(err, target.Close())
+}
+
+// GetInto is [Client.Get] to a path inside dir, named as ref is. It creates dir if need be.
+func (c *Client) GetInto(ctx context.Context, ref, dir string, opts GetOptions) (GetResult, error) {
+	var path string
 	var target *tree.Target
-	defer func() {
-		if target != nil {
-			err = errors.Join(err, target.Close())
-		}
-	}()
-	if path != "" { // refuse before searching
-		if target, err = tree.NewTarget(path, opts.Force); err != nil {
-			return result, err
-		}
-	}
-	result, err = c.fetch(ctx, "get", ref, opts, func(start api.Start) (_ tree.Sink, err error) {
-		if path == "" {
-			if path = string(start.Name); opts.CAR {
-				path += ".car"
-			}
-			if err = tree.CheckName(path); err == nil {
-				target, err = tree.NewTarget(path, opts.Force)
-			}
+	result, err := c.fetch(ctx, "get", ref, opts, func(start api.Start) (_ tree.Sink, err error) {
+		path, err = pathInside(dir, string(start.Name), opts)
+		if err == nil {
+			target, err = tree.NewTarget(path, opts.Force)
 		}
 		return target, err
 	})
-	if err != nil {
-		return result, err
+	if err == nil {
+		result.Path, err = path, commit(target, path, opts)
 	}
-	result.Path = path
-	return result, target.Commit()
+	if target != nil {
+		err = errors.Join(err, target.Close())
+	}
+	return result, err
 }
 
-// getInto writes into a pipe or a device such as /dev/null, which must never be replaced.
-func (c *Client) getInto(ctx context.Context, ref, path string, opts GetOptions) (GetResult, error) {
-	f, err := os.OpenFile(path, os.O_WRONLY, 0)
+// pathInside makes dir, and returns the path in it for content that the daemon calls name.
+func pathInside(dir, name string, opts GetOptions) (string, error) {
+	if opts.CAR {
+		name += ".car"
+	}
+	if err := tree.CheckName(name); err != nil {
+		return "", err
+	}
+	return filepath.Join(dir, name), os.MkdirAll(dir, 0o777)
+}
+
+func commit(target *tree.Target, path string, opts GetOptions) error {
+	if opts.ConfirmLoss == nil {
+		return target.Commit()
+	}
+	if lost := target.Lost(); len(lost) > 0 {
+		if err := opts.ConfirmLoss(path, lost); err != nil {
+			return err
+		}
+	}
+	return target.Commit()
+}
+
+func (c *Client) getToStream(ctx context.Context, ref, path string, opts GetOptions) (GetResult, error) {
+	f, err := disk.OpenStream(path)
 	if err != nil {
 		return GetResult{}, err
 	}
