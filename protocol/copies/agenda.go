@@ -97,8 +97,10 @@ func (s *Service) consider(h *holding, now time.Time) {
 	case h.busy || h.taking != nil || s.find(h.root, h.publisher) != h:
 	case s.spent(h):
 		s.forget(h)
-	case h.mine && h.withdrawn():
-		s.startJob(h, func() bool { return s.release(h) == nil })
+	case h.mine && h.withdrawn(), !h.mine && h.undeleted:
+		if h.mine || !now.Before(h.due) {
+			s.startJob(h, func() bool { return s.release(h) == nil })
+		}
 	case state == taking && h.publisher == s.self: // the operator has unpinned it
 		h.mine = false
 		s.announce(h)

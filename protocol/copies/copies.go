@@ -78,7 +78,14 @@ type Config struct {
 	Did func(event string)
 	// Misbehaved is told of a peer that sent a forged manifest, or signed a false size.
 	Misbehaved func(who peer.ID, cause error)
-	Log        *slog.Logger
+	// MergeNames keeps what is new among some name records that a peer sent with a
+	// holding, and returns all that are kept for that holding, within
+	// [wire.MaxHoldingNames] and [wire.MaxHoldingNameBytes]. It may be nil.
+	MergeNames func(root cid.Cid, publisher peer.ID, heard []*wire.Record) []*wire.Record
+	// Recalled is told of a manifest of this peer's own that it has just learnt from
+	// another, as after a restore. It must not block or call the service, and may be nil.
+	Recalled func(root cid.Cid)
+	Log      *slog.Logger
 }
 
 // Settings may change while a service runs.

@@ -42,10 +42,11 @@ func (s *Service) Answer(from peer.ID, request *wire.CopyRequest) (*wire.CopyRep
 		}
 	}
 	s.mu.Lock()
-	defer s.mu.Unlock()
 	// When a withdrawal returns, its copies should be gone.
 	_ = s.await(s.ctx, releaseWait, func() bool { return !slices.ContainsFunc(request.GetHoldings(), s.releasing) })
 	s.fill(reply, request)
+	s.mu.Unlock()
+	s.attachNames(from, reply.GetHoldings(), request.GetHoldings())
 	return reply, nil
 }
 
@@ -62,7 +63,7 @@ func (s *Service) releasing(m *wire.Holding) bool {
 
 func (s *Service) fill(reply *wire.CopyReply, request *wire.CopyRequest) {
 	capacity, kept, used := s.cfg.Store.Room()
-	if s.departing {
+	if s.departing || !s.cfg.Store.DiskHolds(0) { // nobody offers copies to a peer without room
 		capacity = 0
 	}
 	reply.Stamp = s.stamp()
@@ -116,13 +117,17 @@ func (s *Service) hear(from peer.ID, stamp *wire.Stamp, list []*wire.Holding, as
 
 // adopt returns the holding that a manifest belongs to, if there is one, and
 // lets a later manifest replace its own.
+//
+// What this peer has signed since it started is later than anything else in its
+// name, whatever the numbers say: it may have been restored under an earlier
+// clock. Such a manifest is signed again, above the other.
 func (s *Service) adopt(m *wire.Manifest) (*holding, error) {
 	root, err := rootOf(m.GetCid())
 	if err != nil {
 		return nil, err
 	}
 	h := s.find(root, peer.ID(m.GetPublisher()))
-	if h == nil && peer.ID(m.GetPublisher()) != s.self || h != nil && m.GetSequence() <= h.terms.sequence {
+	if h == nil && peer.ID(m.GetPublisher()) != s.self || h != nil && !h.overtakenBy(m) {
 		return h, nil
 	}
 	if err := verify(m); err != nil {
@@ -131,7 +136,15 @@ func (s *Service) adopt(m *wire.Manifest) (*holding, error) {
 	if h == nil { // this peer was restored from its identity alone
 		h = s.add(root, m)
 	}
-	if h.terms, h.due = termsOf(m), (time.Time{}); h.withdrawn() && h.taking != nil {
+	if h.publisher == s.self && s.cfg.Recalled != nil {
+		s.cfg.Recalled(root)
+	}
+	if h.insistence > 0 {
+		h.insistence--
+		return h, s.sign(h, h.terms, m.GetSequence())
+	}
+	h.terms, h.due = termsOf(m), time.Time{}
+	if h.withdrawn() && h.taking != nil {
 		h.taking()
 	}
 	s.announce(h)
@@ -221,6 +234,8 @@ func (s *Service) refusal(root cid.Cid, m *wire.Manifest) wire.Refusal {
 		return wire.Refusal_REFUSAL_NOT_ALLOWED
 	case s.departing || s.accepted >= maxAccepted:
 		return wire.Refusal_REFUSAL_BUSY
+	case !s.cfg.Store.DiskHolds(0):
+		return wire.Refusal_REFUSAL_NO_ROOM
 	case !f.durable() && kept+s.promised+size >= capacity, f.Kind == "" && !s.cfg.Store.DiskHolds(s.promised+size):
 		return wire.Refusal_REFUSAL_NO_ROOM
 	case time.Since(s.failed[root]) < retryTakeAfter:

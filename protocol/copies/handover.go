@@ -146,6 +146,40 @@ type Departure struct {
 	Stuck []cid.Cid
 }
 
+// SetDeparting makes the peer refuse copies and offer no room, or ends that.
+// [Service.Leave] does both by itself.
+func (s *Service) SetDeparting(departing bool) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.departing = departing
+}
+
+// Unpin calls unpin, which turns a file that is pinned here into cache. If that is
+// the last copy of a file that this peer published, and the file is named or is to
+// have more copies, it is first offered to others. last reports that none has it.
+func (s *Service) Unpin(ctx context.Context, root cid.Cid, named bool, unpin func() error) (last bool, err error) {
+	defer s.Changed(root)
+	s.mu.Lock()
+	h := s.find(root, s.self)
+	counted := h != nil && s.state(h) == whole && !s.cfg.Store.File(root).Copy
+	worthKeeping := counted && (named || h.wanted() > 1)
+	s.mu.Unlock()
+	if !counted {
+		return false, unpin()
+	}
+	s.setLeaving(h, true)
+	defer s.setLeaving(h, false)
+	others, _ := s.confirm(ctx, h, false)
+	if others == 0 && worthKeeping {
+		o, err := s.handOver(ctx, h)
+		if err != nil {
+			return false, err
+		}
+		others = o.Copies
+	}
+	return others == 0, unpin()
+}
+
 // Leave hands every copy over to other peers, and takes no more. If a file is
 // stuck, or ctx ends, the peer goes on as before with what it still has.
 func (s *Service) Leave(ctx context.Context, progress func(done, total int)) (d Departure, err error) {
@@ -220,7 +254,5 @@ func (s *Service) stay(list []*holding) {
 	for _, h := range list {
 		s.setLeaving(h, false)
 	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.departing = false
+	s.SetDeparting(false)
 }

@@ -37,7 +37,12 @@ type holding struct {
 	// as the publisher's.
 	mine    bool
 	leaving bool
-	taking  context.CancelFunc // set while the file is being fetched
+	// undeleted is set while the store has yet to let go of a copy that was released.
+	undeleted bool
+	// insistence is how many more times a manifest that was signed in this run is
+	// signed again to overtake a higher one; see [Service.adopt].
+	insistence uint8
+	taking     context.CancelFunc // set while the file is being fetched
 	// others has the other holders as they last described themselves, and the
 	// publisher even if it holds nothing.
 	others holders
@@ -73,7 +78,7 @@ func (s *Service) add(root cid.Cid, m *wire.Manifest) *holding {
 
 // spent reports that nobody needs a holding any more.
 func (s *Service) spent(h *holding) bool {
-	return !h.mine && !h.busy && h.taking == nil && len(h.others) == 0 && !h.withdrawn() && h.publisher != s.self
+	return !h.mine && !h.busy && !h.undeleted && h.taking == nil && len(h.others) == 0 && !h.withdrawn() && h.publisher != s.self
 }
 
 func (s *Service) forget(h *holding) {
@@ -276,6 +281,8 @@ func (s *Service) restore(raw []byte) error {
 	}
 	h := s.add(root, m.GetManifest())
 	h.mine, s.agenda.now[h], s.doubtful[h] = m.GetState() == whole, true, true
+	// A crash may have come between hearing of a withdrawal and deleting the copy.
+	h.undeleted = h.withdrawn() && s.cfg.Store.File(root).Copy
 	for _, raw := range m.GetHolders() {
 		id := peer.ID(raw)
 		h.others.set(id, unasked)

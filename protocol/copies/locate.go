@@ -31,6 +31,19 @@ type Holder struct {
 // Locate asks every peer that may hold a file, and those that they name. It
 // lists the pinned holders first, then the copies, then the caches.
 func (s *Service) Locate(ctx context.Context, root cid.Cid) []Holder {
+	return s.locate(ctx, root, func(*wire.CopyReply) bool { return true })
+}
+
+// KeptElsewhere reports whether another peer has a file pinned or as a copy, and
+// offers room. One that is leaving offers none, so two that leave at once never
+// count on each other.
+func (s *Service) KeptElsewhere(ctx context.Context, root cid.Cid) bool {
+	staying := s.locate(ctx, root, func(reply *wire.CopyReply) bool { return reply.GetRoom().GetCapacity() > 0 })
+	return slices.ContainsFunc(staying, func(h Holder) bool { return h.ID != s.self && h.Kind != "cache" })
+}
+
+// locate lists the holders whose replies count.
+func (s *Service) locate(ctx context.Context, root cid.Cid, counts func(*wire.CopyReply) bool) []Holder {
 	var (
 		mu      sync.Mutex
 		asking  sync.WaitGroup
@@ -40,7 +53,7 @@ func (s *Service) Locate(ctx context.Context, root cid.Cid) []Holder {
 		visit   func(peer.ID)
 	)
 	take := func(id peer.ID, reply *wire.CopyReply) {
-		if slices.Contains(kinds, reply.GetKind()) {
+		if slices.Contains(kinds, reply.GetKind()) && counts(reply) {
 			mu.Lock()
 			holders = append(holders, Holder{ID: id, Kind: reply.GetKind()})
 			mu.Unlock()

@@ -29,6 +29,15 @@ func (h *holding) manifest() *wire.Manifest {
 	return &wire.Manifest{Cid: h.root.Bytes(), Publisher: []byte(h.publisher), Size: t.size, Copies: t.copies, Sequence: t.sequence, Signature: []byte(t.signature)}
 }
 
+// overtakenBy reports whether a manifest is later than the holding's. A restored
+// peer may use a number a second time, and then has to overtake its namesake too.
+func (h *holding) overtakenBy(m *wire.Manifest) bool {
+	if m.GetSequence() == h.terms.sequence {
+		return h.insistence > 0 && string(m.GetSignature()) != h.terms.signature
+	}
+	return m.GetSequence() > h.terms.sequence
+}
+
 // signed returns the bytes under a manifest's signature.
 func signed(m *wire.Manifest) []byte {
 	b := []byte("peerd manifest 1\x00")

@@ -134,7 +134,11 @@ func (s *Service) ask(ctx context.Context, id peer.ID, request *wire.CopyRequest
 	bounded, cancel := context.WithTimeout(ctx, patience)
 	s.mu.Unlock()
 	defer cancel()
+	s.attachNames(id, request.GetHoldings(), nil)
 	reply, err := s.cfg.Net.Ask(bounded, id, request)
+	if err == nil {
+		defer s.keepNames(reply.GetHoldings()) // once mu is free, and hear has made the holdings
+	}
 
 	s.mu.Lock()
 	defer s.mu.Unlock()

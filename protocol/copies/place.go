@@ -84,10 +84,17 @@ func (p *placement) offerTo(ctx context.Context, id peer.ID) bool {
 		r.kept += int64(p.h.terms.size)
 		p.rooms[id] = r
 	}
+	offered := p.h.terms.sequence
 	p.mu.Unlock()
 	reply, err := p.ask(ctx, id, &wire.CopyRequest{Offer: true, Urgent: p.urgent}, p.h)
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	if err == nil && p.h.terms.sequence != offered && !p.h.withdrawn() {
+		// The peer may have gone by a withdrawal that has been overtaken since.
+		p.mu.Unlock()
+		reply, err = p.ask(ctx, id, &wire.CopyRequest{Offer: true, Urgent: p.urgent}, p.h)
+		p.mu.Lock()
+	}
 	if p.asked[id] = reply.GetRefusal(); err != nil {
 		p.asked[id] = wire.Refusal_REFUSAL_FAILED
 	}

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 )
 
@@ -82,28 +83,48 @@ func (s *Service) endTake(h *holding, size int64, err error) {
 }
 
 // release stops holding a file for one manifest's sake. A withdrawn file is
-// removed, and any other stays as cache. The caller has made h busy.
+// removed, and any other stays as cache. What fails is tried again by
+// [Service.Run]. The caller has made h busy.
 func (s *Service) release(h *holding) error {
 	s.mu.Lock()
-	h.mine, h.leaving = false, false
-	s.announce(h)
+	firstTry := h.mine || !h.undeleted
+	h.mine, h.leaving, h.undeleted = false, false, true
+	if firstTry {
+		s.announce(h)
+	}
 	f, withdrawn := s.cfg.Store.File(h.root), h.withdrawn()
 	needed := slices.ContainsFunc(s.holdings[h.root], func(other *holding) bool {
 		return other.mine && (other.publisher != s.self || !f.Pinned)
 	})
 	s.mu.Unlock()
-	if err := s.save(); err != nil || needed {
-		return err
+	// Deleting a withdrawn file may be what makes room for the save.
+	saveErr := s.save()
+	if saveErr != nil && !withdrawn {
+		return saveErr
 	}
-	s.cfg.Did("released")
-	err := s.cfg.Store.Release(h.root)
-	if err == nil && withdrawn {
-		err = s.cfg.Store.Evict(h.root)
+	var err error
+	if !needed {
+		err = s.letGo(h.root, withdrawn)
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	h.undeleted = err != nil
 	for _, other := range s.holdings[h.root] {
 		s.touch(other) // one may have been accepted meanwhile
 	}
-	return err
+	return errors.Join(saveErr, err)
+}
+
+// letGo turns a copy into cache, and deletes that if it was withdrawn.
+func (s *Service) letGo(root cid.Cid, withdrawn bool) error {
+	err := s.cfg.Store.Release(root)
+	if err == nil && withdrawn {
+		err = s.cfg.Store.Evict(root)
+	}
+	if err != nil {
+		s.cfg.Log.Warn("could not release a copy; will try again", "cid", root, "error", err)
+		return err
+	}
+	s.cfg.Did("released")
+	return nil
 }

@@ -52,6 +52,7 @@ type fake struct {
 	saved    map[string][]byte
 	side     int // of a partition
 	lostAt   time.Time
+	edit     func(*Config) // applied at each start; it may be nil
 
 	service *Service // nil while it is down
 	ctx     context.Context
@@ -92,7 +93,7 @@ func (w *world) join(capacity int64) {
 }
 
 func (p *fake) start() {
-	s, err := New(Config{
+	cfg := Config{
 		Identity: p.key, Store: p, Net: p, Log: slog.New(slog.DiscardHandler),
 		Saved: func(restore func([]byte) error) (err error) {
 			for _, value := range p.saved {
@@ -102,7 +103,11 @@ func (p *fake) start() {
 		},
 		Did:        func(event string) { p.locked(func() { p.events[event]++ }) },
 		Misbehaved: func(who peer.ID, _ error) { p.locked(func() { p.blamed = append(p.blamed, who) }) },
-	})
+	}
+	if p.edit != nil {
+		p.edit(&cfg)
+	}
+	s, err := New(cfg)
 	testkit.Check(p.t, err)
 	s.Set(Settings{RepairAfter: repairAfter, Allowed: func(peer.ID) bool { return true }})
 	p.locked(func() {

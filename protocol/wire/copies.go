@@ -5,12 +5,14 @@ const CopiesProtocol = "/peerd/copies/1.0.0"
 
 // Limits on messages about copies.
 const (
-	MaxCopies         = 16
-	MaxHolders        = 48 // in a Holding
-	MaxHoldings       = 32 // in a message
-	MaxSizeBytes      = 1 << 60
-	maxSignatureBytes = 128
-	maxKindBytes      = 16
+	MaxCopies           = 16
+	MaxHolders          = 48       // in a Holding
+	MaxHoldings         = 32       // in a message
+	MaxHoldingNames     = 256      // in a Holding
+	MaxHoldingNameBytes = 32 << 10 // of those together
+	MaxSizeBytes        = 1 << 60
+	maxSignatureBytes   = 128
+	maxKindBytes        = 16
 )
 
 func (m *CopyRequest) valid() bool {
@@ -28,6 +30,9 @@ func validHoldings(list []*Holding) bool {
 		m := h.GetManifest()
 		if !validID(m.GetCid()) || !validID(m.GetPublisher()) || m.GetSize() > MaxSizeBytes || m.GetCopies() > MaxCopies ||
 			len(m.GetSignature()) > maxSignatureBytes || !validIDs(h.GetHolders(), MaxHolders) || !validIDs(h.GetAbsent(), MaxHolders) {
+			return false
+		}
+		if !all(h.GetNames(), MaxHoldingNames, func(r *Record) bool { return (&Entry{Record: r}).Valid() }) {
 			return false
 		}
 	}

@@ -228,6 +228,7 @@ type Holding struct {
 	State         CopyState              `protobuf:"varint,2,opt,name=state,proto3,enum=peerd.wire.CopyState" json:"state,omitempty"` // the sender's
 	Holders       [][]byte               `protobuf:"bytes,3,rep,name=holders,proto3" json:"holders,omitempty"`                        // the other peers that the sender counts on
 	Absent        [][]byte               `protobuf:"bytes,4,rep,name=absent,proto3" json:"absent,omitempty"`                          // those that it has given up on, and still tries now and then
+	Names         []*Record              `protobuf:"bytes,5,rep,name=names,proto3" json:"names,omitempty"`                            // the publisher's latest records of the names that the file has or had
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -286,6 +287,13 @@ func (x *Holding) GetHolders() [][]byte {
 func (x *Holding) GetAbsent() [][]byte {
 	if x != nil {
 		return x.Absent
+	}
+	return nil
+}
+
+func (x *Holding) GetNames() []*Record {
+	if x != nil {
+		return x.Names
 	}
 	return nil
 }
@@ -562,19 +570,20 @@ var File_copies_proto protoreflect.FileDescriptor
 const file_copies_proto_rawDesc = "" +
 	"\n" +
 	"\fcopies.proto\x12\n" +
-	"peerd.wire\"\xa0\x01\n" +
+	"peerd.wire\x1a\rcatalog.proto\"\xa0\x01\n" +
 	"\bManifest\x12\x10\n" +
 	"\x03cid\x18\x01 \x01(\fR\x03cid\x12\x1c\n" +
 	"\tpublisher\x18\x02 \x01(\fR\tpublisher\x12\x12\n" +
 	"\x04size\x18\x03 \x01(\x04R\x04size\x12\x16\n" +
 	"\x06copies\x18\x04 \x01(\rR\x06copies\x12\x1a\n" +
 	"\bsequence\x18\x05 \x01(\x04R\bsequence\x12\x1c\n" +
-	"\tsignature\x18\x06 \x01(\fR\tsignature\"\x9a\x01\n" +
+	"\tsignature\x18\x06 \x01(\fR\tsignature\"\xc4\x01\n" +
 	"\aHolding\x120\n" +
 	"\bmanifest\x18\x01 \x01(\v2\x14.peerd.wire.ManifestR\bmanifest\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.peerd.wire.CopyStateR\x05state\x12\x18\n" +
 	"\aholders\x18\x03 \x03(\fR\aholders\x12\x16\n" +
-	"\x06absent\x18\x04 \x03(\fR\x06absent\"\xad\x01\n" +
+	"\x06absent\x18\x04 \x03(\fR\x06absent\x12(\n" +
+	"\x05names\x18\x05 \x03(\v2\x12.peerd.wire.RecordR\x05names\"\xad\x01\n" +
 	"\vCopyRequest\x12'\n" +
 	"\x05stamp\x18\x01 \x01(\v2\x11.peerd.wire.StampR\x05stamp\x12/\n" +
 	"\bholdings\x18\x02 \x03(\v2\x13.peerd.wire.HoldingR\bholdings\x12\x14\n" +
@@ -631,21 +640,23 @@ var file_copies_proto_goTypes = []any{
 	(*CopyReply)(nil),   // 5: peerd.wire.CopyReply
 	(*Stamp)(nil),       // 6: peerd.wire.Stamp
 	(*Room)(nil),        // 7: peerd.wire.Room
+	(*Record)(nil),      // 8: peerd.wire.Record
 }
 var file_copies_proto_depIdxs = []int32{
 	2, // 0: peerd.wire.Holding.manifest:type_name -> peerd.wire.Manifest
 	0, // 1: peerd.wire.Holding.state:type_name -> peerd.wire.CopyState
-	6, // 2: peerd.wire.CopyRequest.stamp:type_name -> peerd.wire.Stamp
-	3, // 3: peerd.wire.CopyRequest.holdings:type_name -> peerd.wire.Holding
-	6, // 4: peerd.wire.CopyReply.stamp:type_name -> peerd.wire.Stamp
-	3, // 5: peerd.wire.CopyReply.holdings:type_name -> peerd.wire.Holding
-	7, // 6: peerd.wire.CopyReply.room:type_name -> peerd.wire.Room
-	1, // 7: peerd.wire.CopyReply.refusal:type_name -> peerd.wire.Refusal
-	8, // [8:8] is the sub-list for method output_type
-	8, // [8:8] is the sub-list for method input_type
-	8, // [8:8] is the sub-list for extension type_name
-	8, // [8:8] is the sub-list for extension extendee
-	0, // [0:8] is the sub-list for field type_name
+	8, // 2: peerd.wire.Holding.names:type_name -> peerd.wire.Record
+	6, // 3: peerd.wire.CopyRequest.stamp:type_name -> peerd.wire.Stamp
+	3, // 4: peerd.wire.CopyRequest.holdings:type_name -> peerd.wire.Holding
+	6, // 5: peerd.wire.CopyReply.stamp:type_name -> peerd.wire.Stamp
+	3, // 6: peerd.wire.CopyReply.holdings:type_name -> peerd.wire.Holding
+	7, // 7: peerd.wire.CopyReply.room:type_name -> peerd.wire.Room
+	1, // 8: peerd.wire.CopyReply.refusal:type_name -> peerd.wire.Refusal
+	9, // [9:9] is the sub-list for method output_type
+	9, // [9:9] is the sub-list for method input_type
+	9, // [9:9] is the sub-list for extension type_name
+	9, // [9:9] is the sub-list for extension extendee
+	0, // [0:9] is the sub-list for field type_name
 }
 
 func init() { file_copies_proto_init() }
@@ -653,6 +664,7 @@ func file_copies_proto_init() {
 	if File_copies_proto != nil {
 		return
 	}
+	file_catalog_proto_init()
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
