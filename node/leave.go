@@ -14,15 +14,24 @@ func (n *Node) Left() <-chan struct{} { return n.left }
 func (n *Node) leave(ctx context.Context, progress func(done, total int)) (copies.Departure, error) {
 	n.leaving.Lock()
 	defer n.leaving.Unlock()
-	if err := n.names.Finish(ctx); err != nil {
-		return copies.Departure{}, err
-	}
-	d, err := n.content.Leave(ctx, progress)
+	d, err := n.handOver(ctx, progress)
 	if err != nil || len(d.Stuck) > 0 {
+		n.content.Intake.Reopen()
 		return d, err
 	}
 	n.names.Leave()
 	n.log.Info("handed everything over", "files", d.Files)
 	context.AfterFunc(ctx, n.depart)
 	return d, nil
+}
+
+// handOver closes the intake first, so that what it hands over is all that there will be.
+func (n *Node) handOver(ctx context.Context, progress func(done, total int)) (copies.Departure, error) {
+	if err := n.content.Intake.Close(ctx); err != nil {
+		return copies.Departure{}, err
+	}
+	if err := n.names.Finish(ctx); err != nil {
+		return copies.Departure{}, err
+	}
+	return n.content.Leave(ctx, progress)
 }

@@ -19,6 +19,7 @@ func (a *app) leaveCommand() *cobra.Command {
 		Short: "Hand everything over to other peers, and stop the daemon",
 		Long: `Hand everything over to other peers, and stop the daemon.
 
+The daemon refuses new puts, pins and removals, and waits for those under way.
 Every durable copy, and every pinned file that nobody else keeps, is made on
 another peer first. If peers refuse, the daemon stays and leave exits 6.
 Nothing is deleted from the data folder. For a restart, just stop the daemon.`,

@@ -6,8 +6,10 @@ import (
 	"context"
 	"fmt"
 	"os"
+	"slices"
 	"strings"
 	"time"
+	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -24,7 +26,10 @@ func (a *app) lsCommand() *cobra.Command {
 
 Without -r a folder stands for all that is in it, unless PREFIX names it or
 --from or --to cuts through it. If part of the network does not answer, ls
-prints what it has, says so, and exits 6.`,
+prints what it has, says so, and exits 6.
+
+Each name is printed so that get finds exactly that entry. The table escapes
+control characters, and a name that reads as a CID gets ./ in front.`,
 		Example: `  peerctl ls
   peerctl ls datasets/2026/
   peerctl ls -r photos/ --json | jq -r .name
@@ -54,16 +59,43 @@ prints what it has, says so, and exits 6.`,
 func (a *app) ls(ctx context.Context, c *control.Client, opts control.ListOptions) error {
 	first := true
 	err := c.List(ctx, opts, func(entries []control.Entry) error {
+		defer func() { first = false }()
 		if a.json {
+			for i, e := range entries {
+				entries[i].Name = cmp.Or(e.Ref, e.Name)
+			}
 			return printJSON(entries...)
 		}
-		defer func() { first = false }()
+		for i, e := range entries {
+			if escapesToAnother(ctx, c, e) {
+				entries[i].Ref = "//" + e.Name
+			}
+		}
 		return printEntries(entries, first)
 	})
+	if raw, escaped := text.Unescape(opts.Prefix); err == nil && first && escaped && utf8.ValidString(raw) {
+		opts.Prefix = raw // it may have been copied from the table
+		return a.ls(ctx, c, opts)
+	}
 	if err == nil && first && !a.json {
 		note("no names found")
 	}
 	return err
+}
+
+// escapesToAnother reports whether an entry's name, once escaped, is letter for
+// letter another name. Two slashes in front then tell get that escapes are meant.
+func escapesToAnother(ctx context.Context, c *control.Client, e control.Entry) (taken bool) {
+	name := strings.TrimSuffix(e.Name, "/")
+	escaped := text.Escape(name)
+	if escaped == name {
+		return false
+	}
+	_ = c.List(ctx, control.ListOptions{Prefix: escaped, Limit: 1}, func(entries []control.Entry) error { // no answer, no such name
+		taken = slices.ContainsFunc(entries, func(other control.Entry) bool { return other.Name == escaped })
+		return nil
+	})
+	return taken
 }
 
 // printEntries has columns of fixed width, since more entries may follow.
@@ -78,17 +110,18 @@ func printEntries(entries []control.Entry, header bool) error {
 		if e.CID != "" {
 			size = text.Size(e.Size)
 		}
-		fmt.Fprintf(out, layout, cmp.Or(e.CID, "-"), size, text.Printable(spell(e)))
+		fmt.Fprintf(out, layout, cmp.Or(e.CID, "-"), size, spell(e))
 	}
 	return out.Flush()
 }
 
-// spell ends the name of a folder in a slash.
+// spell returns a name as it is safe to show, and as get reads it. That of a folder ends in a slash.
 func spell(e control.Entry) string {
+	name := text.Escape(strings.TrimSuffix(cmp.Or(e.Ref, e.Name), "/"))
 	if e.Folder {
-		return strings.TrimSuffix(e.Name, "/") + "/"
+		return name + "/"
 	}
-	return e.Name
+	return name
 }
 
 // A shell is offered at most maxCompletions names: those that come within completionWait.
@@ -108,7 +141,7 @@ func (a *app) completeName(cmd *cobra.Command, args []string, word string) (choi
 	defer cancel()
 	_ = c.List(ctx, control.ListOptions{Prefix: word, Limit: maxCompletions}, func(entries []control.Entry) error { // no answer, no choices
 		for _, e := range entries {
-			if text.Printable(e.Name) == e.Name {
+			if text.Escape(e.Name) == e.Name {
 				choices = append(choices, spell(e))
 			}
 			if e.Folder {

@@ -15,7 +15,9 @@ func (a *app) rmCommand() *cobra.Command {
 		Short: "Withdraw a file that this peer published, and delete its copies",
 		Long: `Withdraw a file that this peer published, and delete its copies everywhere.
 
-A name goes with its content, unless another of this peer's names needs that.
+A name goes with its content, unless another of this peer's names needs that,
+or it was also put without a name. It then keeps the most copies that any of
+those asked for.
 A CID goes with all the names that this peer gave it.
 
 A holder that is away deletes its copy when it is back. Peers that pinned the
@@ -35,6 +37,9 @@ file keep it, and peers that cached it keep it until they need the room.`,
 			if removal.NeededBy != "" {
 				line = "removed " + removal.Names[0]
 				note("its content stays, since %q needs it", removal.NeededBy)
+			} else if removal.KeptBecause != "" {
+				line = "removed " + removal.Names[0]
+				note("its content stays, since %s; `peerctl rm %s` withdraws it", removal.KeptBecause, removal.CID)
 			} else if len(removal.Names) > 0 {
 				line += " (" + strings.Join(removal.Names, ", ") + ")"
 			}

@@ -24,6 +24,8 @@ type Entry struct {
 	// Publisher is the ID of the peer that signed the name.
 	Publisher string   `json:"publisher,omitempty"`
 	Tags      []string `json:"tags,omitempty"`
+	// Ref is what gets this entry, if Name does not because it reads as another CID.
+	Ref string `json:"ref,omitempty"`
 }
 
 // RingStatus is a peer's place on the name ring.
@@ -56,8 +58,8 @@ type Naming struct {
 	// was asked for and not done, NeededBy is a name that still needs it.
 	Released bool   `json:"released,omitempty"`
 	NeededBy string `json:"needed_by,omitempty"`
-	// KeptBecause is a clause that says why a put that was to replace the
-	// previous content kept it, such as "the new content has 1 of its 3 copies".
+	// KeptBecause is a clause that gives any other reason why content that was to
+	// be withdrawn stays, such as "the new content has 1 of its 3 copies".
 	KeptBecause string `json:"kept_because,omitempty"`
 	// Cataloguing is set if the entries of a folder are being listed in the background.
 	Cataloguing bool `json:"cataloguing,omitempty"`

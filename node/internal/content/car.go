@@ -10,14 +10,16 @@ import (
 	"peerd/internal/tree"
 	"peerd/protocol/gossip"
 	"peerd/protocol/wire"
+	"peerd/store"
 	"peerd/store/car"
 )
 
-// Import pins the roots of a CAR. size is a guess, or 0. If the CAR is refused,
-// nothing of it remains.
-func (s *Service) Import(ctx context.Context, name string, size int64, r io.Reader) ([]car.Root, error) {
+// Import stores a CAR, and calls accept to have each of its roots pinned. size is
+// a guess, or 0. If the CAR is refused, nothing of it remains.
+func (s *Service) Import(ctx context.Context, name string, size int64, r io.Reader, accept func(Staged) error) ([]car.Root, error) {
 	defer s.Overlay.Tell((*gossip.Gossip).Changed)
-	roots, err := car.Import(ctx, s.Store, r, car.Options{Name: name, Size: size, MaxBlockBytes: wire.MaxBlockBytes})
+	opts := car.Options{Name: name, Size: size, MaxBlockBytes: wire.MaxBlockBytes}
+	roots, err := car.Stage(ctx, s.Store, r, opts, func(file store.File, pin func() error) error { return accept(Staged{file, pin}) })
 	if err != nil {
 		return nil, err
 	}

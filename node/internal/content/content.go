@@ -46,11 +46,16 @@ type Service struct {
 	Log       *slog.Logger
 	// Folders returns the roots of some folders that a file lies in.
 	Folders func(ctx context.Context, file cid.Cid) []cid.Cid
+	// Keeper must be set before the host listens.
+	Keeper NameKeeper
 	// DHTFallback may change at any time.
 	DHTFallback atomic.Bool
 
 	// Activity is for people to watch, and needs no setting.
 	Activity activity.Log
+
+	// Intake admits the work that a departing peer would abandon, and needs no setting.
+	Intake Intake
 
 	awaited atomic.Int64 // downloads that people wait for
 
@@ -81,12 +86,12 @@ func (s *Service) Misbehaved(who peer.ID, cause error) {
 	}
 }
 
-// Publish asks for n durable copies of a file that is pinned here, and waits
-// for those that can be made now.
-func (s *Service) Publish(ctx context.Context, root cid.Cid, n int) (copies.Outcome, error) {
+// Place makes a file known whose copies have been declared, and waits for those
+// that can be made now.
+func (s *Service) Place(ctx context.Context, root cid.Cid) (copies.Outcome, error) {
 	s.Overlay.Tell((*gossip.Gossip).Hurry)
 	announced, late := s.Providers.Announce(root), time.After(announceWait)
-	outcome, err := s.Copies.Publish(ctx, root, n)
+	outcome, err := s.Copies.Place(ctx, root)
 	select {
 	case <-announced:
 	case <-late:
@@ -95,23 +100,33 @@ func (s *Service) Publish(ctx context.Context, root cid.Cid, n int) (copies.Outc
 	return outcome, err
 }
 
-// Put pins the tree that read sends. size is a guess, or 0. If it fails,
-// nothing of the tree remains.
-func (s *Service) Put(name string, size int64, read func(tree.Sink) error) (file store.File, err error) {
+// Staged is content that is whole on disk, and of which nothing remains unless it is pinned.
+type Staged struct {
+	store.File
+	// Pin commits it.
+	Pin func() error
+}
+
+// Put stores the tree that read sends, and calls accept to have it pinned. size
+// is a guess, or 0.
+func (s *Service) Put(name string, size int64, read func(tree.Sink) error, accept func(Staged) error) (err error) {
 	defer s.Overlay.Tell((*gossip.Gossip).Changed)
 	w := s.Store.Stage(size)
 	defer func() { err = errors.Join(err, w.Close()) }()
 	importer := dag.NewImporter(w.Put)
 	if err := read(importer); err != nil {
-		return file, err
+		return err
+	}
+	if err := w.Flush(); err != nil {
+		return err
 	}
 	root, totals := importer.Root()
-	file = store.File{Root: root, Name: name, Size: totals.Size, DAGSize: totals.DAGSize, Kind: store.Pinned}
-	if err := w.Commit(file); err != nil {
-		return file, err
+	file := store.File{Root: root, Name: name, Size: totals.Size, DAGSize: totals.DAGSize, Kind: store.Pinned}
+	if err := accept(Staged{file, func() error { return w.Commit(file) }}); err != nil {
+		return err
 	}
 	s.Log.Info("put", "cid", root, "name", name, "size", file.Size)
-	return file, nil
+	return nil
 }
 
 // Unpin turns a pinned file into cache, unless it is a durable copy too.
@@ -127,12 +142,15 @@ func (s *Service) Unpin(ctx context.Context, ref Ref) (store.File, error) {
 		root = canonical(top.Cid())
 	}
 	file, _ := s.Store.File(root)
-	err := s.Store.Release(root, store.Pinned)
+	last, err := s.Copies.Unpin(ctx, root, file.Name != "", func() error { return s.Store.Release(root, store.Pinned) })
+	if last && err == nil {
+		s.Log.Warn("the last copy of a file is now cache, and goes when its room is needed; pin it to keep it", "cid", root, "name", file.Name)
+	}
 	if errors.Is(err, store.ErrNotFound) {
 		err = fmt.Errorf("%w: this peer does not hold %s", ErrNotFound, root)
 	}
-	s.Copies.Changed(root)
-	if file.Kind = store.Cache; file.Copy {
+	file.Kind = store.Cache
+	if file.Copy {
 		file.Kind = store.Copy
 	}
 	return file, err

@@ -5,7 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -29,12 +28,23 @@ const (
 	answerTimeout = 20 * time.Second
 )
 
+// NameKeeper is what the copies need of the names. [copies.Config] describes its methods.
+type NameKeeper interface {
+	MergeNames(root cid.Cid, publisher peer.ID, heard []*wire.Record) []*wire.Record
+	Recalled(root cid.Cid)
+}
+
 // OpenCopies sets [Service.Copies] from what the store remembers. The caller
 // runs it, gives it streams through [Service.AnswerCopies], and closes it.
 func (s *Service) OpenCopies() (err error) {
 	cfg := copies.Config{
 		Identity: s.Host.Peerstore().PrivKey(s.Host.ID()), Store: copyStore{s}, Net: copyNet{s}, Log: s.Log,
 		Did: func(event string) { s.Metrics.Copies.WithLabelValues(event).Inc() }, Misbehaved: s.Misbehaved,
+		// The names are opened side by side with the copies, so Keeper is read late.
+		MergeNames: func(root cid.Cid, publisher peer.ID, heard []*wire.Record) []*wire.Record {
+			return s.Keeper.MergeNames(root, publisher, heard)
+		},
+		Recalled: func(root cid.Cid) { s.Keeper.Recalled(root) },
 	}
 	cfg.Saved = func(restore func([]byte) error) (err error) {
 		scanErr := s.Store.Table(copiesTable).Scan(nil, func(r store.Row) bool {
@@ -116,7 +126,9 @@ func (c copyStore) Room() (capacity, kept, used int64) {
 	return u.Capacity, u.Kept, u.Used
 }
 
-func (c copyStore) DiskHolds(size int64) bool { return c.Store.CheckDisk(size) == nil }
+func (c copyStore) DiskHolds(size int64) bool {
+	return c.Store.Fault() == nil && c.Store.CheckDisk(size) == nil
+}
 
 func (c copyStore) Take(ctx context.Context, root cid.Cid, size int64, from []peer.ID, urgent bool) (err error) {
 	defer c.Overlay.Tell((*gossip.Gossip).Changed)
@@ -175,29 +187,48 @@ func (s *Service) Remove(ctx context.Context, root cid.Cid) (unaware int, err er
 		}
 		return 0, fmt.Errorf("%s is %w, and only its publisher can remove it", root, err)
 	}
-	if err == nil {
-		err = ignoreAbsent(s.Store.Release(root, store.Pinned))
+	if err != nil {
+		return unaware, err
 	}
-	if err == nil {
-		err = ignoreAbsent(s.Store.Evict(root))
-		s.Log.Info("removed", "cid", root)
+	return unaware, s.Drop(root)
+}
+
+// Release is [Service.Remove] for content that this peer knows to be its own. If no
+// holder that answers has the manifest, it signs a withdrawal for those that return.
+func (s *Service) Release(ctx context.Context, root cid.Cid) (unaware int, err error) {
+	unaware, err = s.Copies.Withdraw(ctx, root)
+	if errors.Is(err, copies.ErrNotPublished) {
+		err = s.Copies.Declare(root, 0)
 	}
-	return unaware, err
+	if err != nil {
+		return unaware, err
+	}
+	return unaware, s.Drop(root)
+}
+
+// Drop unpins a file that was withdrawn, and deletes it unless it is a copy for another publisher.
+func (s *Service) Drop(root cid.Cid) error {
+	if err := ignoreAbsent(s.Store.Release(root, store.Pinned)); err != nil {
+		return err
+	}
+	if err := ignoreAbsent(s.Store.Evict(root)); err != nil {
+		return err
+	}
+	s.Log.Info("removed", "cid", root)
+	return nil
 }
 
 // Leave hands over the copies, and every pinned file that no other peer keeps.
 func (s *Service) Leave(ctx context.Context, progress func(done, total int)) (copies.Departure, error) {
+	s.Copies.SetDeparting(true)
 	for _, f := range s.Store.Files() {
-		if f.Kind != store.Pinned || s.Copies.Counts(f.Root) {
+		if f.Kind != store.Pinned || s.Copies.Counts(f.Root) || s.Copies.KeptElsewhere(ctx, f.Root) {
 			continue
 		}
-		keptElsewhere := slices.ContainsFunc(s.Copies.Locate(ctx, f.Root), func(h copies.Holder) bool {
-			return h.ID != s.Host.ID() && h.Kind != string(store.Cache)
-		})
-		if !keptElsewhere {
-			if _, err := s.Copies.Publish(ctx, f.Root, 1); err != nil {
-				return copies.Departure{}, err
-			}
+		wanted := max(s.Copies.Standing(f.Root, s.Host.ID()).Wanted, 1)
+		if _, err := s.Copies.Publish(ctx, f.Root, wanted); err != nil {
+			s.Copies.SetDeparting(false)
+			return copies.Departure{}, err
 		}
 	}
 	return s.Copies.Leave(ctx, progress)

@@ -4,6 +4,8 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"slices"
+	"sync"
 	"time"
 
 	"peerd/node/internal/rings"
@@ -14,37 +16,65 @@ const (
 	// Failed work is tried again after waits that double from firstRetry to lastRetry.
 	firstRetry = time.Second
 	lastRetry  = time.Minute
-	// A peer publishes all its names again this long after it starts, since the
-	// ring may have lost some while it was away.
+	// The rings may have lost records while a peer was away. So it publishes all its
+	// names again this long after it starts.
 	republishAfter = time.Minute
+	// After restoreSteps of the ring, it puts again those that it holds for
+	// publishers that are not back by then.
+	restoreSteps = 10
 )
 
-// Run keeps this peer's names on the rings until ctx ends.
+// Run finishes what a crash interrupted, and keeps this peer's names on the rings until ctx ends.
 func (s *Service) Run(ctx context.Context) {
+	defer context.AfterFunc(ctx, s.end)()
+	var local sync.WaitGroup
+	local.Go(func() { s.runChores(ctx) })
 	if s.ledger.inherited {
 		defer time.AfterFunc(republishAfter, s.publishAgain).Stop()
 	}
+	defer time.AfterFunc(restoreSteps*s.Ordered.Ring.Config().Step, s.restoreAfterStart).Stop()
+	s.runRings(ctx)
+	s.end()
+	local.Wait()
+	s.finishing.Wait()
+	s.saveDeferred()
+}
+
+// runRings does the work that needs the rings.
+func (s *Service) runRings(ctx context.Context) {
 	for wait := firstRetry; s.awaitSeat(ctx) == nil && ctx.Err() == nil; {
 		var retry <-chan time.Time
 		if err := s.work(ctx); err == nil {
 			wait = firstRetry
 		} else if ctx.Err() == nil {
-			s.content.Log.Warn("could not publish some names; will try again", "in", wait, "error", err)
+			if !errors.Is(err, errHoldersUnasked) {
+				s.content.Log.Warn("could not publish some names; will try again", "in", wait, "error", err)
+			}
 			retry, wait = time.After(wait), min(2*wait, lastRetry)
 		}
 		select {
 		case <-s.wake:
 		case <-retry:
+		case <-s.recall.nextRecheck():
 		case <-ctx.Done():
 		}
 	}
 }
 
-func (s *Service) nudge() {
+func (s *Service) nudge() { signal(s.wake) }
+
+// signal sends on a channel with room for one, and never blocks.
+func signal(ch chan<- struct{}) {
 	select {
-	case s.wake <- struct{}{}:
+	case ch <- struct{}{}:
 	default:
 	}
+}
+
+// ringLostRecords has all records put again: this peer's own, and those that it holds for others.
+func (s *Service) ringLostRecords() {
+	s.restore.Store(restoreAll)
+	s.publishAgain()
 }
 
 func (s *Service) publishAgain() {
@@ -52,9 +82,16 @@ func (s *Service) publishAgain() {
 	s.nudge()
 }
 
-func (s *Service) work(ctx context.Context) (err error) {
-	if err := s.flush(ctx); err != nil {
-		return err
+func (s *Service) restoreAfterStart() {
+	s.restore.CompareAndSwap(restoreNone, restoreOrphans)
+	s.nudge()
+}
+
+// work goes on after a failure, since the next step may need another part of the ring.
+func (s *Service) work(ctx context.Context) error {
+	err := errors.Join(s.flush(ctx), s.recheckProvisional(ctx))
+	if s.recall.company.Load() {
+		err = errors.Join(err, s.ledger.noteCompany())
 	}
 	for _, name := range s.ledger.dueFolders() {
 		err = errors.Join(err, s.catalogue(ctx, name))
@@ -62,26 +99,30 @@ func (s *Service) work(ctx context.Context) (err error) {
 	if s.lost.Swap(false) {
 		if failure := s.ledger.each("", func(batch []*wire.Publication) error { return s.deliver(ctx, batch) }); failure != nil {
 			s.lost.Store(true)
-			return failure
+			err = errors.Join(err, failure)
 		}
 	}
-	return err
+	if scope := s.restore.Swap(restoreNone); scope != restoreNone {
+		if failure := s.restoreHeld(ctx, scope); failure != nil {
+			s.restore.CompareAndSwap(restoreNone, scope)
+			err = errors.Join(err, failure)
+		}
+	}
+	return errors.Join(err, s.recallOnce(ctx), s.reviewRecalled(ctx))
 }
 
-// flush delivers every name that is unlisted.
+// flush publishes every name that is unlisted.
 func (s *Service) flush(ctx context.Context) error {
-	for {
-		batch, err := s.ledger.nextUnlisted()
-		if err != nil || len(batch) == 0 {
-			return err
+	for names := range slices.Chunk(s.ledger.unlistedNames(), batchNames) {
+		batch, err := s.ledger.stillUnlisted(names)
+		if err == nil {
+			err = s.publish(ctx, batch)
 		}
-		if err := s.deliver(ctx, batch); err != nil {
-			return err
-		}
-		if err := s.ledger.listed(batch); err != nil {
+		if err != nil {
 			return err
 		}
 	}
+	return nil
 }
 
 // deliver returns once both rings have some publications. Repeating it is harmless.

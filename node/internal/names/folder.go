@@ -5,10 +5,10 @@ import (
 	"context"
 	"errors"
 	"slices"
-	"strings"
 
 	"peerd/node/internal/content"
 	"peerd/protocol/catalog"
+	"peerd/protocol/ring"
 	"peerd/protocol/wire"
 	"peerd/store/dag"
 )
@@ -24,9 +24,16 @@ var (
 // catalogue brings the names below one into line with its record: the entries of
 // its folder get records, and those of the folder that it replaced lose theirs.
 func (s *Service) catalogue(ctx context.Context, name string) error {
+	// A peer that was restored may not know the latest folder, or all of its entries.
+	for _, span := range []ring.Span{catalog.Named("", name), ring.Prefixed(name + "/")} {
+		if _, err := s.catchUp(ctx, span, allPages); err != nil {
+			return err
+		}
+	}
+	var respelt map[string]string
 	top, err := s.ledger.get(name)
 	if err == nil && top.GetIndexed() {
-		err = s.addEntries(ctx, top.GetRecord())
+		respelt, err = s.addEntries(ctx, top.GetRecord())
 	}
 	switch {
 	case errors.Is(err, errSuperseded):
@@ -38,42 +45,66 @@ func (s *Service) catalogue(ctx context.Context, name string) error {
 	case err != nil:
 		return err
 	}
-	if err := s.ledger.each(name+"/", func(batch []*wire.Publication) error { return s.removeOrphans(ctx, batch) }); err != nil {
+	misnamed := func(r *wire.Record) bool {
+		right, known := respelt[string(r.GetPath())]
+		return known && topOf(r) == name && r.GetName() != name+"/"+right
+	}
+	if err := s.ledger.each(name+"/", func(batch []*wire.Publication) error { return s.removeOrphans(ctx, batch, misnamed) }); err != nil {
 		return err
 	}
 	return s.ledger.catalogued(name, top.GetRecord().GetSequence())
 }
 
-func (s *Service) addEntries(ctx context.Context, top *wire.Record) error {
-	batch, count, unnamed := map[string]*wire.Record{}, 0, 0
-	err := s.content.Entries(ctx, CID(top), func(e dag.Entry) error {
-		name, err := catalog.CleanName(top.GetName() + "/" + strings.ToValidUTF8(e.Path, "\uFFFD"))
-		if count++; count > maxFolderEntries {
-			return errTooMany
-		}
+// addEntries returns, by their paths, the names of the entries that are not named as they are spelt.
+func (s *Service) addEntries(ctx context.Context, top *wire.Record) (respelt map[string]string, err error) {
+	batch, unnamed := map[string]*wire.Record{}, 0
+	add := func(e dag.Entry, below string) error {
+		name, err := catalog.CleanName(top.GetName() + "/" + below)
 		if err != nil || len(e.Path) > wire.MaxPathBytes {
 			unnamed++
 			return nil // the entry can still be got by its path
 		}
-		if batch[name] == nil {
-			batch[name] = &wire.Record{
-				Name: name, Cid: e.CID.Bytes(), Size: uint64(e.Size), Folder: e.Folder,
-				Tags: top.GetTags(), Copies: top.GetCopies(), Root: top.GetCid(), Path: []byte(e.Path),
-			}
+		batch[name] = &wire.Record{
+			Name: name, Cid: e.CID.Bytes(), Size: uint64(e.Size), Folder: e.Folder,
+			Tags: top.GetTags(), Copies: top.GetCopies(), Root: top.GetCid(), Path: []byte(e.Path),
 		}
 		if len(batch) < batchNames {
 			return nil
 		}
 		defer clear(batch)
 		return s.addBatch(ctx, top, batch)
+	}
+	// An entry that is not spelt as a name must be waits until all its siblings are known.
+	var unclean []dag.Entry
+	paths, count := newPathSet(), 0
+	walkErr := s.content.Entries(ctx, CID(top), func(e dag.Entry) error {
+		count++
+		if count > maxFolderEntries {
+			return errTooMany
+		}
+		paths.add(e.Path)
+		if plainSpelling(e.Path) != e.Path {
+			unclean = append(unclean, e)
+			return nil
+		}
+		return add(e, e.Path)
 	})
+	if walkErr != nil && !errors.Is(walkErr, errTooMany) {
+		return nil, walkErr
+	}
+	respelt = respell(unclean, paths)
+	for _, e := range unclean {
+		if err := add(e, respelt[e.Path]); err != nil {
+			return nil, err
+		}
+	}
 	if unnamed > 0 {
 		s.content.Log.Warn("some entries of a folder are not listed, since their names are too long", "name", top.GetName(), "entries", unnamed)
 	}
-	if err != nil {
-		return err
+	if err := s.addBatch(ctx, top, batch); err != nil {
+		return nil, err
 	}
-	return s.addBatch(ctx, top, batch)
+	return respelt, walkErr
 }
 
 // addBatch gives each name to the latest put that has it.
@@ -91,7 +122,8 @@ func (s *Service) addBatch(ctx context.Context, top *wire.Record, batch map[stri
 			return nil, errSuperseded
 		}
 		put, err := puts.behind(old.GetRecord())
-		done := put.GetSequence() == top.GetSequence() && slices.Equal(old.GetRecord().GetTags(), top.GetTags())
+		sameEntry := bytes.Equal(old.GetRecord().GetPath(), batch[names[i]].GetPath())
+		done := put.GetSequence() == top.GetSequence() && sameEntry && slices.Equal(old.GetRecord().GetTags(), top.GetTags())
 		if err != nil || done || put.GetSequence() > top.GetSequence() {
 			return nil, err
 		}
@@ -103,8 +135,9 @@ func (s *Service) addBatch(ctx context.Context, top *wire.Record, batch map[stri
 	return s.flush(ctx)
 }
 
-// removeOrphans removes the entries whose folders are no longer published.
-func (s *Service) removeOrphans(ctx context.Context, batch []*wire.Publication) error {
+// removeOrphans removes the entries whose folders are no longer published, and
+// those that release 1 named otherwise.
+func (s *Service) removeOrphans(ctx context.Context, batch []*wire.Publication, misnamed func(*wire.Record) bool) error {
 	var names []string
 	for _, p := range batch {
 		if r := p.GetRecord(); live(r) && inFolder(r) {
@@ -114,7 +147,8 @@ func (s *Service) removeOrphans(ctx context.Context, batch []*wire.Publication) 
 	puts := s.newPuts()
 	_, err := s.ledger.update(names, func(_ int, old *wire.Publication) (*wire.Publication, error) {
 		put, err := puts.behind(old.GetRecord())
-		if err != nil || put != nil || !live(old.GetRecord()) {
+		accountedFor := put != nil && !misnamed(old.GetRecord())
+		if err != nil || accountedFor || !live(old.GetRecord()) {
 			return nil, err
 		}
 		return tombstone(old.GetRecord()), nil

@@ -1,8 +1,8 @@
 package names
 
 import (
-	"bytes"
 	"cmp"
+	"encoding/binary"
 	"errors"
 	"maps"
 	"slices"
@@ -20,10 +20,27 @@ import (
 // A key in the ledger's table is one of these, and then a name.
 const (
 	publicationRow = "n" // holds a wire.Publication
-	unlistedRow    = "u" // the rings have yet to confirm it
+	unlistedRow    = "u" // the rings have yet to confirm it; holds its origin
 	folderRow      = "f" // the names below it have yet to be brought into line
-	contentRow     = "c" // with a CID before the name, which was put for that content
+	contentRow     = "c" // with a CID before the name, which is or was put for that content
+	intentRow      = "i" // with a CID before the name; holds the wire.Publication of a put that is being pinned
 )
+
+// A key is one of these, and then a CID.
+const (
+	unnamedRow = "a" // holds the copies that the latest put without a name asked for
+	dueRow     = "d" // the manifest has yet to be brought into line; holds a chore
+)
+
+// These are whole keys.
+const (
+	sequenceRow = "s" // holds the highest sequence number of any record
+	companyRow = "m" // the peer has been on a ring with others
+)
+
+// maxDeferred bounds the rows that wait for another write. They must leave room
+// for it in one transaction.
+const maxDeferred = 32
 
 // batchNames is how many names are written or delivered at once.
 const batchNames = 1024
@@ -39,26 +56,86 @@ type ledger struct {
 	// inherited is set if it had names when it was opened.
 	inherited bool
 
-	// mu is held from reading a row to writing it.
+	// mu is held from reading a row to writing it, and guards the next three.
 	mu sync.Mutex
-	// marks guards copies of the rows of two kinds.
-	marks             sync.Mutex
-	unlisted, folders map[string]bool
+	// hadCompany is set once the peer has been on a ring with others.
+	hadCompany bool
+	// last is the highest sequence number. Every record is signed above it, so the
+	// numbers order this peer's changes across names, whatever the clock does.
+	last uint64
+	// deferred rows only save work after a restart, so they go with the next write
+	// and cost no sync of their own.
+	deferred []store.Row
+
+	// marks guards the rest. unlisted and folders are copies of the rows of those kinds.
+	marks    sync.Mutex
+	unlisted map[string]origin
+	folders  map[string]bool
+	// provisional holds the changes that only a ring of this one peer has confirmed.
+	provisional map[string]origin
 }
 
 func openLedger(table store.Table, sign func(*wire.Record) error) (*ledger, error) {
-	l := &ledger{table: table, sign: sign, unlisted: map[string]bool{}, folders: map[string]bool{}}
-	load := func(kind string, into map[string]bool) error {
-		return l.scan(kind, "", func(name string, _ []byte) bool {
-			into[name] = true
+	l := &ledger{table: table, sign: sign, unlisted: map[string]origin{}, folders: map[string]bool{}, provisional: map[string]origin{}}
+	err := errors.Join(
+		l.scan(publicationRow, "", func(string, []byte) bool {
+			l.inherited = true
+			return false
+		}),
+		l.scan(companyRow, "", func(string, []byte) bool {
+			l.hadCompany = true
+			return false
+		}),
+		l.scan(unlistedRow, "", func(name string, value []byte) bool {
+			l.unlisted[name] = origin(firstByte(value))
 			return true
-		})
+		}),
+		l.scan(folderRow, "", func(name string, _ []byte) bool {
+			l.folders[name] = true
+			return true
+		}),
+	)
+	if err != nil {
+		return nil, err
 	}
-	err := l.scan(publicationRow, "", func(string, []byte) bool {
-		l.inherited = true
-		return false
-	})
-	return l, errors.Join(err, load(unlistedRow, l.unlisted), load(folderRow, l.folders))
+	raw, err := table.Get([]byte(sequenceRow))
+	if errors.Is(err, store.ErrNotFound) {
+		return l, l.upgradeFromRelease1()
+	}
+	l.last, _ = binary.Uvarint(raw) // if it is damaged, the rings teach the number again
+	return l, err
+}
+
+func firstByte(value []byte) byte {
+	if len(value) == 0 {
+		return 0
+	}
+	return value[0]
+}
+
+// write stores the deferred rows, and then some more. It needs mu.
+func (l *ledger) write(rows ...store.Row) error {
+	err := l.table.Write(slices.Concat(l.deferred, rows)...)
+	if err == nil {
+		l.deferred = nil
+	}
+	return err
+}
+
+// writeLater defers some rows, unless too many wait. It needs mu.
+func (l *ledger) writeLater(rows ...store.Row) error {
+	if len(l.deferred)+len(rows) > maxDeferred {
+		return l.write(rows...)
+	}
+	l.deferred = append(l.deferred, rows...)
+	return nil
+}
+
+// save is write for callers without mu.
+func (l *ledger) save(rows ...store.Row) error {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.write(rows...)
 }
 
 // scan visits the rows whose keys are prefix and then from or more.
@@ -98,8 +175,8 @@ func (l *ledger) each(prefix string, visit func([]*wire.Publication) error) erro
 	}
 }
 
-// namesOf returns the names under which content was put.
-func (l *ledger) namesOf(root cid.Cid) (names []string, err error) {
+// everPutFor returns the latest records of the names under which content is or was put.
+func (l *ledger) everPutFor(root cid.Cid) (records []*wire.Record, err error) {
 	var marked []string
 	err = l.scan(contentRow+root.KeyString(), "", func(name string, _ []byte) bool {
 		marked = append(marked, name)
@@ -107,12 +184,16 @@ func (l *ledger) namesOf(root cid.Cid) (names []string, err error) {
 	})
 	for _, name := range marked {
 		p, getErr := l.get(name)
-		if err = cmp.Or(err, getErr); wasPut(p.GetRecord()) && CID(p.GetRecord()) == root {
-			names = append(names, name)
+		err = cmp.Or(err, getErr)
+		if p.GetRecord() != nil {
+			records = append(records, p.GetRecord())
 		}
 	}
-	return names, err
+	return records, err
 }
+
+// namesContent reports whether a record is that of a live name that was put for some content.
+func namesContent(r *wire.Record, root cid.Cid) bool { return wasPut(r) && CID(r) == root }
 
 // wasPut reports whether a record is live, and no entry of a folder.
 func wasPut(r *wire.Record) bool { return live(r) && !inFolder(r) }
@@ -121,12 +202,12 @@ func wasPut(r *wire.Record) bool { return live(r) && !inFolder(r) }
 // nil for a new name. It may read the ledger.
 type decide func(i int, old *wire.Publication) (*wire.Publication, error)
 
-// update changes some distinct names, and returns their new publications.
-func (l *ledger) update(names []string, decide decide) (changed []*wire.Publication, err error) {
+// update changes some distinct names, and returns their new publications. If any
+// changes, the rows in with are written first; with one name, all is one transaction.
+func (l *ledger) update(names []string, decide decide, with ...store.Row) (changed []*wire.Publication, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	var rows []store.Row
-	var folders []string
+	e := edit{ledger: l, rows: with}
 	for i, name := range names {
 		old, err := l.get(name)
 		if err != nil {
@@ -138,55 +219,99 @@ func (l *ledger) update(names []string, decide decide) (changed []*wire.Publicat
 		} else if next == nil {
 			continue
 		}
-		if rows, err = l.appendRows(rows, old, next); err != nil {
+		if err := e.supersede(old, next); err != nil {
 			return nil, err
 		}
-		if changed = append(changed, next); old.GetIndexed() || next.GetIndexed() {
-			folders = append(folders, name)
-		}
+		changed = append(changed, next)
 	}
-	if err := l.table.Write(rows...); err != nil {
-		return nil, err
+	if len(changed) == 0 {
+		return nil, nil
 	}
-	l.marks.Lock()
-	defer l.marks.Unlock()
-	for _, p := range changed {
-		l.unlisted[p.GetRecord().GetName()] = true
-	}
-	for _, name := range folders {
-		l.folders[name] = true
-	}
-	return changed, nil
+	return changed, e.commit()
 }
 
-// appendRows signs next as the successor of old.
-func (l *ledger) appendRows(rows []store.Row, old, next *wire.Publication) ([]store.Row, error) {
+// edit collects one write to the ledger. It needs mu.
+type edit struct {
+	*ledger
+	rows []store.Row
+	// The marks to set in memory once the rows are on disk.
+	toList      map[string]origin
+	toCatalogue []string
+}
+
+func (e *edit) add(key string, value []byte) {
+	e.rows = append(e.rows, store.Row{Key: []byte(key), Value: value})
+}
+
+func (e *edit) markUnlisted(name string, now, afterRestart origin) {
+	if e.toList == nil {
+		e.toList = map[string]origin{}
+	}
+	e.toList[name] = now
+	e.add(unlistedRow+name, []byte{byte(afterRestart)})
+}
+
+// supersede signs next as the successor of old.
+func (e *edit) supersede(old, next *wire.Publication) error {
 	before, r := old.GetRecord(), next.GetRecord()
-	// The clock keeps the order even if this peer was restored from an old backup.
-	r.Sequence = max(before.GetSequence()+2, uint64(max(time.Now().UnixMicro(), 0)))
-	if next.Replaced = old.GetReplaced(); live(before) {
+	afterRestart := earlierChange
+	if clock() < max(e.last, earliestClock) {
+		afterRestart = latestChange
+	}
+	// With the clock, a peer that was restored is usually right the first time. The
+	// gap of two is for the keyword index.
+	e.last = max(max(e.last, before.GetSequence())+2, clock())
+	r.Sequence = e.last
+	next.Replaced = old.GetReplaced()
+	if live(before) {
 		next.Replaced = append(next.Replaced, before)
 	}
-	if err := l.sign(r); err != nil {
-		return nil, err
+	if err := e.sign(r); err != nil {
+		return err
 	}
-	raw, err := proto.Marshal(next)
-	add := func(prefix string, value []byte) {
-		rows = append(rows, store.Row{Key: []byte(prefix + r.GetName()), Value: value})
-	}
-	add(unlistedRow, mark)
+	e.markUnlisted(r.GetName(), latestChange, afterRestart)
 	if old.GetIndexed() || next.GetIndexed() {
-		add(folderRow, mark)
+		e.add(folderRow+r.GetName(), mark)
+		e.toCatalogue = append(e.toCatalogue, r.GetName())
 	}
-	if wasPut(r) {
-		add(contentRow+string(r.GetCid()), mark)
-	}
-	add(publicationRow, raw)
-	if wasPut(before) && (!wasPut(r) || !bytes.Equal(before.GetCid(), r.GetCid())) {
-		add(contentRow+string(before.GetCid()), nil)
-	}
-	return rows, err
+	return e.store(next)
 }
+
+func (e *edit) store(p *wire.Publication) error {
+	r := p.GetRecord()
+	if !inFolder(r) {
+		e.add(contentRow+string(r.GetCid())+r.GetName(), mark)
+	}
+	raw, err := proto.Marshal(p)
+	e.add(publicationRow+r.GetName(), raw)
+	return err
+}
+
+func (e *edit) commit() error {
+	if len(e.rows) == 0 {
+		return nil
+	}
+	if err := e.write(slices.Insert(e.rows, 0, e.lastRow())...); err != nil {
+		return err
+	}
+	e.marks.Lock()
+	defer e.marks.Unlock()
+	for name, from := range e.toList {
+		e.unlisted[name] = from
+		delete(e.provisional, name)
+	}
+	for _, name := range e.toCatalogue {
+		e.folders[name] = true
+	}
+	return nil
+}
+
+func (l *ledger) lastRow() store.Row {
+	return store.Row{Key: []byte(sequenceRow), Value: binary.AppendUvarint(nil, l.last)}
+}
+
+// clock returns the wall clock as a sequence number.
+func clock() uint64 { return uint64(max(time.Now().UnixMicro(), 0)) }
 
 // tombstone returns what takes the place of a record that is removed.
 func tombstone(r *wire.Record) *wire.Publication {
@@ -195,63 +320,45 @@ func tombstone(r *wire.Record) *wire.Publication {
 	return &wire.Publication{Record: r}
 }
 
-// nextUnlisted returns a batch of the publications that the rings have yet to confirm.
-func (l *ledger) nextUnlisted() (batch []*wire.Publication, err error) {
+// unlistedNames returns, in order, the names that the rings have yet to confirm.
+func (l *ledger) unlistedNames() []string {
+	l.marks.Lock()
+	defer l.marks.Unlock()
+	return slices.Sorted(maps.Keys(l.unlisted))
+}
+
+// stillUnlisted returns the publications of those names that the rings have yet to confirm.
+func (l *ledger) stillUnlisted(names []string) (batch []*wire.Publication, err error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	l.marks.Lock()
-	names := slices.Sorted(maps.Keys(l.unlisted))
-	l.marks.Unlock()
-	for _, name := range names[:min(len(names), batchNames)] {
+	for _, name := range names {
+		if !l.isUnlisted(name) {
+			continue
+		}
 		switch p, err := l.get(name); {
 		case err != nil:
 			return nil, err
 		case p != nil:
 			batch = append(batch, p)
 		default: // a crash came between the mark and the record
-			l.forget(l.unlisted, name)
+			l.unmark(name)
 		}
 	}
 	return batch, nil
 }
 
-func (l *ledger) forget(marks map[string]bool, names ...string) {
+func (l *ledger) isUnlisted(name string) bool {
 	l.marks.Lock()
 	defer l.marks.Unlock()
-	for _, name := range names {
-		delete(marks, name)
-	}
+	_, unlisted := l.unlisted[name]
+	return unlisted
 }
 
-// listed notes that the rings have some publications. Any that has changed since stays unlisted.
-func (l *ledger) listed(batch []*wire.Publication) error {
-	l.mu.Lock()
-	defer l.mu.Unlock()
-	var rows []store.Row
-	var names []string
-	for _, sent := range batch {
-		name := sent.GetRecord().GetName()
-		p, err := l.get(name)
-		if err != nil {
-			return err
-		} else if p.GetRecord().GetSequence() != sent.GetRecord().GetSequence() {
-			continue
-		}
-		if len(p.GetReplaced()) > 0 {
-			p.Replaced = nil
-			raw, err := proto.Marshal(p)
-			if err != nil {
-				return err
-			}
-			rows = append(rows, store.Row{Key: []byte(publicationRow + name), Value: raw})
-		}
-		rows, names = append(rows, store.Row{Key: []byte(unlistedRow + name)}), append(names, name)
-	}
-	err := l.table.Write(rows...)
-	if err == nil {
-		l.forget(l.unlisted, names...)
-	}
-	return err
+func (l *ledger) unmark(name string) {
+	l.marks.Lock()
+	defer l.marks.Unlock()
+	delete(l.unlisted, name)
+	delete(l.provisional, name)
 }
 
 // dueFolders returns the names below which there is work to do.
@@ -269,10 +376,13 @@ func (l *ledger) catalogued(name string, sequence uint64) error {
 	if err != nil || p.GetRecord().GetSequence() != sequence {
 		return err
 	}
-	if err = l.table.Write(store.Row{Key: []byte(folderRow + name)}); err == nil {
-		l.forget(l.folders, name)
+	if err := l.write(store.Row{Key: []byte(folderRow + name)}); err != nil {
+		return err
 	}
-	return err
+	l.marks.Lock()
+	defer l.marks.Unlock()
+	delete(l.folders, name)
+	return nil
 }
 
 func (l *ledger) backlog() (unlisted, folders int) {

@@ -12,6 +12,7 @@ import (
 	"strings"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/crypto"
@@ -33,6 +34,7 @@ const (
 	orderedInstance, orderedTable = 0, "names"
 	hashedInstance, hashedTable   = 1, "keywords"
 	ledgerTable                   = "published"
+	heldTable                     = "held-names"
 )
 
 // Records are not charged to the quota. A peer takes one on each ring for every
@@ -67,12 +69,26 @@ type Service struct {
 	content *content.Service
 	key     crypto.PrivKey
 	ledger  *ledger
+	held    *heldNames
+	opened  time.Time
+	resumed chan struct{} // closed once the puts that a crash interrupted have their names and manifests
 	seated  chan struct{} // closed once the peer is on both rings
-	wake    chan struct{} // tells Run to look for work
-	lost    atomic.Bool   // a ring has lost records
+	wake    chan struct{} // tells Run to look for work on the rings
+	chores  chan struct{} // tells Run to look for work on this peer
+	lost    atomic.Bool   // this peer's own records are to be put again
+	// restore says which of the records held for others are to be put again.
+	restore atomic.Int32
+	recall  recall
+	// unfinished holds the contents whose intents or chores are to be tried again.
+	unfinished contentSet
 
-	// changing is held while a name or the content behind it comes or goes.
-	changing sync.Mutex
+	// life ends when Run does, which waits for the puts that are being finished.
+	life      context.Context
+	end       context.CancelFunc
+	finishing sync.WaitGroup
+
+	// changing has a content locked while its pin, its names or its manifest change.
+	changing contentLocks
 
 	mu       sync.Mutex
 	verified [2]map[[sha256.Size]byte]bool
@@ -80,20 +96,26 @@ type Service struct {
 
 // Open puts both rings into a world, from what the store remembers.
 func Open(c *content.Service, w *rings.World) (s *Service, err error) {
-	s = &Service{World: w, content: c, key: c.Host.Peerstore().PrivKey(c.Host.ID()), seated: make(chan struct{}), wake: make(chan struct{}, 1)}
+	s = &Service{
+		World: w, content: c, key: c.Host.Peerstore().PrivKey(c.Host.ID()), opened: time.Now(),
+		held: newHeldNames(c.Store.Table(heldTable)), recall: recall{running: make(chan struct{}, 1)},
+		resumed: make(chan struct{}), seated: make(chan struct{}), wake: make(chan struct{}, 1), chores: make(chan struct{}, 1),
+	}
+	s.life, s.end = context.WithCancel(context.Background())
+	c.Keeper = s
 	if s.ledger, err = openLedger(c.Store.Table(ledgerTable), s.Sign); err != nil {
 		return nil, fmt.Errorf("read the published names: %w", err)
 	}
 	limit := int(min(max(c.Store.Usage().Capacity/quotaPerRecord, leastRecords), catalog.DefaultLimit))
 	s.Ordered, err = w.Open(ring.Config{Instance: orderedInstance, Balance: ring.Quantiles}, catalog.Config{
-		Table: rings.Table{Rows: c.Store.Table(orderedTable)}, Limit: limit, Lost: s.publishAgain,
+		Table: rings.Table{Rows: c.Store.Table(orderedTable)}, Limit: limit, Lost: s.ringLostRecords,
 		Admit: func(e *wire.Entry) bool { return len(e.GetPrefix()) == 0 && s.Verify(e.GetRecord()) },
 	})
 	if err != nil {
 		return nil, err
 	}
 	s.Hashed, err = w.Open(ring.Config{Instance: hashedInstance, Position: ring.Hash(c.Host.ID())}, catalog.Config{
-		Table: rings.Table{Rows: c.Store.Table(hashedTable)}, Limit: limit, Lost: s.publishAgain,
+		Table: rings.Table{Rows: c.Store.Table(hashedTable)}, Limit: limit, Lost: s.ringLostRecords,
 		Admit: func(e *wire.Entry) bool {
 			return (isInsideEntry(e) || s.Index != nil && s.Index.Admit(e)) && s.Verify(e.GetRecord())
 		},
@@ -123,6 +145,10 @@ func (s *Service) watchSeats() {
 		if _, hashed := s.Hashed.Ring.Self(); ordered && hashed {
 			seated()
 		}
+		company := len(s.Ordered.Ring.Successors()) > 0
+		if s.recall.company.Swap(company) != company {
+			s.nudge()
+		}
 	}
 	s.Ordered.Ring.Watch(look)
 	s.Hashed.Ring.Watch(look)
@@ -147,6 +173,15 @@ func (s *Service) Stranded() bool {
 	whole := false
 	s.World.Do(func() { whole = s.Ordered.Catalog.Stats().Whole })
 	return !whole
+}
+
+// startGrace is how long after its start a peer expects to reach the others.
+const startGrace = 2 * time.Second
+
+// staysStranded is [Service.Stranded], but gives a peer that has just started time
+// to connect. It may have been restored, and must not go by old records for want of a moment.
+func (s *Service) staysStranded(ctx context.Context) bool {
+	return !s.await(ctx, startGrace-time.Since(s.opened), func() bool { return !s.Stranded() })
 }
 
 // Sign makes a record this peer's.

@@ -36,6 +36,8 @@ type Put struct {
 	NoIndex bool
 	// Replace releases the content that the name had before.
 	Replace bool
+	// KeepBecause is a clause that says why it must not do so after all, or empty.
+	KeepBecause string
 }
 
 // Clean returns the put with its name and its tags in their one spelling.
@@ -73,193 +75,162 @@ type Listing struct {
 	Stranded bool
 }
 
+// Fate says what became of content that lost a name and was to go with it.
+type Fate struct {
+	// Released is set if it was withdrawn. Otherwise NeededBy is a name that keeps
+	// it, or KeptBecause a clause with another reason.
+	Released              bool
+	NeededBy, KeptBecause string
+	// Unaware counts the holders that have yet to hear of its withdrawal.
+	Unaware int
+}
+
 // Outcome is what a put did.
 type Outcome struct {
 	copies.Outcome
 	Listing
 	// Previous is the other content that the name had, if any.
 	Previous cid.Cid
-	// Released is set if that content was withdrawn; NeededBy is a name that kept it.
-	Released bool
-	NeededBy string
+	Fate
 	// Cataloguing is set if a folder's entries are getting records.
 	Cataloguing bool
 }
 
-// Publish makes the durable copies of a file that has just been pinned, and gives
-// it its name meanwhile. The put must be clean.
-func (s *Service) Publish(ctx context.Context, file store.File, put Put) (o Outcome, err error) {
-	if put.Name == "" {
-		o.Outcome, err = s.content.Publish(ctx, file.Root, put.Copies)
-		return o, err
+// Prepare readies a clean put for [Service.Accept], before its content is read.
+func (s *Service) Prepare(ctx context.Context, put Put) (Put, error) {
+	if err := s.awaitResumed(ctx); err != nil {
+		return put, err
 	}
-	old, next, err := s.record(ctx, file, put)
-	if err != nil {
-		return o, fmt.Errorf("record the name: %w", err)
+	if put.Replace && !s.checkNames(ctx, put.Name) {
+		put.KeepBecause = "the name ring did not say what the name's latest content is"
 	}
-	defer s.nudge() // only now, so that cataloguing a folder does not slow its copies
-	listing := make(chan Listing)
-	go func() { listing <- s.list(ctx, next) }()
-	o.Outcome, err = s.content.Publish(ctx, file.Root, put.Copies)
-	o.Listing, o.Cataloguing = <-listing, next.GetIndexed()
-	if live(old) && CID(old) != file.Root {
-		o.Previous = CID(old)
-	}
-	if err != nil || !put.Replace || !o.Previous.Defined() {
-		return o, err
-	}
-	if inFolder(old) {
-		o.NeededBy = topOf(old)
-		return o, nil
-	}
-	s.changing.Lock()
-	defer s.changing.Unlock()
-	o.NeededBy, _, err = s.release(ctx, o.Previous)
-	o.Released = o.NeededBy == "" && err == nil
-	return o, err
+	return put, nil
 }
 
-func (s *Service) record(ctx context.Context, file store.File, put Put) (old *wire.Record, next *wire.Publication, err error) {
-	s.changing.Lock()
-	defer s.changing.Unlock()
-	if held, _ := s.content.Store.File(file.Root); held.Kind != store.Pinned {
-		return nil, nil, errors.New("the same content was removed meanwhile; put it again")
+// Accepted is a put that is pinned, and has its name and its manifest on disk.
+type Accepted struct {
+	File store.File
+
+	done    chan struct{}
+	outcome Outcome
+	err     error
+}
+
+// Wait returns once the put has the copies that can be made now, and is listed.
+// The work goes on if ctx ends.
+func (a *Accepted) Wait(ctx context.Context) (Outcome, error) {
+	select {
+	case <-a.done:
+		return a.outcome, a.err
+	case <-ctx.Done():
+		return Outcome{}, ctx.Err()
 	}
-	folder, err := s.content.IsFolder(ctx, file.Root)
+}
+
+// Accept pins content, gives it its name and signs its manifest. The intent is on
+// disk before the pin, so after a crash the put is absent or is finished.
+func (s *Service) Accept(staged content.Staged, put Put) (*Accepted, error) {
+	root := staged.Root
+	defer s.changing.lock(root)()
+	intent := &wire.Publication{Indexed: !put.NoIndex, Record: &wire.Record{
+		Name: put.Name, Cid: root.Bytes(), Size: uint64(staged.Size), Tags: put.Tags, Copies: uint32(put.Copies),
+	}}
+	undo, err := s.intend(intent)
 	if err != nil {
+		return nil, fmt.Errorf("record the put: %w", err)
+	}
+	if err := staged.Pin(); err != nil {
+		return nil, errors.Join(err, s.ledger.save(undo...))
+	}
+	old, next, err := s.record(intent)
+	if err != nil {
+		s.retryLater(root)
+		return nil, fmt.Errorf("the content is stored, but its name is not yet, and the daemon goes on trying: %w", err)
+	}
+	listing := make(chan Listing, 1)
+	s.finishing.Go(func() { listing <- s.list(s.life, next...) })
+	if err := s.declare(root, put.Copies); err != nil {
+		s.retryLater(root)
+		return nil, fmt.Errorf("the content is stored, but its copies are not asked for yet, and the daemon goes on trying: %w", err)
+	}
+	a := &Accepted{File: staged.File, done: make(chan struct{})}
+	a.outcome.Cataloguing = len(next) > 0 && next[0].GetIndexed()
+	if live(old) && CID(old) != root {
+		a.outcome.Previous = CID(old)
+	}
+	s.finishing.Go(func() {
+		defer close(a.done)
+		defer s.nudge() // only now, so that cataloguing a folder does not slow its copies
+		o := &a.outcome
+		o.Outcome, a.err = s.content.Place(s.life, root)
+		o.Listing = <-listing
+		if a.err == nil && put.Replace && o.Previous.Defined() {
+			o.Fate, a.err = s.replace(s.life, old, put, *o)
+		}
+	})
+	return a, nil
+}
+
+// record gives pinned content the name that its intent has, if any, and returns
+// the name's records before and after. It needs the content locked.
+func (s *Service) record(intent *wire.Publication) (old *wire.Record, next []*wire.Publication, err error) {
+	r := intent.GetRecord()
+	if r.GetName() == "" {
+		return nil, nil, nil
+	}
+	if r.Folder, err = s.content.IsFolder(s.life, CID(r)); err != nil {
 		return nil, nil, err
 	}
-	next = &wire.Publication{Indexed: folder && !put.NoIndex, Record: &wire.Record{
-		Name: put.Name, Cid: file.Root.Bytes(), Size: uint64(file.Size), Tags: put.Tags, Copies: uint32(put.Copies), Folder: folder,
-	}}
-	_, err = s.ledger.update([]string{put.Name}, func(_ int, p *wire.Publication) (*wire.Publication, error) {
+	intent.Indexed = intent.GetIndexed() && r.GetFolder()
+	next, err = s.ledger.update([]string{r.GetName()}, func(_ int, p *wire.Publication) (*wire.Publication, error) {
 		old = p.GetRecord()
-		return next, nil
-	})
+		return intent, nil
+	}, store.Row{Key: intentKey(r)}, due(CID(r), recount))
+	if err == nil && wasPut(old) && CID(old) != CID(r) {
+		s.content.Copies.Changed(CID(old)) // its holders must not restore the old record
+	}
 	return old, next, err
+}
+
+// replace releases the content that a name had, if the new content is at least as safe.
+func (s *Service) replace(ctx context.Context, old *wire.Record, put Put, o Outcome) (Fate, error) {
+	had := s.content.Copies.Standing(o.Previous, s.content.Host.ID())
+	switch {
+	case inFolder(old):
+		return Fate{NeededBy: topOf(old)}, nil
+	case o.Unlisted != nil:
+		return Fate{KeptBecause: "other peers do not see the new name yet"}, nil
+	case put.KeepBecause != "":
+		return Fate{KeptBecause: put.KeepBecause}, nil
+	case s.recallAll(ctx) != nil:
+		return Fate{KeptBecause: "this peer has yet to learn whether another of its names needs it"}, nil
+	}
+	if o.Copies < o.Wanted && !had.Known { // a peer that was restored may not have met its holders yet
+		return Fate{KeptBecause: fmt.Sprintf("the new content has only %d of its %d copies", o.Copies, o.Wanted)}, nil
+	}
+	if oldCopies := min(had.Copies, had.Wanted); o.Copies < o.Wanted && o.Copies < oldCopies {
+		return Fate{KeptBecause: fmt.Sprintf("the new content has only %d of its %d copies, and the old has %d", o.Copies, o.Wanted, oldCopies)}, nil
+	}
+	defer s.changing.lock(o.Previous)()
+	if err := s.ledger.save(due(o.Previous, release)); err != nil {
+		return Fate{}, err
+	}
+	return s.release(ctx, o.Previous)
 }
 
 // list delivers names that a person waits for.
 func (s *Service) list(ctx context.Context, batch ...*wire.Publication) Listing {
+	if len(batch) == 0 {
+		return Listing{}
+	}
 	if s.Stranded() {
 		return Listing{Unlisted: errStranded, Stranded: true}
 	}
 	ctx, cancel := context.WithTimeout(ctx, listWait)
 	defer cancel()
-	err := s.deliver(ctx, batch)
-	if err == nil {
-		_ = s.ledger.listed(batch) // if it fails they are delivered again
-	} else if errors.Is(err, context.DeadlineExceeded) {
+	err := s.publish(ctx, batch)
+	if errors.Is(err, context.DeadlineExceeded) {
 		err = catalog.ErrNoAnswer
 	}
 	return Listing{Unlisted: err}
-}
-
-// release withdraws content, unless a name needs it. It needs changing.
-func (s *Service) release(ctx context.Context, root cid.Cid) (neededBy string, unaware int, err error) {
-	names, err := s.ledger.namesOf(root)
-	if err != nil {
-		return "", 0, err
-	} else if len(names) > 0 {
-		return names[0], 0, nil
-	}
-	if s.content.Copies.Published(root) {
-		unaware, err = s.content.Remove(ctx, root)
-	}
-	return "", unaware, err
-}
-
-// Removal is what a removal did.
-type Removal struct {
-	Listing
-	Root  cid.Cid
-	Names []string
-	// NeededBy is a name that keeps the content.
-	NeededBy string
-	// Unaware counts the holders that have yet to hear of it.
-	Unaware int
-}
-
-// ErrInFolder refuses the removal of a part.
-var ErrInFolder = errors.New("a folder is removed as a whole")
-
-// Remove withdraws one of this peer's names, and its content unless another
-// needs that. Given a CID, it withdraws the content and all its names.
-func (s *Service) Remove(ctx context.Context, typed string) (r Removal, err error) {
-	ref, notCID := content.ParseRef(typed)
-	var tombstones []*wire.Publication
-	switch {
-	case notCID != nil:
-		r, tombstones, err = s.removeName(ctx, typed)
-	case len(ref.Path) > 0:
-		err = fmt.Errorf("%w, so leave out the path", ErrInFolder)
-	default:
-		r, tombstones, err = s.removeContent(ctx, ref.Root)
-	}
-	if len(tombstones) > 0 {
-		s.nudge()
-		if r.Listing = s.list(ctx, tombstones...); r.Unlisted == nil {
-			r.Unlisted = s.awaitFolders(ctx, r.Names)
-		}
-	}
-	return r, err
-}
-
-func (s *Service) removeContent(ctx context.Context, root cid.Cid) (r Removal, tombstones []*wire.Publication, err error) {
-	s.changing.Lock()
-	defer s.changing.Unlock()
-	r.Root = root
-	if r.Names, err = s.ledger.namesOf(root); err == nil {
-		tombstones, err = s.ledger.update(r.Names, func(_ int, p *wire.Publication) (*wire.Publication, error) {
-			return tombstone(p.GetRecord()), nil
-		})
-	}
-	if err == nil && (len(r.Names) == 0 || s.content.Copies.Published(root)) {
-		r.Unaware, err = s.content.Remove(ctx, root)
-	}
-	return r, tombstones, err
-}
-
-func (s *Service) removeName(ctx context.Context, typed string) (r Removal, tombstones []*wire.Publication, err error) {
-	name, err := cleanRef(typed)
-	if err != nil {
-		return r, nil, err
-	}
-	s.changing.Lock()
-	tombstones, err = s.ledger.update([]string{name}, func(_ int, p *wire.Publication) (*wire.Publication, error) {
-		if !wasPut(p.GetRecord()) {
-			return nil, nil
-		}
-		return tombstone(p.GetRecord()), nil
-	})
-	if len(tombstones) > 0 {
-		r.Root, r.Names = CID(tombstones[0].GetRecord()), []string{name}
-		r.NeededBy, r.Unaware, err = s.release(ctx, r.Root)
-	}
-	s.changing.Unlock()
-	if len(tombstones) == 0 && err == nil {
-		err = s.explainRefusal(ctx, typed, name)
-	}
-	return r, tombstones, err
-}
-
-// explainRefusal says why a name that this peer has not put cannot be removed.
-func (s *Service) explainRefusal(ctx context.Context, typed, name string) error {
-	choices, err := s.choices(ctx, typed, name)
-	if err != nil {
-		return err
-	}
-	if i := slices.IndexFunc(choices, func(c choice) bool { return c.publisher == s.content.Host.ID() }); i >= 0 {
-		return fmt.Errorf("%q lies inside %q, and %w; to drop one entry, put the folder again without it and with --replace", name, choices[i].top, ErrInFolder)
-	}
-	return fmt.Errorf("%q was published by %s, and only its publisher can remove it", name, choices[0].publisher)
-}
-
-// awaitFolders waits until the entries below some names are in line with them.
-func (s *Service) awaitFolders(ctx context.Context, names []string) error {
-	mine := func(due string) bool { return slices.Contains(names, due) }
-	if !s.await(ctx, 3*listWait, func() bool { return !slices.ContainsFunc(s.ledger.dueFolders(), mine) }) {
-		return errors.New("the folder's entries are still being removed")
-	}
-	return nil
 }

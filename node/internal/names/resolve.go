@@ -33,26 +33,13 @@ type choice struct {
 	record    *wire.Record
 }
 
-// cleanRef reads a name that may have been pasted with its line's end.
-func cleanRef(typed string) (string, error) {
-	name, err := catalog.CleanName(strings.TrimRight(typed, "\r\n"))
-	if err != nil && content.MeansCID(typed) {
-		_, err = content.ParseRef(typed)
-	}
-	return name, err
-}
-
 // Resolve reads a CID or a name, with an optional path inside it. Whatever reads
 // as a CID is one; "./" in front makes it a name.
 func (s *Service) Resolve(ctx context.Context, typed string) (content.Ref, error) {
 	if ref, err := content.ParseRef(typed); err == nil {
 		return ref, nil
 	}
-	name, err := cleanRef(typed)
-	if err != nil {
-		return content.Ref{}, err
-	}
-	choices, err := s.choices(ctx, typed, name)
+	choices, name, err := s.choices(ctx, typed)
 	if err != nil {
 		return content.Ref{}, err
 	}
@@ -94,28 +81,73 @@ type resolver struct {
 	silent bool
 }
 
-// choices returns at least one choice, or an error that says why there is none.
-func (s *Service) choices(ctx context.Context, typed, name string) ([]choice, error) {
+// choices returns at least one choice and the name that it has, or an error that
+// says why there is none.
+func (s *Service) choices(ctx context.Context, typed string) (choices []choice, name string, err error) {
 	r := &resolver{Service: s, found: map[string][]*wire.Record{}}
-	var choices []choice
-	var err error
-	if s.Stranded() { // its own names need no waiting
+	if s.staysStranded(ctx) { // its own names need no waiting
 		own := &resolver{Service: s, found: map[string][]*wire.Record{}, silent: true}
-		choices, err = own.resolve(ctx, name)
+		choices, name, err = own.resolveTyped(ctx, typed)
 	}
 	if err == nil && len(choices) == 0 {
-		choices, err = r.resolve(ctx, name)
+		choices, name, err = r.resolveTyped(ctx, typed)
 	}
+	if err != nil || len(choices) > 0 {
+		return choices, name, err
+	}
+	name, err = catalog.CleanName(trimLineEnd(typed))
 	switch {
-	case err != nil || len(choices) > 0:
-		return choices, err
 	case content.MeansCID(typed):
 		_, err = content.ParseRef(typed)
-		return nil, err
+	case err != nil:
 	case r.silent:
-		return nil, fmt.Errorf("cannot tell what %q is: %w; try again when more peers are back, or use the CID", name, ErrIncomplete)
+		err = fmt.Errorf("cannot tell what %q is: %w; try again when more peers are back, or use the CID", name, ErrIncomplete)
+	default:
+		err = fmt.Errorf("%w: nothing has the name %q%s", content.ErrNotFound, name, s.hint(ctx, name))
 	}
-	return nil, fmt.Errorf("%w: nothing has the name %q%s", content.ErrNotFound, name, s.hint(ctx, name))
+	return nil, "", err
+}
+
+// resolveTyped goes by the first reading of some text that names anything.
+func (r *resolver) resolveTyped(ctx context.Context, typed string) (choices []choice, name string, err error) {
+	for _, reading := range readings(typed) {
+		spelt := elementsOf(reading)
+		name, err = catalog.CleanName(reading)
+		if err == nil {
+			choices, err = r.resolve(ctx, name)
+		} else {
+			name, err = strings.Join(spelt, "/"), nil // a folder may have an entry that no name could spell
+		}
+		wasPutSo := slices.ContainsFunc(choices, func(c choice) bool { return c.top == name })
+		if !wasPutSo && plainSpelling(reading) != reading {
+			if exact := r.exactly(ctx, spelt); len(exact) > 0 {
+				return exact, name, nil
+			}
+		}
+		if err != nil || len(choices) > 0 {
+			return choices, name, err
+		}
+	}
+	return nil, "", nil
+}
+
+// exactly finds the entry of a folder that has the very bytes that were typed. Its
+// twin in another normal form may have the name that those bytes are cleaned to.
+func (r *resolver) exactly(ctx context.Context, elements []string) []choice {
+	if slices.ContainsFunc(elements, func(element string) bool { return tree.CheckName(element) != nil }) {
+		return nil
+	}
+	for split := len(elements) - 1; split > 0; split-- {
+		folder, err := catalog.CleanName(strings.Join(elements[:split], "/"))
+		if err != nil {
+			continue
+		}
+		choices, _ := r.through(ctx, folder, strings.Join(elements[split:], "/")) // a folder out of reach fails the get that follows
+		if len(choices) > 0 {
+			return choices
+		}
+	}
+	return nil
 }
 
 func (r *resolver) resolve(ctx context.Context, name string) ([]choice, error) {
@@ -175,19 +207,13 @@ func (r *resolver) through(ctx context.Context, folder, rest string) (choices []
 	return nil, err
 }
 
-// lookUp returns a name's live records. For its own, this peer knows best.
+// lookUp returns a name's live records, this peer's own first.
 func (r *resolver) lookUp(ctx context.Context, name string) ([]*wire.Record, error) {
 	if records, known := r.found[name]; known {
 		return records, nil
 	}
-	own, err := r.ledger.get(name)
-	if err != nil {
-		return nil, err
-	}
 	var records []*wire.Record
-	if live(own.GetRecord()) {
-		records = append(records, own.GetRecord())
-	}
+	var listed *wire.Record // this peer's own, as the ring has it
 	for span := catalog.Named("", name); !span.Empty() && !r.silent && len(records) < maxPublishers; {
 		page, err := r.read(ctx, r.Ordered, catalog.Query{Span: span, Limit: maxPublishers})
 		if err != nil {
@@ -195,10 +221,19 @@ func (r *resolver) lookUp(ctx context.Context, name string) ([]*wire.Record, err
 		}
 		span, r.silent = page.Rest, !page.Whole
 		for _, e := range page.Entries {
-			if own == nil || peer.ID(e.GetRecord().GetPublisher()) != r.content.Host.ID() {
+			if r.isOwn(e.GetRecord()) {
+				listed = e.GetRecord()
+			} else {
 				records = append(records, e.GetRecord())
 			}
 		}
+	}
+	own, err := r.latestOwn(ctx, name, listed, !r.silent)
+	if err != nil {
+		return nil, err
+	}
+	if live(own) {
+		records = slices.Insert(records, 0, own)
 	}
 	r.found[name] = records
 	return records, nil

@@ -1,6 +1,7 @@
 package server
 
 import (
+	"context"
 	"errors"
 	"io"
 	"net/http"
@@ -17,29 +18,25 @@ import (
 
 // importCAR shares each root of the CAR in the body as a put would.
 func (c *Control) importCAR(r *http.Request) ([]control.PutResult, error) {
-	p, err := c.readPut(r)
-	if err != nil {
-		return nil, err
-	}
-	roots, err := c.Content.Import(r.Context(), p.Name, p.size, r.Body)
+	var roots []car.Root
+	results, err := c.publish(r, func(p putParams, accept func(content.Staged) error) (err error) {
+		// A client that leaves early ends the body. One that leaves later must not end the import.
+		ctx := context.WithoutCancel(r.Context())
+		roots, err = c.Content.Import(ctx, p.Name, p.size, r.Body, func(staged content.Staged) error {
+			if _, err := io.Copy(io.Discard, r.Body); err != nil { // a CARv2 ends in an index
+				return err
+			}
+			return accept(staged)
+		})
+		return err
+	})
 	if errors.Is(err, car.ErrOneName) {
 		err = config.Invalid(err)
 	}
-	if err != nil {
-		return nil, err
+	for i := range results {
+		results[i].CID = roots[i].Spelled.String()
 	}
-	// A CARv2 ends in an index, and only at the body's end does the server notice a client leaving.
-	_, _ = io.Copy(io.Discard, r.Body)
-	var results []control.PutResult
-	for _, root := range roots {
-		result, err := c.publish(r.Context(), root.File, p)
-		if err != nil {
-			return nil, err
-		}
-		result.CID = root.Spelled.String()
-		results = append(results, result)
-	}
-	return results, nil
+	return results, err
 }
 
 // get runs a get in the format that r asks for.

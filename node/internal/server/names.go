@@ -42,23 +42,29 @@ func namingOf(l names.Listing) (n control.Naming) {
 
 func putNaming(o names.Outcome) control.Naming {
 	n := namingOf(o.Listing)
-	if n.Released, n.NeededBy, n.Cataloguing = o.Released, o.NeededBy, o.Cataloguing; o.Previous.Defined() {
+	n.Released, n.NeededBy, n.KeptBecause, n.Cataloguing = o.Released, o.NeededBy, o.KeptBecause, o.Cataloguing
+	if o.Previous.Defined() {
 		n.Previous = o.Previous.String()
 	}
 	return n
 }
 
 func (c *Control) remove(r *http.Request) (control.Removal, error) {
+	done, err := c.Content.Intake.Admit()
+	if err != nil {
+		return control.Removal{}, err
+	}
+	defer done()
 	removal, err := c.Names.Remove(r.Context(), r.URL.Query().Get("ref"))
 	n := namingOf(removal.Listing)
-	n.Released, n.NeededBy = removal.NeededBy == "", removal.NeededBy
+	n.Released, n.NeededBy, n.KeptBecause = removal.Released, removal.NeededBy, removal.KeptBecause
 	return control.Removal{CID: removal.Root.String(), Away: removal.Unaware, Names: removal.Names, Naming: n}, err
 }
 
 func entryOf(r *wire.Record) control.Entry {
 	return control.Entry{
 		Name: r.GetName(), CID: names.CID(r).String(), Size: int64(r.GetSize()), Folder: r.GetFolder(),
-		Publisher: peer.ID(r.GetPublisher()).String(), Tags: r.GetTags(),
+		Publisher: peer.ID(r.GetPublisher()).String(), Tags: r.GetTags(), Ref: names.RefOf(r),
 	}
 }
 

@@ -2,7 +2,6 @@ package server
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -21,7 +20,6 @@ import (
 	"peerd/node/internal/names"
 	"peerd/node/internal/overlay"
 	"peerd/protocol/wire"
-	"peerd/store"
 	"peerd/store/dag"
 )
 
@@ -56,39 +54,83 @@ func (c *Control) readPut(r *http.Request) (putParams, error) {
 	return putParams{put, size}, err
 }
 
+// keepPreviousTrailer is how a client says, after the body, that its input was unsound.
+const keepPreviousTrailer = "Peerd-Keep-Previous"
+
 func (c *Control) put(r *http.Request) (control.PutResult, error) {
-	p, err := c.readPut(r)
-	if err != nil {
-		return control.PutResult{}, err
-	}
-	file, err := c.Content.Put(p.Name, p.size, func(sink tree.Sink) error {
-		if err := tree.NewDecoder(r.Body, nil).Decode(sink); err != nil {
-			return err
-		}
-		_, err := io.CopyN(io.Discard, r.Body, 1) // only at the body's end does the server notice a client leaving
-		if errors.Is(err, io.EOF) {
-			return nil
-		}
-		return cmp.Or(err, tree.ErrBadStream)
+	results, err := c.publish(r, func(p putParams, accept func(content.Staged) error) error {
+		return c.Content.Put(p.Name, p.size, func(sink tree.Sink) error { return readTree(r.Body, sink) }, accept)
 	})
 	if err != nil {
 		return control.PutResult{}, err
 	}
-	return c.publish(r.Context(), file, p)
+	return results[0], nil
 }
 
-// publish shares a file that has just been pinned.
-func (c *Control) publish(ctx context.Context, file store.File, p putParams) (control.PutResult, error) {
-	outcome, err := c.Names.Publish(ctx, file, p.Put)
-	return control.PutResult{
-		CID: file.Root.String(), Name: p.Name, Size: file.Size, Copies: outcome.Copies, Wanted: outcome.Wanted,
-		Refused: explainRefusals(outcome.Outcome), Naming: putNaming(outcome),
-	}, err
+// readTree reads on to the body's end, which is the client's word that the put is meant.
+func readTree(body io.Reader, sink tree.Sink) error {
+	if err := tree.NewDecoder(body, nil).Decode(sink); err != nil {
+		return err
+	}
+	_, err := io.CopyN(io.Discard, body, 1)
+	if errors.Is(err, io.EOF) {
+		return nil
+	}
+	return cmp.Or(err, tree.ErrBadStream)
+}
+
+// publish shares the files that stage reads from a request's body. What has been
+// accepted is finished even if the client leaves.
+func (c *Control) publish(r *http.Request, stage func(p putParams, accept func(content.Staged) error) error) ([]control.PutResult, error) {
+	p, err := c.readPut(r)
+	if err != nil {
+		return nil, err
+	}
+	done, err := c.Content.Intake.Admit()
+	if err != nil {
+		return nil, err
+	}
+	defer done()
+	if p.Put, err = c.Names.Prepare(r.Context(), p.Put); err != nil {
+		return nil, err
+	}
+	var accepted []*names.Accepted
+	err = stage(p, func(staged content.Staged) error {
+		if r.Trailer.Get(keepPreviousTrailer) == "true" {
+			p.KeepBecause = "the input may not be what was meant"
+		}
+		a, err := c.Names.Accept(staged, p.Put)
+		accepted = append(accepted, a)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	var results []control.PutResult
+	for _, a := range accepted {
+		outcome, err := a.Wait(r.Context())
+		if err != nil {
+			return nil, err
+		}
+		results = append(results, control.PutResult{
+			CID: a.File.Root.String(), Name: p.Name, Size: a.File.Size, Copies: outcome.Copies, Wanted: outcome.Wanted,
+			Refused: explainRefusals(outcome.Outcome), Naming: putNaming(outcome),
+		})
+	}
+	return results, nil
 }
 
 // fetch answers a get or a pin with a tree stream. A failure before anything
 // is found is an ordinary error response; a later one is the stream's last note.
 func (c *Control) fetch(w http.ResponseWriter, r *http.Request, pin bool) {
+	if pin {
+		done, err := c.Content.Intake.Admit()
+		if err != nil {
+			fail(w, err)
+			return
+		}
+		defer done()
+	}
 	ref, err := c.ref(r)
 	if err != nil {
 		fail(w, err)
