@@ -253,6 +253,22 @@ func TestAWriteAfterAFileWasReadDoesNotGetIn(t *testing.T) {
 	}
 }
 
+func TestAnIncompleteFolderDoesNotWithdrawAWholeOne(t *testing.T) {
+	t.Parallel()
+	p := add(t, newCluster(t))
+	src := testkit.Folder(t, map[string]string{"a": "a", "b": "b"})
+	whole := put(t, p, src)
+	testkit.Check(t, os.Chmod(src+"/b", 0))
+	run(t, unprivileged(t, p.Ctl(t.Context(), "put", src, "--replace", "--copies", "1"))).want(6, whole+", is kept", "could not be read")
+	if got := kind(t, p, whole); got != "pinned" {
+		t.Errorf("the whole folder is now %q", got)
+	}
+
+	// No version of a folder has its pipes, so they are no reason to keep one.
+	testkit.Check(t, errors.Join(os.Chmod(src+"/b", 0o644), syscall.Mkfifo(src+"/pipe", 0o644)))
+	ctl(t, p, "put", src, "--replace", "--copies", "1").want(6, "is withdrawn")
+}
+
 func TestAPeersKeysAreNeverPut(t *testing.T) {
 	t.Parallel()
 	p := add(t, newCluster(t))
