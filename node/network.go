@@ -8,6 +8,7 @@ import (
 	"os"
 	"slices"
 	"strings"
+	"syscall"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
@@ -58,14 +59,19 @@ func chooseNetwork(cfg config.Config, dir *datadir.Dir) (membership, error) {
 		m.Open = false
 	case cfg.Open:
 		m.Key, m.Open = nil, true
+	case old.KeyMissing && old.Key == nil && (old.Met || len(old.Peers) > 0):
+		return m, fmt.Errorf("%s is missing, and without it this peer cannot reach its network; copy it from another member, "+
+			"or start with --join and an invite. To found a new network instead, remove network.json too", dir.Path(datadir.KeyFile))
 	case fresh:
 		m.Key = make([]byte, invite.KeyBytes)
 		_, _ = rand.Read(m.Key) // it cannot fail
 	}
 	m.founded = fresh && cfg.Join == "" && cfg.NetworkKey == "" && len(m.seeds) == 0
-	// A key file is how an operator changes the key of a whole network. Any other
-	// move would show a network's files to strangers, unless there was no network.
-	if !fresh && !bytes.Equal(m.Key, old.Key) && cfg.NetworkKey == "" {
+	// A key file is how an operator changes the key of a whole network, and removing
+	// swarm.key gives the old one up. Any other move would show a network's files to
+	// strangers, unless there was no network.
+	moveAllowed := fresh || old.KeyMissing || cfg.NetworkKey != ""
+	if !moveAllowed && !bytes.Equal(m.Key, old.Key) {
 		if old.Met {
 			return m, config.Invalid(fmt.Errorf("the data folder %s belongs to another network, with another key; choose a new --data folder, "+
 				"or remove %s and network.json from it to move this peer and its files", dir.Path(), datadir.KeyFile))
@@ -137,8 +143,17 @@ func (n *Node) writeInviteFile() error {
 		return nil
 	}
 	word, err := n.invite()
-	if err == nil {
-		err = disk.WriteFile(n.cfg.InviteFile, []byte(word+"\n"))
+	if err != nil {
+		return fmt.Errorf("--invite-file: %w", err)
+	}
+	line := []byte(word + "\n")
+	if now, err := os.ReadFile(n.cfg.InviteFile); err == nil && bytes.Equal(now, line) {
+		return nil
+	}
+	err = disk.WriteFile(n.cfg.InviteFile, line)
+	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) { // the peer must run for anyone to free space through it
+		n.log.Warn("the disk is full, so --invite-file was not written; `peerctl invite` prints an invite", "error", err)
+		return nil
 	}
 	if err != nil {
 		return fmt.Errorf("--invite-file: %w", err)

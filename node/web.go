@@ -47,7 +47,7 @@ func (n *Node) addDashboard(api http.Handler) http.Handler {
 	}
 	if n.public != nil {
 		d := dashboard.New(dashboard.Config{
-			Content: n.content, Control: api, Configured: n.cfg.HTTP, Bound: n.http, TokenFile: n.dir.Path("dashboard.token"),
+			Content: n.content, Control: api, Configured: n.cfg.HTTP, Bound: n.http, Token: n.dir.Token(), SaveToken: n.dir.SaveToken,
 		})
 		n.public.Handle("/", d)
 		link = d.Link

@@ -32,8 +32,9 @@ type Config struct {
 	Control http.Handler
 	// Configured is host:port as the operator wrote it, and Bound as it was bound.
 	Configured, Bound string
-	// TokenFile is made when the first link is asked for.
-	TokenFile string
+	// Token is empty until the first link is asked for. SaveToken keeps a new one for later starts.
+	Token     string
+	SaveToken func(token string) error
 }
 
 // Dashboard is an [http.Handler].
@@ -44,9 +45,9 @@ type Dashboard struct {
 	routes  *http.ServeMux
 }
 
-// New reads the token, if there is one yet.
+// New returns a dashboard that only its token opens.
 func New(cfg Config) *Dashboard {
-	d := &Dashboard{cfg: cfg, token: token{path: cfg.TokenFile}, routes: http.NewServeMux()}
+	d := &Dashboard{cfg: cfg, token: token{secret: cfg.Token, save: cfg.SaveToken}, routes: http.NewServeMux()}
 	d.routes.HandleFunc("GET /{$}", d.servePage)
 	d.routes.Handle("GET /static/{file}", d.needPass(serveStatic))
 	d.routes.HandleFunc("GET /download/{ticket}", d.download)
@@ -58,7 +59,6 @@ func New(cfg Config) *Dashboard {
 		d.routes.Handle(pattern, d.needToken(cfg.Control.ServeHTTP))
 	}
 	d.routes.Handle("/", d.needToken(http.NotFound))
-	d.token.load()
 	return d
 }
 

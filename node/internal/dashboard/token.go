@@ -6,31 +6,15 @@ import (
 	"crypto/subtle"
 	"encoding/hex"
 	"fmt"
-	"os"
-	"strings"
 	"sync"
-
-	"peerd/internal/disk"
 )
-
-// leastTokenBytes keeps a file that was emptied or cut from being an easy guess.
-const leastTokenBytes = 26
 
 // token is the dashboard's secret. Until one is issued, nothing matches it.
 type token struct {
-	path string
+	save func(secret string) error
 
 	mu     sync.Mutex
 	secret string
-}
-
-// load takes a file that is unreadable or damaged for none, since a new token costs only a new link.
-func (t *token) load() {
-	raw, _ := os.ReadFile(t.path)
-	const alphabet = "ABCDEFGHIJKLMNOPQRSTUVWXYZ234567"
-	if secret := strings.TrimSpace(string(raw)); len(secret) >= leastTokenBytes && strings.Trim(secret, alphabet) == "" {
-		t.secret = secret
-	}
 }
 
 func (t *token) issue(reset bool) (string, error) {
@@ -38,7 +22,7 @@ func (t *token) issue(reset bool) (string, error) {
 	defer t.mu.Unlock()
 	if t.secret == "" || reset {
 		secret := rand.Text()
-		if err := disk.WriteFile(t.path, []byte(secret+"\n")); err != nil {
+		if err := t.save(secret); err != nil {
 			return "", fmt.Errorf("save the dashboard's token: %w", err)
 		}
 		t.secret = secret

@@ -24,3 +24,14 @@ func TestAnOlderFormatStaysUntilItIsUpgraded(t *testing.T) {
 	testkit.Check(t, d.Upgrade())
 	want("2\n")
 }
+
+func TestAnUpgradeNeedsNoNewFile(t *testing.T) {
+	dir := testkit.Folder(t, map[string]string{formatFile: "1\n", formatFile + ".tmp/in the way": ""})
+	d, err := Open(dir)
+	testkit.Check(t, err)
+	defer d.Close()
+	testkit.Check(t, d.Upgrade())
+	if raw, err := os.ReadFile(d.Path(formatFile)); string(raw) != "2\n" {
+		t.Errorf("the file holds %q (%v)", raw, err)
+	}
+}
