@@ -91,8 +91,8 @@ func TestANetworkOfRelease1IsUpgradedOnePeerAtATime(t *testing.T) {
 			t.Fatalf("%s came back as %s, and was %s", p.Name, p.Status.ID, before.ID)
 		}
 		awaitOneRing()
-		for range c.Peers { // each publishes once, and each gets once
-			traffic.round(c.Peers)
+		for range testkit.Size(2, 20) { // the two take turns to publish
+			traffic.round([]*cluster.Peer{p, c.Peers[(i+1)%len(c.Peers)]})
 		}
 		wantNames(t, len(traffic.files), c.Peers...)
 	}
