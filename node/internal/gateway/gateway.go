@@ -87,6 +87,14 @@ func (g *gateway) serve(w *response, r *http.Request, ref content.Ref) {
 	defer cancel()
 	g.boxo.ServeHTTP(w, r.WithContext(context.WithValue(ctx, visitKey{}, v)))
 	w.begin()
+	// boxo reports a CAR or a tar that has failed midway in a header that is too late
+	// to be sent. If the answer then ended as usual, a part would pass for the whole.
+	if cause := w.Header().Get("X-Stream-Error"); cause != "" || w.failedLate {
+		if r.Context().Err() == nil { // or the client has left
+			g.Content.Log.Warn("the gateway aborted an answer that failed midway", "path", r.URL.Path, "error", cause)
+		}
+		panic(http.ErrAbortHandler)
+	}
 }
 
 // response keeps caches from holding on to a failure, or to what a name meant.
@@ -94,10 +102,17 @@ type response struct {
 	http.ResponseWriter
 	mutable bool
 	begun   bool
+	// failedLate is set if an error's status came after the answer had begun.
+	failedLate bool
 }
 
 func (w *response) WriteHeader(status int) {
-	if w.begun = true; w.mutable {
+	if w.begun {
+		w.failedLate = w.failedLate || status >= http.StatusBadRequest
+		return
+	}
+	w.begun = true
+	if w.mutable {
 		w.Header().Set("Cache-Control", "no-cache")
 	}
 	if status >= http.StatusBadRequest {

@@ -36,6 +36,9 @@ func Serve(l net.Listener, handler http.Handler, log *slog.Logger) (stop func())
 			}
 		},
 	}
+	if tcp, ok := l.(*net.TCPListener); ok {
+		l = cutOffStalled(s, tcp, stallTimeout)
+	}
 	running.Go(func() {
 		if err := s.Serve(l); !errors.Is(err, http.ErrServerClosed) {
 			log.Error("stopped answering", "address", l.Addr(), "error", err)
