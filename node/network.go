@@ -11,6 +11,7 @@ import (
 	"syscall"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
 
 	"peerd/internal/disk"
 	"peerd/internal/text"
@@ -22,7 +23,7 @@ import (
 // An invite names this peer and a few neighbours, so that it outlives the inviter.
 const (
 	inviteNeighbours = 2
-	inviteAddrs      = 6 // of this peer; a neighbour gets a third as many
+	inviteAddrs      = 6 // of this peer, beside those that it announces; a neighbour gets a third as many
 )
 
 // membership is the network that a peer is to be part of.
@@ -124,16 +125,20 @@ func addrInfos(addrs []string) (infos []peer.AddrInfo) {
 
 func (n *Node) invite() (string, error) {
 	host := n.content.Host
-	inv := invite.Invite{Key: n.key}
-	add := func(id peer.ID, limit int) {
-		info := host.Info(id)
-		info.Addrs = info.Addrs[:min(len(info.Addrs), limit)]
-		inv.Peers = append(inv.Peers, info)
+	var announced []ma.Multiaddr
+	for _, s := range n.cfg.Announce {
+		announced = append(announced, ma.StringCast(s)) // the configuration was validated
 	}
-	add(host.ID(), inviteAddrs)
+	own := invite.OwnAddrs(announced, host.Addrs(), invite.Interfaces(), inviteAddrs)
+	inv := invite.Invite{Key: n.key, Peers: []peer.AddrInfo{{ID: host.ID(), Addrs: own}}}
 	neighbours := n.content.Overlay.Neighbours()
 	for _, neighbour := range neighbours[:min(len(neighbours), inviteNeighbours)] {
-		add(neighbour.ID, inviteAddrs/3)
+		var connected []ma.Multiaddr
+		for _, conn := range host.Network().ConnsToPeer(neighbour.ID) {
+			connected = append(connected, conn.RemoteMultiaddr())
+		}
+		addrs := invite.NeighbourAddrs(host.Peerstore().Addrs(neighbour.ID), connected, inviteAddrs/3)
+		inv.Peers = append(inv.Peers, peer.AddrInfo{ID: neighbour.ID, Addrs: addrs})
 	}
 	return inv.Encode()
 }
