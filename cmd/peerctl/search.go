@@ -15,21 +15,23 @@ func (a *app) searchCommand() *cobra.Command {
 	var opts control.SearchOptions
 	var least, most string
 	cmd := &cobra.Command{
-		Use:   "search WORD...",
+		Use:   "search [WORD...]",
 		Short: "Find files by the words of their names and tags",
 		Long: `Find the names that have all the words, in their path or their tags, best first.
 
 Words are whole: they end at punctuation, at a digit and at a capital inside
-camelCase. Letter case, accents and width do not matter. Give get a result's
-name or its CID. If part of the network does not answer, search prints what it
-has, says so, and exits 6.`,
+camelCase, and there are no wildcards. Letter case, accents and width do not
+matter. With --ext, the words may be left out. Give get a result's name or its
+CID. If part of the network does not answer, search prints what it has, says so,
+and exits 6.`,
 		Example: `  peerctl search holiday 2026
+  peerctl search --ext pdf
   peerctl search --any beach coast --ext jpg,png --min-size 1MB
   peerctl search 写真 --limit 0 --json | jq -r .name`,
 		Args: func(cmd *cobra.Command, args []string) (err error) {
 			switch {
-			case len(args) == 0:
-				return usagef("search takes at least one word; usage: %s", cmd.UseLine())
+			case len(args) == 0 && len(opts.Extensions) == 0:
+				return usagef("search takes at least one word, or --ext; usage: %s", cmd.UseLine())
 			case opts.Limit < 0:
 				return usagef("--limit must be 0, for all, or more")
 			}
@@ -48,7 +50,11 @@ has, says so, and exits 6.`,
 		},
 		ValidArgsFunction: cobra.NoFileCompletions,
 		RunE: a.withClient(func(ctx context.Context, c *control.Client, args []string) error {
-			result, err := c.Search(ctx, strings.Join(args, " "), opts)
+			query := strings.Join(args, " ")
+			if strings.ContainsAny(query, "*?") {
+				note("search matches whole words, so * and ? are no wildcards; `peerctl ls PREFIX` lists names by how they begin, and --ext finds files by how they end")
+			}
+			result, err := c.Search(ctx, query, opts)
 			if err != nil {
 				return err
 			}
@@ -71,7 +77,7 @@ func (a *app) printFound(r control.SearchResult) (err error) {
 	case len(r.Entries) > 0:
 		err = printEntries(r.Entries, true)
 	case r.Whole:
-		note("no names found")
+		note("no names found; search matches whole words only")
 	}
 	if more := r.Total - len(r.Entries); more > 0 {
 		note("%d more; add a word or a filter, or see all %d with --limit 0", more, r.Total)

@@ -30,7 +30,8 @@ type SearchResult struct {
 	Whole bool `json:"whole"`
 }
 
-// Search finds names by the words in them and in their tags.
+// Search finds names by the words in them and in their tags. Words match
+// whole. The query may be empty if opts has extensions.
 func (c *Client) Search(ctx context.Context, query string, opts SearchOptions) (SearchResult, error) {
 	params := url.Values{
 		"q": {query}, "any": {strconv.FormatBool(opts.Any)}, "limit": {strconv.Itoa(opts.Limit)},

@@ -27,7 +27,7 @@ type Query struct {
 	Limit int
 	// Sizes count from MinSize, included, up to BelowSize; a BelowSize of 0 is no bound.
 	MinSize, BelowSize uint64
-	// Extensions, if any, are those that a file may have, such as "tar.gz".
+	// Extensions, if any, are those that a file may have, such as "tar.gz". With some, Text may be empty.
 	Extensions []string
 }
 
@@ -64,13 +64,37 @@ func newMatcher(q Query) (*matcher, error) {
 		}
 		m.suffixes = append(m.suffixes, "."+extension)
 	}
-	switch count := m.split(); {
+	count := m.split()
+	if count == 0 && len(m.suffixes) > 0 {
+		if err := m.askForExtensions(); err != nil {
+			return nil, err
+		}
+		count = m.split()
+	}
+	switch {
 	case count == 0:
-		return badQuery("the query has no words; give letters or digits from a name or a tag")
+		return badQuery("the query has no words; give letters or digits from a name or a tag, or an extension")
 	case count > wire.MaxQueryWords:
 		return badQuery("the query has too many words, %d where the limit is %d", count, wire.MaxQueryWords)
 	}
 	return m, nil
+}
+
+// askForExtensions gives words to a query that has only extensions. A file is filed
+// under the words of its extension like any others, so one word of each finds all the
+// files. The result is an ordinary query, which peers of release 1 answer too.
+func (m *matcher) askForExtensions() error {
+	var chosen []string
+	for _, suffix := range m.suffixes {
+		terms := words.Terms(suffix)
+		if len(terms) == 0 {
+			return fmt.Errorf("%w: the extension %q has no letter or digit, so give a word too", ErrBadQuery, suffix)
+		}
+		// The longest word is likely to have the shortest list.
+		chosen = append(chosen, slices.MaxFunc(terms, func(a, b words.Term) int { return len(a.Word) - len(b.Word) }).Word)
+	}
+	m.Text, m.Any = strings.Join(chosen, " "), true
+	return nil
 }
 
 func foldExtension(s string) string { return strings.ToLower(norm.NFKC.String(s)) }

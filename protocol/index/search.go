@@ -53,7 +53,7 @@ func (x *Index) Search(q Query, done func(Result)) (cancel func(), err error) {
 		return nil, err
 	}
 	s := &search{matcher: m, x: x, done: done, seen: map[string]bool{}, result: Result{Whole: true}}
-	if q.Any || len(m.terms) == 1 && len(m.terms[0].Parts) == 0 {
+	if m.Any || len(m.terms) == 1 && len(m.terms[0].Parts) == 0 {
 		var cover []string
 		for _, t := range m.terms {
 			cover = append(cover, coverOf(t, func(part string) int { return -len(part) })...)
