@@ -210,11 +210,13 @@ func TestHoldersRestoreLostNamesWithoutThePublisher(t *testing.T) {
 	t.Parallel()
 	peers := trio(t)
 	p := peers[2]
-	p.putNamed("kept", "kept", control.PutOptions{Tags: []string{"precious"}})
+	p.putNamed("kept", "kept", control.PutOptions{})
 	p.putNamed("removed", "kept", control.PutOptions{})
 	p.putNamed("moved", "superseded", control.PutOptions{})
 	p.putNamed("moved", "only at the publisher", control.PutOptions{Copies: 1})
 	p.remove("removed")
+	p.putTree(map[string]string{"dropped": "a"}, control.PutOptions{})
+	p.putTree(map[string]string{"entry": "b"}, control.PutOptions{})
 	p.remove(p.putNamed("last", "its withdrawal comes after all else", control.PutOptions{}).CID)
 	p.stop()
 	for _, holder := range peers[:2] {
@@ -236,6 +238,6 @@ func TestHoldersRestoreLostNamesWithoutThePublisher(t *testing.T) {
 		})
 		holder.run()
 	}
-	peers[0].awaitNames("kept")
+	peers[0].awaitNames("folder folder/entry kept")
 	peers[1].wantContent("kept", "kept")
 }

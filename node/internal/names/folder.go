@@ -52,6 +52,7 @@ func (s *Service) catalogue(ctx context.Context, name string) error {
 	if err := s.ledger.each(name+"/", func(batch []*wire.Publication) error { return s.removeOrphans(ctx, batch, misnamed) }); err != nil {
 		return err
 	}
+	s.tellHolders(top.GetRecord())
 	return s.ledger.catalogued(name, top.GetRecord().GetSequence())
 }
 

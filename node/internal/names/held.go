@@ -106,11 +106,16 @@ func (h *heldNames) write() error {
 	return err
 }
 
-// withinLimits returns as many records as one holding may carry, the latest first.
-// So a removal always displaces the record that it removes, or an older one.
+// withinLimits returns as many records as one holding may carry: the names that were
+// put before the entries of folders, and of each the latest first. So a removal
+// always displaces the record that it removes, or an older one.
 func withinLimits(records []*wire.Record) []*wire.Record {
 	slices.SortFunc(records, func(a, b *wire.Record) int {
-		return cmp.Or(cmp.Compare(b.GetSequence(), a.GetSequence()), cmp.Compare(a.GetName(), b.GetName()))
+		return cmp.Or(
+			cmp.Compare(len(a.GetRoot()), len(b.GetRoot())), // only an entry has a root
+			cmp.Compare(b.GetSequence(), a.GetSequence()),
+			cmp.Compare(a.GetName(), b.GetName()),
+		)
 	})
 	size := 0
 	for i := range records {
@@ -133,11 +138,11 @@ func (s *Service) MergeNames(root cid.Cid, publisher peer.ID, heard []*wire.Reco
 		}
 		return kept
 	}
-	own, err := s.ledger.everPutFor(root)
+	own, err := s.ledger.forHolders(root)
 	news := map[string]*wire.Record{}
-	for _, r := range heard {
+	for _, r := range restorable(heard, root, false) {
 		known := slices.ContainsFunc(own, func(mine *wire.Record) bool { return sameRecord(mine, r) })
-		if !known && worthRestoring(r, root) && genuine(r) {
+		if !known && genuine(r) {
 			news[r.GetName()] = r
 		}
 	}
@@ -147,10 +152,41 @@ func (s *Service) MergeNames(root cid.Cid, publisher peer.ID, heard []*wire.Reco
 	return withinLimits(own)
 }
 
-// worthRestoring reports whether the holders of some content can vouch for a
-// record. One that gave the name to other content only tells them that theirs has
-// lost it: they do not hear what becomes of the name after that.
-func worthRestoring(r *wire.Record, root cid.Cid) bool { return !live(r) || namesContent(r, root) }
+// forHolders returns the records of the names that content has or had, and of the
+// first names below those if it is a folder.
+func (l *ledger) forHolders(root cid.Cid) ([]*wire.Record, error) {
+	records, err := l.everPutFor(root)
+	for _, top := range slices.Clone(records) {
+		if err != nil || !top.GetFolder() || !namesContent(top, root) {
+			continue
+		}
+		err = l.scan(publicationRow+top.GetName()+"/", "", func(_ string, value []byte) bool {
+			p := new(wire.Publication)
+			if proto.Unmarshal(value, p) == nil { // whoever needs a damaged record reports it
+				records = append(records, p.GetRecord())
+			}
+			return len(records) < wire.MaxHoldingNames
+		})
+	}
+	return records, err
+}
+
+// restorable returns those of the records held with some content that may go on
+// the rings again. A record that gave a name to other content only tells the holders
+// that theirs has lost it: they do not hear what becomes of the name after that.
+func restorable(held []*wire.Record, root cid.Cid, withdrawn bool) (records []*wire.Record) {
+	tops := map[string]bool{}
+	for _, r := range held {
+		tops[r.GetName()] = namesContent(r, root)
+	}
+	for _, r := range held {
+		isEntry := inFolder(r) && cidOf(r.GetRoot()) == root && tops[topOf(r)]
+		if !live(r) || !withdrawn && (namesContent(r, root) || isEntry) {
+			records = append(records, r)
+		}
+	}
+	return records
+}
 
 // restoreHeld puts the records that this peer holds for others on the rings again,
 // and drops those of files in which it has no part any more.
@@ -191,9 +227,8 @@ func (s *Service) toRestore(rows []store.Row, scope int32) (batch []*wire.Public
 		case standing.Unasked:
 			unasked = true
 		case scope == restoreAll || !standing.PublisherAnswers:
-			for _, r := range decodeHeld(row.Value) {
-				withdrawn := live(r) && standing.Wanted == 0
-				if worthRestoring(r, root) && !withdrawn && s.Verify(r) {
+			for _, r := range restorable(decodeHeld(row.Value), root, standing.Wanted == 0) {
+				if s.Verify(r) { // one that the disk has damaged would have the whole batch refused
 					batch = append(batch, &wire.Publication{Record: r})
 				}
 			}
