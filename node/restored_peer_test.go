@@ -60,10 +60,11 @@ func (p *peer) visitFuture() {
 func (p *peer) awaitContent(name, want string) {
 	p.t.Helper()
 	testkit.Eventually(p.t, func() error {
-		if got, err := p.read(name); err != nil || got != want {
-			return fmt.Errorf("%q holds %q, %v; want %q", name, got, err, want)
+		got, err := p.read(name)
+		if err == nil && got != want {
+			err = fmt.Errorf("%q holds %q, want %q", name, got, want)
 		}
-		return nil
+		return err
 	})
 }
 

@@ -34,13 +34,14 @@ file keep it, and peers that cached it keep it until they need the room.`,
 				note("%s did not answer, and will hear of it when back", count(removal.Away, "holder"))
 			}
 			line := "removed " + removal.CID
-			if removal.NeededBy != "" {
+			switch {
+			case removal.NeededBy != "":
 				line = "removed " + removal.Names[0]
 				note("its content stays, since %q needs it", removal.NeededBy)
-			} else if removal.KeptBecause != "" {
+			case removal.KeptBecause != "":
 				line = "removed " + removal.Names[0]
 				note("its content stays, since %s; `peerctl rm %s` withdraws it", removal.KeptBecause, removal.CID)
-			} else if len(removal.Names) > 0 {
+			case len(removal.Names) > 0:
 				line += " (" + strings.Join(removal.Names, ", ") + ")"
 			}
 			if err := printResult(a, removal, line); err != nil {

@@ -35,7 +35,7 @@ const (
 // These are whole keys.
 const (
 	sequenceRow = "s" // holds the highest sequence number of any record
-	companyRow = "m" // the peer has been on a ring with others
+	companyRow  = "m" // the peer has been on a ring with others
 )
 
 // maxDeferred bounds the rows that wait for another write. They must leave room

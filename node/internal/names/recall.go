@@ -110,7 +110,8 @@ func (s *Service) latestOwn(ctx context.Context, name string, shown *wire.Record
 	case err != nil:
 		return nil, err
 	case shown != nil && !sameRecord(shown, p.GetRecord()):
-		if s.learn([]*wire.Record{shown}, onRing) != nil { // a store that cannot write fails no get
+		if err := s.learn([]*wire.Record{shown}, onRing); err != nil { // a store that cannot write fails no get
+			s.content.Log.Warn("could not note a later record of this peer's own", "name", name, "error", err)
 			return shown, nil
 		}
 	case shown == nil && whole && live(p.GetRecord()) && !s.ledger.isUnlisted(name):

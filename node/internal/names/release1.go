@@ -11,19 +11,19 @@ import (
 // keep. It has each folder catalogued again, since release 1 gave twins one name.
 // Only a complete upgrade writes the number, so an interrupted one is repeated.
 func (l *ledger) upgradeFromRelease1() error {
-	var rows []store.Row
+	// The rows are deferred, since a full disk must not stop the start.
 	err := l.each("", func(batch []*wire.Publication) error {
 		for _, p := range batch {
 			l.last = max(l.last, p.GetRecord().GetSequence())
 			if name := p.GetRecord().GetName(); p.GetIndexed() {
 				l.folders[name] = true
-				rows = append(rows, store.Row{Key: []byte(folderRow + name), Value: mark})
+				l.deferred = append(l.deferred, store.Row{Key: []byte(folderRow + name), Value: mark})
 			}
 		}
 		return nil
 	})
 	if l.inherited {
-		l.deferred = append(rows, l.lastRow()) // a full disk must not stop the start
+		l.deferred = append(l.deferred, l.lastRow())
 	}
 	return err
 }
