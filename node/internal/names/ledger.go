@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -56,6 +57,11 @@ type ledger struct {
 	// inherited is set if it had names when it was opened.
 	inherited bool
 
+	// lastRead spares the disk while a put exchanges its content's records with one
+	// holder after another. It is good until edits changes.
+	lastRead atomic.Pointer[contentRecords]
+	edits    atomic.Uint64
+
 	// mu is held from reading a row to writing it, and guards the next three.
 	mu sync.Mutex
 	// hadCompany is set once the peer has been on a ring with others.
@@ -73,6 +79,13 @@ type ledger struct {
 	folders  map[string]bool
 	// provisional holds the changes that only a ring of this one peer has confirmed.
 	provisional map[string]origin
+}
+
+// contentRecords is a result of [ledger.everPutFor].
+type contentRecords struct {
+	root    cid.Cid
+	edits   uint64
+	records []*wire.Record
 }
 
 func openLedger(table store.Table, sign func(*wire.Record) error) (*ledger, error) {
@@ -177,6 +190,10 @@ func (l *ledger) each(prefix string, visit func([]*wire.Publication) error) erro
 
 // everPutFor returns the latest records of the names under which content is or was put.
 func (l *ledger) everPutFor(root cid.Cid) (records []*wire.Record, err error) {
+	edits := l.edits.Load() // before reading, so that an edit meanwhile outdates the result
+	if last := l.lastRead.Load(); last != nil && last.root == root && last.edits == edits {
+		return slices.Clone(last.records), nil
+	}
 	var marked []string
 	err = l.scan(contentRow+root.KeyString(), "", func(name string, _ []byte) bool {
 		marked = append(marked, name)
@@ -188,6 +205,9 @@ func (l *ledger) everPutFor(root cid.Cid) (records []*wire.Record, err error) {
 		if p.GetRecord() != nil {
 			records = append(records, p.GetRecord())
 		}
+	}
+	if err == nil {
+		l.lastRead.Store(&contentRecords{root, edits, slices.Clone(records)})
 	}
 	return records, err
 }
@@ -291,7 +311,9 @@ func (e *edit) commit() error {
 	if len(e.rows) == 0 {
 		return nil
 	}
-	if err := e.write(slices.Insert(e.rows, 0, e.lastRow())...); err != nil {
+	err := e.write(slices.Insert(e.rows, 0, e.lastRow())...)
+	e.edits.Add(1) // a write that fails may have stored some rows
+	if err != nil {
 		return err
 	}
 	e.marks.Lock()
