@@ -1,6 +1,6 @@
 // Package protocol declares the world that peer-to-peer logic runs in: a
 // transport, a clock and seeded randomness. The daemon supplies libp2p streams
-// and the wall clock; the simulator supplies an in-memory network and a
+// and a steady clock; the simulator supplies an in-memory network and a
 // virtual clock. Each sub-package is one protocol.
 //
 // Logic written against an [Env] is single-threaded: its owner never makes two
@@ -32,6 +32,7 @@ type Transport interface {
 
 // Clock tells the time and runs callbacks later.
 type Clock interface {
+	// Now should never go back, whatever the wall clock does.
 	Now() time.Time
 	// After calls f once, d from now. There is no cancelling: f checks whether
 	// it still has work.

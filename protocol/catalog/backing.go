@@ -27,7 +27,7 @@ type backing struct {
 
 // back notes that this peer has all that a holder has in a span.
 func (c *Catalog) back(holder protocol.PeerID, born uint64, span ring.Span) {
-	c.dormant = c.dormant.Without(span)
+	c.claims = c.claims.Without(span)
 	var found *backing
 	for _, b := range c.backings {
 		if !b.orphaned.IsZero() {
@@ -54,11 +54,29 @@ func (c *Catalog) tendBackings() {
 		}
 		if !b.orphaned.IsZero() {
 			c.inherit(b)
-		} else if i < 0 || i >= c.cfg.Holders-1 || len(b.spans.Without(c.ring.Reach(i+2).Without(c.ring.Reach(i+1)...)...)) > 0 {
+		} else if !c.explains(i, b) {
 			c.check(b)
 		}
 	}
 	c.backings = slices.DeleteFunc(c.backings, func(b *backing) bool { return len(b.spans) == 0 })
+}
+
+// explains reports whether the ring calls for a backing of its i-th successor.
+// An earlier born proves no restart, since the view may be old, so it needs a check.
+func (c *Catalog) explains(i int, b *backing) bool {
+	if i < 0 || i >= c.cfg.Holders-1 || c.ring.Successors()[i].Born() != b.born {
+		return false
+	}
+	holdersRange := c.ring.Reach(i + 2).Without(c.ring.Reach(i + 1)...)
+	return len(b.spans.Without(holdersRange...)) == 0
+}
+
+// backed returns the titles that this peer backs.
+func (c *Catalog) backed() (spans ring.Spans) {
+	for _, b := range c.backings {
+		spans = spans.With(b.spans...)
+	}
+	return spans
 }
 
 func (c *Catalog) orphan(b *backing) {
@@ -112,7 +130,7 @@ func (c *Catalog) serveCheck(from protocol.PeerID) *wire.Result {
 		titles = titles.Without(safe...)
 	}
 	if len(titles) > wire.MaxTitles {
-		return &wire.Result{Status: wire.Status_STATUS_BUSY, Born: c.born}
+		return &wire.Result{Status: wire.Status_STATUS_BUSY, Born: c.born()}
 	}
-	return &wire.Result{Status: wire.Status_STATUS_DONE, Born: c.born, Titles: allToWire(titles)}
+	return &wire.Result{Status: wire.Status_STATUS_DONE, Born: c.born(), Titles: allToWire(titles)}
 }

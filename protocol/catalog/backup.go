@@ -19,13 +19,9 @@ type backup struct {
 	born uint64
 	has  ring.Spans // the titles that it backs
 
-	// heard is set once it has answered. The ring may name a peer that is long
-	// gone, and a title that waited for that one as a witness would not wake.
-	heard    bool
-	busy     bool
-	compared bool // the whole range has been, at least once
-	next     int  // the step of the next comparison
-	retry    int  // after a failure, the step of the next attempt
+	busy  bool
+	next  int // the step of the next comparison
+	retry int // after a failure, the step of the next attempt
 }
 
 func (c *Catalog) backupOf(id protocol.PeerID) *backup {
@@ -76,7 +72,8 @@ func (c *Catalog) tendBackups() {
 				next()
 			})
 		}, func() {
-			if b.busy, b.compared = false, b.compared || good && all; good {
+			b.busy = false
+			if good {
 				c.tendSoon()
 			}
 		})
@@ -104,18 +101,8 @@ func (c *Catalog) toBackups(send func(b *backup, done func(bool)), done func(boo
 // copyTo makes a backup's entries in a span the same as this peer's. It compares
 // the whole span first, and goes page by page only if that differs.
 func (c *Catalog) copyTo(b *backup, span ring.Span, whole bool, done func(bool)) {
-	if !b.heard {
-		c.call(b.id, c.waits, check(), func(r *wire.Result) {
-			if r == nil {
-				c.failed(b)
-				done(false)
-				return
-			}
-			b.heard = true
-			c.remember() // it is a witness before it backs anything
-			c.copyTo(b, span, whole, done)
-		})
-		return
+	if !c.remembers(b.id) {
+		c.remember() // a backup is on the saved roster before it backs anything
 	}
 	c.sync(b.id, &wire.Sync{Copy: true, Whole: whole}, span, func(r *wire.Result, _ summary) {
 		switch r.GetStatus() {
@@ -177,11 +164,15 @@ func (c *Catalog) sync(to protocol.PeerID, kind *wire.Sync, span ring.Span, done
 	var send func(listed bool)
 	send = func(listed bool) {
 		sum := c.shelf.summarise(span)
-		m := &wire.Sync{Span: toWire(span), Copy: kind.GetCopy(), Whole: kind.GetWhole(), Born: c.born, Digest: sum.digest}
+		m := &wire.Sync{Span: toWire(span), Copy: kind.GetCopy(), Whole: kind.GetWhole(), Born: c.born(), Digest: sum.digest}
+		m.Lost, m.Absent = kind.GetLost(), kind.GetAbsent()
 		if m.Listed = listed || sum.rows <= fewRows && !kind.GetCopy(); m.GetListed() {
 			m.Entries = c.shelf.entries(span, nil)
 		}
-		m.Whole = m.GetWhole() && c.shelf.err == nil
+		if c.shelf.err != nil { // what was read may be short
+			c.env.Clock.After(0, func() { done(nil, sum) })
+			return
+		}
 		c.call(to, c.waits, &wire.Catalog{Body: &wire.Catalog_Sync{Sync: m}}, func(r *wire.Result) {
 			if r.GetStatus() != wire.Status_STATUS_DIFFERS {
 				done(r, sum)
@@ -204,10 +195,18 @@ func (c *Catalog) receive(m *wire.Sync) wire.Status {
 		if c.shelf.summarise(span).digest != m.GetDigest() {
 			return wire.Status_STATUS_DIFFERS
 		}
-	} else if c.store(within(m.GetEntries(), span)) == wire.Status_STATUS_FULL {
-		return wire.Status_STATUS_FULL
+	} else if status := c.store(within(m.GetEntries(), span)); !stored(status) {
+		return status
+	}
+	if c.shelf.err != nil || c.aside && m.GetWhole() {
+		return wire.Status_STATUS_BUSY
 	}
 	return wire.Status_STATUS_DONE
+}
+
+// stored reports whether a status of [Catalog.store] means that all genuine entries are kept.
+func stored(status wire.Status) bool {
+	return status == wire.Status_STATUS_DONE || status == wire.Status_STATUS_REFUSED
 }
 
 // serveCopy answers with a page of the entries that the owner lacks.
@@ -225,6 +224,9 @@ func (c *Catalog) serveCopy(from protocol.PeerID, m *wire.Sync) *wire.Result {
 			theirs[Key(e)] = headOf(Key(e), e.GetRecord())
 		}
 		r.Entries = c.shelf.entries(span, func(key string, h head) bool { return h != theirs[key] })
+	}
+	if c.shelf.err != nil {
+		return result(wire.Status_STATUS_BUSY)
 	}
 	return r
 }

@@ -17,12 +17,27 @@
 // It is handed over with the entries, and a backup claims it if its holder
 // fails. A read therefore waits while a boundary moves, and says so if all three
 // peers of a span have gone; it is never silently short.
+//
+// A span that a peer owns is in one of three states:
+//
+//   - held: the peer has the title, and its pages are whole.
+//   - expected: the title may be on its way, and reads and puts wait.
+//   - lost: no title has come. Reads and puts work, and no page is whole.
+//
+// A restart turns a peer's titles into claims, which may be out of date. An owner
+// makes a title from a claim only after a roll call has shown that nearly all its
+// neighbours are there, and it has collected their entries. Failing that, a span
+// stays lost until [Catalog.AcceptLoss], or the end of [Config.Patience].
+//
+// A peer whose table fails steps aside: it hands everything over, uses the ring
+// as a client, and rejoins when the table works again.
 package catalog
 
 import (
 	"cmp"
 	"fmt"
 	"log/slog"
+	"math"
 	"time"
 
 	"peerd/protocol"
@@ -38,6 +53,9 @@ const (
 	DefaultPatience = 10 * time.Minute
 )
 
+// Forever is the [Config.Patience] of a catalog that never gives a span up by itself.
+const Forever time.Duration = math.MaxInt64
+
 // Config sets up one peer's catalog on one ring. Ring, Table and Admit are required.
 type Config struct {
 	Ring  *ring.Ring
@@ -52,6 +70,12 @@ type Config struct {
 	// Patience is how long a span whose holders have all gone is reported as
 	// incomplete, before what has been published again counts as all there is.
 	Patience time.Duration
+	// Returning says that this peer has been in a network before. If its table
+	// knows of none, then the table is empty or old, and vouches for nothing.
+	Returning bool
+	// Fault, if set, returns why the table should take no more entries now, or
+	// nil. A write that fails counts as a fault too.
+	Fault func() error
 	// Stored is told of the entries that this peer has just stored, as owner or
 	// backup. Lost is called when the ring has lost entries, so that publishers
 	// put theirs again. Neither may call the catalog.
@@ -81,7 +105,6 @@ type Catalog struct {
 	env   protocol.Env
 	shelf *shelf
 	calls *call.Table[wire.Result]
-	born  uint64
 
 	instance    uint32
 	step, beat  time.Duration
@@ -91,6 +114,9 @@ type Catalog struct {
 	tending     bool // a timer will call tend
 
 	titles
+	roster
+	rollCalls
+	health
 	backings []*backing
 	backups  []*backup
 	handover
@@ -122,9 +148,8 @@ func New(cfg Config) (*Catalog, error) {
 		return nil, fmt.Errorf("read the catalog: %w", err)
 	}
 	settings := cfg.Ring.Config()
-	self, _ := cfg.Ring.Self()
 	c := &Catalog{
-		cfg: cfg, ring: cfg.Ring, env: settings.Env, shelf: shelf, calls: call.NewTable[wire.Result](settings.Env), born: self.Born(),
+		cfg: cfg, ring: cfg.Ring, env: settings.Env, shelf: shelf, calls: call.NewTable[wire.Result](settings.Env),
 		instance: settings.Instance, step: settings.Step, beat: settings.Step / 4,
 	}
 	c.waits = []time.Duration{c.beat, c.beat, 2 * c.beat, 4 * c.beat, 4 * c.beat}
@@ -139,8 +164,13 @@ func New(cfg Config) (*Catalog, error) {
 	return c, nil
 }
 
-// now leaves out the monotonic clock, which may stand still while a machine sleeps.
-func (c *Catalog) now() time.Time { return c.env.Clock.Now().Round(0) }
+func (c *Catalog) now() time.Time { return c.env.Clock.Now() }
+
+// born tells this process from the peer's others, and a rejoin counts as a new one.
+func (c *Catalog) born() uint64 {
+	self, _ := c.ring.Self()
+	return self.Born()
+}
 
 func (c *Catalog) tick() {
 	c.env.Clock.After(c.step, c.tick)
@@ -149,10 +179,13 @@ func (c *Catalog) tick() {
 	if c.steps++; c.steps%answerSteps == 0 {
 		c.answers = [2]map[request]*wire.Result{nil, c.answers[0]}
 	}
+	c.repairShelf()
+	c.forgetAbsent()
 	c.tend()
 }
 
 func (c *Catalog) ringChanged() {
+	c.updateRoster()
 	c.surveyGap()
 	c.tendSoon()
 }
@@ -169,6 +202,7 @@ func (c *Catalog) tendSoon() {
 
 // tend does whatever the present state calls for. It is harmless at any time.
 func (c *Catalog) tend() {
+	c.tendHealth()
 	c.tendBackings()
 	c.tendTitles()
 	c.tendBackups()
@@ -180,7 +214,7 @@ func (c *Catalog) tend() {
 func (c *Catalog) Stats() Stats {
 	owned, _ := c.Load()
 	_, inside := c.ring.Self()
-	return Stats{Owned: owned, Kept: c.shelf.rows, Whole: inside && len(c.gap) == 0, Received: c.received, Refused: c.refused}
+	return Stats{Owned: owned, Kept: c.shelf.rows, Whole: inside && len(c.gap) == 0 && !c.outnumbered(), Received: c.received, Refused: c.refused}
 }
 
 // Unreachable tells the catalog and its ring that the transport cannot reach a peer.
@@ -194,6 +228,9 @@ func (c *Catalog) Unreachable(id protocol.PeerID) {
 func (c *Catalog) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 	m := envelope.GetCatalog()
 	if m == nil || m.GetInstance() != c.instance {
+		if r := envelope.GetRing(); r.GetBye() != nil && r.GetInstance() == c.instance {
+			c.Stopped(from)
+		}
 		c.ring.Handle(from, envelope)
 		return
 	}
@@ -204,7 +241,13 @@ func (c *Catalog) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 	case *wire.Catalog_List:
 		c.answer(asked, c.serveList(b.List))
 	case *wire.Catalog_Check:
-		c.answer(asked, c.serveCheck(from))
+		if b.Check.GetRollCall() {
+			c.answer(asked, c.serveRollCall())
+		} else {
+			c.answer(asked, c.serveCheck(from))
+		}
+	case *wire.Catalog_Retire:
+		c.handleRetire(from)
 	case *wire.Catalog_Lost:
 		c.handleLost()
 	case *wire.Catalog_Put:
@@ -275,14 +318,22 @@ func (c *Catalog) call(to protocol.PeerID, waits []time.Duration, m *wire.Catalo
 
 // store keeps the genuine entries, even if others are refused.
 func (c *Catalog) store(entries []*wire.Entry) wire.Status {
-	stored, refused, err := c.shelf.store(entries, c.cfg.Admit)
-	if c.refused += refused; len(stored) > 0 && c.cfg.Stored != nil {
-		c.cfg.Stored(stored)
+	if c.aside && len(entries) > 0 {
+		return wire.Status_STATUS_BUSY // until the sender has heard that this peer is no member
+	}
+	edits := c.shelf.edits
+	c.shelf.frozen = c.diskFault() != nil
+	news, refused, err := c.shelf.store(entries, c.cfg.Admit)
+	if edits != c.shelf.edits {
+		c.writeErr = nil
+	}
+	c.refused += refused
+	if len(news) > 0 && c.cfg.Stored != nil {
+		c.cfg.Stored(news)
 	}
 	switch {
 	case err != nil:
-		c.warn("could not store records", err)
-		return wire.Status_STATUS_FULL
+		return c.storeFailed(err)
 	case refused > 0:
 		return wire.Status_STATUS_REFUSED
 	}

@@ -120,6 +120,9 @@ func TestARemovedEntryDoesNotComeBackWithAPeerThatWasAway(t *testing.T) {
 
 func TestLosingAllThreeHoldersIsReportedUntilPatienceEnds(t *testing.T) {
 	w := filled(t, 10, 500)
+	for _, p := range w.live() {
+		p.cfg.Patience = DefaultPatience
+	}
 	for _, p := range w.inOrder()[3:6] {
 		w.stop(p)
 	}

@@ -39,6 +39,13 @@ var faults = []struct {
 	{"shutdown", false, (*chaos).shutdown},
 	{"partition", false, (*chaos).partition},
 	{"mixed", false, (*chaos).mixed},
+	{"full disks", true, (*chaos).fullDisks},
+	{"failing writes", false, (*chaos).failingWrites},
+	{"failing reads", false, (*chaos).failingReads},
+	{"one stays away", false, (*chaos).oneStaysAway},
+	{"most away", false, (*chaos).mostAway},
+	{"restore", false, (*chaos).restore},
+	{"loss accepted", false, (*chaos).lossAccepted},
 }
 
 // TestInvariantsHoldUnderFaults replays one run with -run 'UnderFaults/^SEED$'.
@@ -188,16 +195,20 @@ func (c *chaos) returns() {
 	}
 }
 
-func (c *chaos) blackout() {
+func (c *chaos) blackout() { c.startAll(c.crashAll()) }
+
+func (c *chaos) crashAll() []*simPeer {
 	down := c.live()
 	for _, p := range down {
 		c.stop(p)
 	}
-	c.startAll(down)
+	return down
 }
 
-// shutdown stops every peer cleanly, at once or in turn, as impatiently as the daemon.
-func (c *chaos) shutdown() {
+func (c *chaos) shutdown() { c.startAll(c.stopAll()) }
+
+// stopAll stops every peer cleanly, at once or in turn, as impatiently as the daemon.
+func (c *chaos) stopAll() []*simPeer {
 	down, gap := c.live(), step*time.Duration(c.rng.IntN(3))/4
 	for _, p := range down {
 		c.leave(p)
@@ -210,13 +221,16 @@ func (c *chaos) shutdown() {
 		c.pause(gap)
 	}
 	c.net.Run(2 * step)
-	c.startAll(down)
+	return down
 }
 
 func (c *chaos) startAll(down []*simPeer) {
 	for _, i := range c.rng.Perm(len(down)) {
 		c.pause(step)
 		c.start(down[i])
+	}
+	if len(c.live()) == 1 { // it cannot know that those which left have not gone on without it
+		c.acceptLoss(c.anyPeer())
 	}
 }
 

@@ -24,15 +24,25 @@ type handover struct {
 	arriving []ring.Span // titles that this peer takes once its backups have the entries
 	retryAt  time.Time
 
-	leaving bool
+	leaving bool // off the ring, for good or for as long as it is aside
 	left    func()
 	given   ring.Spans // by a leaving peer, which deletes nothing
 }
+
+// cargo is what goes to an owner with a page of entries.
+type cargo int
+
+const (
+	entriesOnly cargo = iota
+	withTitle
+	withLoss // word that the page has no title
+)
 
 // Leave takes this peer off the ring and hands over all that it has. It calls
 // done when other peers have that, or none is left to take it.
 // The table keeps its entries, which spares a peer that returns the copying.
 func (c *Catalog) Leave(done func()) {
+	c.parting, c.stopping = c.claimable(), true
 	c.remember()
 	c.left, c.leaving = done, true
 	c.ring.Leave()
@@ -42,11 +52,9 @@ func (c *Catalog) Leave(done func()) {
 func (c *Catalog) kept() ring.Spans {
 	kept := slices.Concat(c.held, c.arriving)
 	if !c.leaving {
-		kept = append(kept, c.dormant...)
+		kept = append(kept, c.claims...)
 	}
-	for _, b := range c.backings {
-		kept = append(kept, b.spans...)
-	}
+	kept = append(kept, c.backed()...)
 	return c.ring.Reach(c.cfg.Holders).With(kept...)
 }
 
@@ -54,18 +62,19 @@ func (c *Catalog) kept() ring.Spans {
 // entries that it has no reason to keep.
 func (c *Catalog) handOver() {
 	alone := len(c.ring.Successors()) == 0
-	if done := c.left; done != nil && (alone || c.gaveAll()) {
+	if done := c.left; done != nil && (alone || c.unreadable() || c.gaveAll()) {
 		c.left = nil
 		c.remember()
 		done()
 	}
-	if alone || c.now().Before(c.retryAt) {
+	if alone || c.shelf.err != nil || c.now().Before(c.retryAt) {
 		return
 	}
 	titles := c.held.Without(c.ring.Owned()...)
-	c.startPages(titles, true)
+	c.startPages(titles, withTitle)
+	c.startPages(c.lost.Without(c.ring.Owned()...), withLoss)
 	if len(titles) == 0 && c.shelf.rows > 0 {
-		c.startPages(ring.Everything().Without(c.kept().With(c.given...)...), false)
+		c.startPages(ring.Everything().Without(c.kept().With(c.given...)...), entriesOnly)
 	}
 }
 
@@ -74,13 +83,13 @@ func (c *Catalog) gaveAll() bool {
 	return len(c.held) == 0 && !slices.ContainsFunc(ring.Everything().Without(c.given...), hasRows)
 }
 
-func (c *Catalog) startPages(spans ring.Spans, title bool) {
+func (c *Catalog) startPages(spans ring.Spans, load cargo) {
 	for _, span := range spans.Without(c.moving...) {
-		if !title && c.shelf.summarise(span).rows == 0 {
+		if load == entriesOnly && c.shelf.summarise(span).rows == 0 {
 			continue
 		}
 		for !span.Empty() && c.pages < maxHandovers {
-			if !title { // only where there are entries
+			if load == entriesOnly { // only where there are entries
 				first := span.To
 				c.shelf.scan(span, func(key string, _ []byte) bool {
 					first = key
@@ -93,7 +102,7 @@ func (c *Catalog) startPages(spans ring.Spans, title bool) {
 			page, _ := c.shelf.firstPage(span)
 			span.From = page.To
 			c.pages, c.moving = c.pages+1, c.moving.With(page)
-			c.handPage(page, title, true, func(ok bool) { c.endPage(page, ok) })
+			c.handPage(page, load, true, func(ok bool) { c.endPage(page, ok) })
 		}
 	}
 }
@@ -108,8 +117,9 @@ func (c *Catalog) endPage(page ring.Span, ok bool) {
 }
 
 // handPage gives a page to its owners, one after the other.
-func (c *Catalog) handPage(page ring.Span, title, guess bool, done func(ok bool)) {
-	if _, rows := c.shelf.firstPage(page); page.Empty() || rows == 0 && !title {
+func (c *Catalog) handPage(page ring.Span, load cargo, guess bool, done func(ok bool)) {
+	title := load == withTitle
+	if _, rows := c.shelf.firstPage(page); page.Empty() || rows == 0 && load == entriesOnly {
 		done(true)
 		return
 	}
@@ -122,14 +132,18 @@ func (c *Catalog) handPage(page ring.Span, title, guess bool, done func(ok bool)
 		if title {
 			c.offered = c.offered.With(piece)
 		}
-		c.sync(owner.ID, &wire.Sync{Whole: title}, piece, func(r *wire.Result, sent summary) {
+		kind := &wire.Sync{Whole: title}
+		if load == withLoss {
+			kind.Lost, kind.Absent = true, idsToWire(c.absent())
+		}
+		c.sync(owner.ID, kind, piece, func(r *wire.Result, sent summary) {
 			switch c.offered = c.offered.Without(piece); {
 			case r.GetStatus() == wire.Status_STATUS_ELSEWHERE && guess:
-				c.handPage(page, title, false, done)
+				c.handPage(page, load, false, done)
 			case !succeeded(r):
 				done(false)
-			case c.letGo(piece, title, sent, r.GetKeep()):
-				c.handPage(ring.Span{From: piece.To, To: page.To}, title, true, done)
+			case c.letGo(piece, load, sent, r.GetKeep()):
+				c.handPage(ring.Span{From: piece.To, To: page.To}, load, true, done)
 			default:
 				done(false)
 			}
@@ -139,20 +153,24 @@ func (c *Catalog) handPage(page ring.Span, title, guess bool, done func(ok bool)
 
 // letGo follows an owner's word that it and its backups have a piece. It reports
 // whether that got this peer any further.
-func (c *Catalog) letGo(piece ring.Span, title bool, sent summary, keep bool) bool {
-	if title {
+func (c *Catalog) letGo(piece ring.Span, load cargo, sent summary, keep bool) bool {
+	switch load {
+	case withTitle:
 		c.held = c.held.Without(piece)
 		c.surveyGap()
+	case withLoss:
+		c.lost = c.lost.Without(piece)
+	case entriesOnly:
 	}
-	if keep || c.shelf.summarise(piece) != sent {
-		return title
+	if keep || c.shelf.summarise(piece) != sent || c.shelf.err != nil {
+		return load != entriesOnly
 	}
 	for _, span := range (ring.Spans{piece}).Without(c.kept()...) {
 		if c.leaving {
 			c.given = c.given.With(span)
 		} else if err := c.shelf.discard(span); err != nil {
 			c.warn("could not delete records", err)
-			return title
+			return load != entriesOnly
 		}
 	}
 	return true
@@ -163,7 +181,7 @@ func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*w
 	status := func() wire.Status {
 		if !c.ring.Owned().Covers(span) {
 			return wire.Status_STATUS_ELSEWHERE
-		} else if overlap(c.offered, span) || len(c.held) >= maxFragments {
+		} else if overlap(c.offered, span) || len(c.held)+len(c.lost) >= maxFragments {
 			return wire.Status_STATUS_BUSY
 		}
 		return wire.Status_STATUS_DONE
@@ -196,6 +214,21 @@ func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*w
 				c.hold(span)
 			}
 		}
+		if m.GetLost() && succeeded(r) {
+			c.takeLoss(span, m.GetAbsent())
+		}
 		done(r)
 	})
+}
+
+// takeLoss takes over a lost span, and the wait for the peers that had it.
+func (c *Catalog) takeLoss(span ring.Span, absent [][]byte) {
+	lost := c.gap.Within(ring.Spans{span})
+	if len(lost) == 0 {
+		return
+	}
+	c.lost = c.lost.With(lost...)
+	for _, id := range absent {
+		c.enrol(protocol.PeerID(id))
+	}
 }

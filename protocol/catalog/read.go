@@ -39,7 +39,7 @@ func (c *Catalog) Read(q Query, done func(Page)) {
 		done(Page{Whole: true})
 		return
 	}
-	c.read(q, c.newAttempt(), done)
+	c.read(q, q.message(), c.newAttempt(), done)
 }
 
 func (q Query) message() *wire.List {
@@ -50,9 +50,9 @@ func (q Query) message() *wire.List {
 	return list
 }
 
-func (c *Catalog) read(q Query, a *attempt, done func(Page)) {
+func (c *Catalog) read(q Query, list *wire.List, a *attempt, done func(Page)) {
 	retry := func(r *wire.Result) {
-		if c.hint = (ring.Owner{}); !a.again(r, func() { c.read(q, a, done) }) {
+		if c.hint = (ring.Owner{}); !a.again(r, func() { c.read(q, list, a, done) }) {
 			done(Page{})
 		}
 	}
@@ -61,7 +61,7 @@ func (c *Catalog) read(q Query, a *attempt, done func(Page)) {
 			retry(nil)
 			return
 		}
-		c.call(owner.ID, c.waits[:3], &wire.Catalog{Body: &wire.Catalog_List{List: q.message()}}, func(r *wire.Result) {
+		c.call(owner.ID, c.waits[:3], &wire.Catalog{Body: &wire.Catalog_List{List: list}}, func(r *wire.Result) {
 			if next := string(r.GetNext()); !succeeded(r) || next <= q.Span.From {
 				retry(r)
 				return
@@ -112,6 +112,14 @@ func (c *Catalog) serveList(list *wire.List) *wire.Result {
 	if !succeeded(r) {
 		return r
 	}
+	if list.GetAcceptLoss() && !whole {
+		c.acceptLoss()
+		return result(wire.Status_STATUS_BUSY)
+	}
+	if list.GetProbe() {
+		r.Next, r.Whole = []byte(rest.To), whole
+		return r
+	}
 	limit, size, scanned := cmp.Or(int(list.GetLimit()), wire.MaxEntries), 0, 0
 	full := func() bool { return len(r.GetEntries()) == limit || size > pageBytes || scanned >= maxScanned }
 	for !rest.Empty() && !full() {
@@ -136,6 +144,9 @@ func (c *Catalog) serveList(list *wire.List) *wire.Result {
 			return true
 		})
 		rest.From = next
+	}
+	if c.shelf.err != nil && !c.unreadable() {
+		return result(wire.Status_STATUS_BUSY) // the next step may mend it
 	}
 	r.Next, r.Whole = []byte(min(rest.From, span.To)), whole && c.shelf.err == nil
 	return r

@@ -22,7 +22,11 @@ const (
 	maxSummaries = 32
 )
 
-var errFull = errors.New("the catalog has as many entries as it takes")
+var (
+	errFull    = errors.New("the catalog has as many entries as it takes")
+	errFrozen  = errors.New("the catalog takes no new entries while its disk has a fault")
+	errDamaged = errors.New("an entry in the table is damaged")
+)
 
 // head stands in front of each entry in the table, so that counting and
 // comparing decode nothing.
@@ -90,8 +94,13 @@ type shelf struct {
 	rows     int
 	// summaries spares an idle peer the table. A write empties it.
 	summaries map[ring.Span]summary
-	edits     int   // counts changes
-	err       error // of the first read that failed; the shelf is not trusted afterwards
+	edits     int // counts changes
+	// err is that of the first read that failed. Counts and digests may be wrong
+	// afterwards, so the shelf is not trusted until [shelf.reload].
+	err error
+	// frozen refuses live entries under new keys. Removals still pass, since they
+	// are how a full disk is freed.
+	frozen bool
 }
 
 func openShelf(table Table, limit int) (*shelf, error) {
@@ -107,6 +116,29 @@ func openShelf(table Table, limit int) (*shelf, error) {
 	return s, s.err
 }
 
+// reload counts the table afresh after a read has failed. It deletes the rows
+// that cannot be decoded, so that good ones can take their place, and reports
+// whether there were any.
+func (s *shelf) reload() (dropped bool) {
+	var damaged []string
+	if errors.Is(s.err, errDamaged) {
+		err := s.table.Scan("", ring.End, func(key string, value []byte) bool {
+			if s.decode(value) == nil {
+				damaged = append(damaged, key)
+			}
+			return true
+		})
+		if err != nil || s.table.Write(damaged, make([][]byte, len(damaged))) != nil {
+			return false
+		}
+	}
+	if fresh, err := openShelf(s.table, s.limit); err == nil {
+		fresh.edits = s.edits + 1
+		*s = *fresh
+	}
+	return len(damaged) > 0
+}
+
 func (s *shelf) scan(span ring.Span, visit func(key string, value []byte) bool) {
 	if !span.Empty() {
 		s.err = cmp.Or(s.err, s.table.Scan(span.From, span.To, visit))
@@ -117,7 +149,7 @@ func (s *shelf) scan(span ring.Span, visit func(key string, value []byte) bool) 
 func (s *shelf) decode(value []byte) *wire.Entry {
 	e := new(wire.Entry)
 	if err := proto.Unmarshal(value[min(headBytes, len(value)):], e); err != nil {
-		s.err = cmp.Or(s.err, err)
+		s.err = cmp.Or(s.err, errDamaged)
 		return nil
 	}
 	return e
@@ -226,6 +258,7 @@ func (s *shelf) store(entries []*wire.Entry, admit func(*wire.Entry) bool) (stor
 		key := Key(e)
 		old, err := s.table.Get(key)
 		if err != nil {
+			s.err = cmp.Or(s.err, err)
 			return nil, refused, err
 		}
 		if i := lastIndex(keys, key); i >= 0 {
@@ -239,6 +272,9 @@ func (s *shelf) store(entries []*wire.Entry, admit func(*wire.Entry) bool) (stor
 		if err != nil || key >= ring.End || !admit(e) {
 			refused++
 			continue
+		}
+		if old == nil && h.live && s.frozen {
+			return nil, refused, errFrozen
 		}
 		if old == nil {
 			added++

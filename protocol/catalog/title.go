@@ -32,7 +32,12 @@ type titles struct {
 	gapSince time.Time
 	position string
 	expected time.Time // until then the gap is waited for
-	mourned  bool      // the ring has been told of the gap
+	// lost is where no title has come, which the ring has been told. Like a title
+	// it is handed to the next owner, who then neither waits nor tells again.
+	lost ring.Spans
+	// claims are the titles that it held or backed before a restart. It keeps their
+	// entries until their owners have titles again.
+	claims ring.Spans
 
 	// Until hushed the peer serves nothing, since another may have served its
 	// range too and be about to hand that over.
@@ -56,7 +61,7 @@ func (c *Catalog) surveyGap() {
 		if len(c.gap) == 0 {
 			c.gapSince = c.now()
 		}
-		c.mourned = false
+		c.callRollAfter(settleSteps)
 		if c.expect(expectSteps); self.Position != c.position && len(c.held) > 0 {
 			c.expect(expectAfterMoveSteps)
 		}
@@ -80,15 +85,19 @@ func (c *Catalog) hush(d time.Duration) {
 	}
 }
 
+// noticeStall looks at the wall clock too, since the monotonic one may stand still
+// while a machine sleeps. The pause that follows is monotonic.
 func (c *Catalog) noticeStall() {
-	if c.now().Sub(c.lastTick) > stallSteps*c.step && len(c.ring.Successors()) > 0 {
-		c.lastTick = c.now()
+	now := c.now()
+	idle := max(now.Sub(c.lastTick), now.Round(0).Sub(c.lastTick))
+	if idle > stallSteps*c.step && len(c.ring.Successors()) > 0 {
+		c.lastTick = now
 		c.hush(2 * c.step)
 	}
 }
 
 func (c *Catalog) hold(spans ...ring.Span) {
-	c.held, c.dormant = c.held.With(spans...), c.dormant.Without(spans...)
+	c.held, c.claims, c.lost = c.held.With(spans...), c.claims.Without(spans...), c.lost.Without(spans...)
 	c.surveyGap()
 	c.tendSoon()
 }
@@ -102,15 +111,20 @@ func (c *Catalog) standing(span ring.Span) (part ring.Span, whole bool, status w
 	}
 	part = ring.Span{From: span.From, To: min(span.To, owned.To)}
 	title, whole := c.held.At(span.From)
+	lost := false
 	if !whole {
+		title, lost = c.lost.At(span.From)
+	}
+	if !whole && !lost {
 		title, _ = c.gap.At(span.From)
 	}
 	part.To = min(part.To, title.To)
 	c.noticeStall()
-	if now := c.now(); now.Before(c.hushed) || !whole && now.Before(c.expected) || overlap(c.offered, part) {
+	awaited := !whole && !lost && c.now().Before(c.expected)
+	if awaited || c.now().Before(c.hushed) || overlap(c.offered, part) {
 		return part, false, wire.Status_STATUS_BUSY
 	}
-	return part, whole, wire.Status_STATUS_DONE
+	return part, whole && !c.outnumbered(), wire.Status_STATUS_DONE
 }
 
 func overlap(set ring.Spans, s ring.Span) bool {
@@ -119,13 +133,16 @@ func overlap(set ring.Spans, s ring.Span) bool {
 
 // tendTitles deals with a gap for which no title has come.
 func (c *Catalog) tendTitles() {
-	c.tendDormant()
+	c.tendRollCall()
+	c.releaseClaims()
 	if len(c.gap) == 0 || c.now().Before(c.expected) {
 		return
 	}
-	if !c.mourned {
-		c.mourned = true
-		c.cfg.Log.Warn("the peers that kept a part of the records are all away; it is reported as incomplete", "for", c.cfg.Patience)
+	if len(c.gap.Without(c.lost...)) > 0 {
+		c.lost = c.lost.With(c.gap...)
+		c.callRollAfter(0)
+		c.cfg.Log.Warn("the peers that kept a part of the records are away; it is reported as incomplete until they return, or their loss is accepted",
+			"ring", c.instance, "absent", len(c.absent()))
 		c.spreadLoss()
 	}
 	if c.now().Sub(c.gapSince) > c.cfg.Patience {
@@ -142,8 +159,8 @@ func (c *Catalog) spreadLoss() {
 	}
 	c.lossSpread = true
 	m := c.wrap(&wire.Catalog{Body: &wire.Catalog_Lost{Lost: &wire.Lost{}}})
-	for _, member := range c.ring.Known() {
-		c.env.Net.Send(member.ID, m)
+	for _, id := range c.ring.InTouch() { // a publisher that has stepped aside is no member
+		c.env.Net.Send(id, m)
 	}
 	if c.cfg.Lost != nil {
 		c.cfg.Lost()
@@ -169,7 +186,7 @@ func (c *Catalog) Load() (records int, settled bool) {
 	for _, span := range owned {
 		records += c.shelf.summarise(span).live
 	}
-	return records, (len(c.gap) == 0 || c.mourned) && len(c.held.Without(owned...)) == 0
+	return records, len(c.gap.Without(c.lost...)) == 0 && len(c.held.Without(owned...)) == 0
 }
 
 // KeyAt implements [ring.Records].

@@ -31,7 +31,9 @@ type world struct {
 	rng    *rand.Rand
 	net    *memnet.Net
 	hashed bool
-	peers  []*simPeer
+	// patience is that of every catalog that starts; the daemon's unless a test sets another.
+	patience time.Duration
+	peers    []*simPeer
 
 	loss   float64
 	jitter int // a message takes up to this many times 5 ms more
@@ -45,17 +47,19 @@ type world struct {
 }
 
 type simPeer struct {
-	*Catalog // nil while it is down
-	number   int
-	table    *MemoryTable
-	crash    func()
-	side     int // of a partition
-	leaving  bool
-	busy     int
+	*Catalog   // nil while it is down
+	number     int
+	table      *faultyTable
+	returning  bool // as Config.Returning
+	crash      func()
+	side       int // of a partition
+	leaving    bool
+	busy       int
+	clockShift time.Duration // of its wall clock, from its next start
 }
 
 func newWorld(t testing.TB, seed uint64, hashed bool) *world {
-	w := &world{t: t, rng: rand.New(rand.NewPCG(seed, 5)), hashed: hashed, sent: map[string]*wire.Entry{}, stored: map[string]*wire.Entry{}}
+	w := &world{t: t, rng: rand.New(rand.NewPCG(seed, 5)), hashed: hashed, patience: Forever, sent: map[string]*wire.Entry{}, stored: map[string]*wire.Entry{}}
 	w.net = memnet.New(maxPeers, w.rng)
 	w.net.Delay = func(from, to int) time.Duration {
 		if from != to && (w.peers[from].side != w.peers[to].side || w.rng.Float64() < w.loss) {
@@ -104,9 +108,10 @@ func (w *world) anyPeer() *simPeer {
 	return live[w.rng.IntN(len(live))]
 }
 
-// inOrder returns the live peers in the order of the ring.
+// inOrder returns the members of the ring in its order.
 func (w *world) inOrder() []*simPeer {
-	return slices.SortedFunc(slices.Values(w.live()), func(a, b *simPeer) int {
+	members := slices.DeleteFunc(w.live(), func(p *simPeer) bool { return p.aside })
+	return slices.SortedFunc(slices.Values(members), func(a, b *simPeer) int {
 		if c := strings.Compare(a.position(), b.position()); c != 0 {
 			return c
 		}
@@ -120,7 +125,7 @@ func (p *simPeer) position() string {
 }
 
 func (w *world) add() *simPeer {
-	p := &simPeer{number: len(w.peers), table: &MemoryTable{}}
+	p := &simPeer{number: len(w.peers), table: &faultyTable{}}
 	w.peers = append(w.peers, p)
 	w.start(p)
 	return p
@@ -130,12 +135,21 @@ func (w *world) add() *simPeer {
 func (w *world) start(p *simPeer) {
 	others := w.live()
 	env, crash := w.net.Process(p.number)
+	env.Clock = shiftedClock{env.Clock, p.clockShift}
 	cfg := ring.Config{Env: env, Balance: ring.Quantiles}
+	cfg.Connected = func() (ids []protocol.PeerID) {
+		for _, other := range w.live() {
+			if other != p {
+				ids = append(ids, w.net.ID(other.number))
+			}
+		}
+		return ids
+	}
 	if w.hashed {
 		cfg.Balance, cfg.Position = ring.Fixed, ring.Hash(env.Self)
 	}
 	c, err := New(Config{
-		Ring: ring.New(cfg), Table: p.table, Lost: func() { w.lost++ },
+		Ring: ring.New(cfg), Table: p.table, Lost: func() { w.lost++ }, Patience: w.patience, Returning: p.returning, Fault: p.table.fault,
 		Admit: func(e *wire.Entry) bool { return string(e.GetRecord().GetSignature()) != forged },
 	})
 	if err != nil {
@@ -286,6 +300,11 @@ func (w *world) settled() error {
 	if i := slices.IndexFunc(w.peers, func(p *simPeer) bool { return p.leaving }); i >= 0 {
 		return fmt.Errorf("peer %d has not left", i)
 	}
+	for _, p := range w.live() {
+		if p.aside && p.fault() == nil || p.aside && len(p.claimable()) > 0 {
+			return fmt.Errorf("peer %d is aside, with the fault %v and titles to %q", p.number, p.fault(), p.claimable())
+		}
+	}
 	peers := w.inOrder()
 	n, total, heaviest := len(peers), 0, 0
 	for i, p := range peers {
@@ -301,10 +320,13 @@ func (w *world) settled() error {
 		if !stats.Whole || !slices.Equal(p.held, p.ring.Owned()) {
 			return fmt.Errorf("peer %d owns %q and has the title to %q", p.number, p.ring.Owned(), p.held)
 		}
-		var backed ring.Spans
-		for _, b := range p.backings {
-			backed = backed.With(b.spans...)
+		if len(p.claims) > 0 {
+			return fmt.Errorf("peer %d still claims %q", p.number, p.claims)
 		}
+		if absent := p.absent(); len(absent) > 0 {
+			return fmt.Errorf("peer %d still waits for %q", p.number, absent)
+		}
+		backed := p.backed()
 		reach := p.ring.Reach(DefaultHolders)
 		if due := reach.Without(p.held...); len(p.held) > 0 && !slices.Equal(backed, due) {
 			return fmt.Errorf("peer %d backs %q, not %q", p.number, backed, due)
@@ -356,12 +378,10 @@ func (w *world) String() string {
 		return list
 	}
 	for _, p := range w.inOrder() {
-		fmt.Fprintf(&b, "peer %d at %.24q: %+v, ahead %v, behind %v, gap %.24q, dormant %.24q\n",
-			p.number, p.position(), p.Stats(), numbers(p.ring.Successors()), numbers(p.ring.Predecessors()), p.gap, p.dormant)
-		for _, w := range p.witnesses {
-			if !w.isBack && len(p.dormant) > 0 {
-				fmt.Fprintf(&b, "\twaits for peer %d\n", memnet.Number(w.id))
-			}
+		fmt.Fprintf(&b, "peer %d at %.24q: %+v, ahead %v, behind %v, gap %.24q, claims %.24q\n",
+			p.number, p.position(), p.Stats(), numbers(p.ring.Successors()), numbers(p.ring.Predecessors()), p.gap, p.claims)
+		for _, id := range p.absent() {
+			fmt.Fprintf(&b, "\twaits for peer %d\n", memnet.Number(id))
 		}
 	}
 	return b.String()

@@ -97,7 +97,7 @@ func (r *Ring) handleMove(move *wire.Move) {
 // stay the same peers, and only their positions have to be asked for.
 func (r *Ring) jump() {
 	move := r.planned
-	if r.planned = nil; r.state != inside || move.GetMember().GetVersion() < r.self.version() {
+	if r.planned = nil; r.state != inside || move.GetMember().GetVersion() < r.self.Version() {
 		return
 	}
 	r.self = r.self.movedTo(string(move.GetMember().GetPosition()), move.GetMember().GetVersion())

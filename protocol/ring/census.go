@@ -174,8 +174,8 @@ func (r *Ring) announce(c *census, positions []string, at time.Time) {
 	var plan []Member
 	step := 1 + r.env.Rand.Uint64N(1<<16) // two leaders give out different versions
 	for i, t := range c.tallies {
-		if positions[i] != "" && validPosition(positions[i]) && t.version() < maxVersion {
-			plan = append(plan, t.movedTo(positions[i], t.version()+step))
+		if positions[i] != "" && validPosition(positions[i]) && t.Version() < maxVersion {
+			plan = append(plan, t.movedTo(positions[i], t.Version()+step))
 		}
 	}
 	n := len(plan)

@@ -87,6 +87,9 @@ func (r *Ring) heard(from protocol.PeerID, m *wire.Ring) {
 		r.unbar(c)
 	}
 	r.update(m.GetSender())
+	if m.GetEarlier() == nil {
+		r.warnOfEarlier(m.GetSender())
+	}
 }
 
 // Suspect has a silent peer pinged, and dropped if it stays silent for two
@@ -154,7 +157,7 @@ func (r *Ring) retryContacts() {
 			r.unbar(c)
 		}
 		if c.next <= r.steps {
-			if r.state == inside {
+			if r.state != outside {
 				c.wait = min(2*c.wait, max(retrySteps, age/retryShare))
 			}
 			c.next = r.steps + c.wait
@@ -169,6 +172,10 @@ func (r *Ring) retryContacts() {
 func (r *Ring) tryContact(id protocol.PeerID) {
 	if r.state == outside {
 		r.join(id)
+		return
+	}
+	if r.state == aside {
+		r.copyView(id)
 		return
 	}
 	r.locateFrom(id, r.self.Position, func(owner Owner, found bool) {

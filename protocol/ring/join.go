@@ -51,6 +51,12 @@ func (r *Ring) join(through protocol.PeerID) {
 	r.call(through, r.thrice, &wire.Ring{}, func(answer *wire.Ring) {
 		switch {
 		case answer == nil || r.joining != j || j.busy:
+		case answer.GetSender() == nil && len(answer.GetSurvey().GetMembers()) > 0:
+			// There is a ring, so this peer must not found another.
+			members := answer.GetSurvey().GetMembers()
+			if id := r.member(members[r.env.Rand.IntN(len(members))]).ID; id != r.env.Self {
+				r.addContact(id, 0)
+			}
 		case answer.GetSender() == nil:
 			r.metNewcomer(through)
 		case r.cfg.Position != "":

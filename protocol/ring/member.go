@@ -27,7 +27,8 @@ func Hash[S ~string](s S) string {
 // Born tells one process of a peer from the next.
 func (m Member) Born() uint64 { return m.wire.GetBorn() }
 
-func (m Member) version() uint64 { return m.wire.GetVersion() }
+// Version rises with each of its moves, and from each process to the next.
+func (m Member) Version() uint64 { return m.wire.GetVersion() }
 
 // is looks at the last byte first, since IDs begin alike.
 func (m *Member) is(id []byte) bool {
@@ -79,7 +80,7 @@ func (r *Ring) member(w *wire.Member) Member {
 	id := w.GetId()
 	for _, list := range [...][]Member{r.sides[ahead], r.sides[behind], r.fingers} {
 		for i := range list {
-			if m := &list[i]; m.wire == w || m.is(id) && m.version() >= w.GetVersion() {
+			if m := &list[i]; m.wire == w || m.is(id) && m.Version() >= w.GetVersion() {
 				return *m
 			}
 		}

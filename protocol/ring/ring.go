@@ -66,6 +66,9 @@ type Config struct {
 	// Addrs returns where this peer can be dialled, and Learn is told that of others.
 	Addrs func() [][]byte
 	Learn func(id protocol.PeerID, addrs [][]byte)
+	// Connected lists the peers that the transport is in touch with. A peer that
+	// has stepped aside finds the ring through them if its members change.
+	Connected func() []protocol.PeerID
 }
 
 // Records is what a ring divides among its peers.
@@ -81,8 +84,9 @@ type Records interface {
 type state int
 
 const (
-	outside state = iota
+	outside state = iota // it has yet to join
 	inside
+	aside // it uses the ring without being a member, until it rejoins
 	left
 )
 
@@ -101,6 +105,8 @@ type Ring struct {
 	self    Member
 	founded bool
 	steps   int
+	// outlived is set once other peers' word has raised self's born.
+	outlived bool
 
 	views
 	failures
@@ -149,7 +155,7 @@ func (r *Ring) Resume(position string) {
 	}
 	r.Readdress()
 	r.state, r.joining = inside, nil
-	r.self = r.self.movedTo(position, r.self.version()+1)
+	r.self = r.self.movedTo(position, r.self.Version()+1)
 	r.changed(true)
 }
 
@@ -159,7 +165,7 @@ func (r *Ring) Readdress() {
 		return
 	}
 	addrs := r.cfg.Addrs()
-	r.self = r.self.movedTo(r.self.Position, r.self.version()+1)
+	r.self = r.self.movedTo(r.self.Position, r.self.Version()+1)
 	if r.self.wire.Addrs = addrs[:min(len(addrs), wire.MaxMemberAddrs)]; r.state == inside {
 		r.changed(true)
 	}
@@ -244,6 +250,9 @@ func (r *Ring) tick() {
 		r.tendFingers()
 		r.balance()
 	}
+	if r.state == aside {
+		r.keepInTouch()
+	}
 }
 
 // Handle takes in a message; those of other protocols and rings are ignored.
@@ -268,14 +277,20 @@ func (r *Ring) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 		r.send(from, bye())
 	case m.GetView() != nil && from != r.env.Self:
 		r.handleView(from, m)
+	case m.GetEarlier() != nil && r.state == inside:
+		r.correctSelf(m.GetEarlier())
 	case m.GetLoad() != nil:
 		r.handleLoad(from, m.GetLoad())
 	}
 }
 
-// answer serves a call. From outside the ring every answer is empty.
+// answer serves a call. From outside the ring every answer is empty, but that a
+// peer which has stepped aside names the members, for a newcomer to join through.
 func (r *Ring) answer(from protocol.PeerID, m *wire.Ring) {
 	reply := &wire.Ring{Call: m.GetCall(), Answer: true}
+	if r.state == aside {
+		reply.Body = r.answerSurvey(nil)
+	}
 	if r.state == inside {
 		switch b := m.GetBody().(type) {
 		case *wire.Ring_Finger:

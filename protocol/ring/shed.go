@@ -52,7 +52,7 @@ func (r *Ring) shed() {
 	}
 	if _, settled := r.records.Load(); settled {
 		if key, found := r.records.KeyAt(excess); found {
-			r.moveTo(key, r.self.version()+1)
+			r.moveTo(key, r.self.Version()+1)
 		}
 	}
 }

@@ -142,8 +142,19 @@ func (r *Ring) stabilise() {
 
 func (r *Ring) handleView(from protocol.PeerID, m *wire.Ring) {
 	v := m.GetView()
+	if seen := v.GetSeen(); seen > r.stamp && seen < maxVersion {
+		// The sender has a view from an earlier process with a faster clock, and
+		// would pass over all of this one's as older.
+		r.stamp = seen
+		r.changed(true)
+	}
 	if m.GetSender() != nil {
-		r.correctSelf(v)
+		for _, w := range v.GetSuccessors() {
+			r.correctSelf(w)
+		}
+		for _, w := range v.GetPredecessors() {
+			r.correctSelf(w)
+		}
 		r.takeView(r.member(m.GetSender()), v)
 	}
 	for s := range r.links {
@@ -246,24 +257,50 @@ func (r *Ring) greet(id protocol.PeerID) {
 	r.sendView(id, true)
 }
 
-// correctSelf deals with a view that has this peer at a later version than its
-// own: a Move that it missed, or an earlier process with a faster clock.
-func (r *Ring) correctSelf(v *wire.View) {
-	for _, list := range [2][]*wire.Member{v.GetSuccessors(), v.GetPredecessors()} {
-		for _, w := range list {
-			switch {
-			case string(w.GetId()) != string(r.env.Self) || w.GetVersion() <= r.self.version() || w.GetVersion() >= maxVersion:
-			case w.GetBorn() == r.self.wire.GetBorn() && r.cfg.Balance == Quantiles:
-				r.moveTo(string(w.GetPosition()), w.GetVersion())
-			default:
-				r.moveTo(r.self.Position, w.GetVersion()+1)
-			}
+// correctSelf deals with word of this peer at a later version than its own: a
+// Move that it missed, or an earlier process with a faster clock.
+func (r *Ring) correctSelf(w *wire.Member) {
+	switch {
+	case string(w.GetId()) != string(r.env.Self) || w.GetVersion() <= r.self.Version() || w.GetVersion() >= maxVersion:
+	case w.GetBorn() == r.self.Born() && r.cfg.Balance == Quantiles:
+		r.moveTo(string(w.GetPosition()), w.GetVersion())
+	case w.GetBorn() > r.self.Born() && !r.outlived:
+		// Only once, or two peers with one identity would take turns for ever.
+		r.outlived = true
+		r.Outlive(w.GetVersion())
+	default:
+		r.moveTo(r.self.Position, w.GetVersion()+1)
+	}
+}
+
+// warnOfEarlier tells a peer that its word is passed over for that of another of
+// its processes, as after a restore with an earlier clock.
+func (r *Ring) warnOfEarlier(w *wire.Member) {
+	for m := range r.known {
+		if m.is(w.GetId()) && m.Version() > w.GetVersion() && m.Born() != w.GetBorn() {
+			r.send(m.ID, &wire.Ring{Body: &wire.Ring_Earlier{Earlier: m.wire}})
+			return
 		}
 	}
 }
 
 // maxVersion leaves room to count on from any version that a peer is talked into.
 const maxVersion = 1<<63 - 1<<48
+
+// Outlive makes this peer a later process than one that reached the given
+// version. The wall clock, from which born starts, may have gone back since.
+func (r *Ring) Outlive(version uint64) {
+	if version < r.self.Born() || version >= maxVersion {
+		return
+	}
+	born := max(version, r.self.Version()) + 1
+	r.self = r.self.movedTo(r.self.Position, born)
+	r.self.wire.Born = born
+	// The earlier process counted its stamps from near here. Meeting one of them
+	// would have a neighbour take its old view for the present one.
+	r.stamp = max(r.stamp, born) + uint64(r.env.Rand.Uint32())
+	r.changed(true)
+}
 
 func (r *Ring) moveTo(position string, version uint64) {
 	r.self = r.self.movedTo(position, version)
@@ -275,7 +312,7 @@ func (r *Ring) moveTo(position string, version uint64) {
 func (r *Ring) update(w *wire.Member) {
 	var m Member
 	for i, finger := range r.fingers {
-		if finger.is(w.GetId()) && finger.version() < w.GetVersion() {
+		if finger.is(w.GetId()) && finger.Version() < w.GetVersion() {
 			m = r.member(w)
 			r.fingers[i] = m
 		}
@@ -283,7 +320,7 @@ func (r *Ring) update(w *wire.Member) {
 	moved := false
 	for s, list := range r.sides {
 		for i := range list {
-			if list[i].is(w.GetId()) && list[i].version() < w.GetVersion() {
+			if list[i].is(w.GetId()) && list[i].Version() < w.GetVersion() {
 				if m.wire == nil {
 					m = r.member(w)
 				}

@@ -12,16 +12,20 @@ const (
 	MaxSignatureBytes = 128
 	MaxEntries        = 256 // in one message
 	MaxTitles         = 64  // in one Result
+	MaxClaims         = 16  // spans in each list of a roll call's answer
+	MaxAbsent         = 32  // peers in one message
 )
 
 func (m *Catalog) valid() bool {
 	switch b := m.GetBody().(type) {
 	case *Catalog_Result:
-		return validEntries(b.Result.GetEntries()) && validBound(b.Result.GetNext()) && all(b.Result.GetTitles(), MaxTitles, (*Span).valid)
+		return validEntries(b.Result.GetEntries()) && validBound(b.Result.GetNext()) && all(b.Result.GetTitles(), MaxTitles, (*Span).valid) &&
+			all(b.Result.GetClaims(), MaxClaims, (*Span).valid) && all(b.Result.GetInUse(), MaxClaims, (*Span).valid) &&
+			validIDs(b.Result.GetAbsent(), MaxAbsent)
 	case *Catalog_Put:
 		return validEntries(b.Put.GetEntries())
 	case *Catalog_Sync:
-		return b.Sync.GetSpan().valid() && validEntries(b.Sync.GetEntries())
+		return b.Sync.GetSpan().valid() && validEntries(b.Sync.GetEntries()) && validIDs(b.Sync.GetAbsent(), MaxAbsent)
 	case *Catalog_List:
 		return b.List.GetSpan().valid() && b.List.GetLimit() <= MaxEntries && b.List.GetFold() <= MaxKeyBytes
 	}

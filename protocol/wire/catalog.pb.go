@@ -336,6 +336,7 @@ type Catalog struct {
 	//	*Catalog_List
 	//	*Catalog_Check
 	//	*Catalog_Lost
+	//	*Catalog_Retire
 	Body          isCatalog_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -446,6 +447,15 @@ func (x *Catalog) GetLost() *Lost {
 	return nil
 }
 
+func (x *Catalog) GetRetire() *Retire {
+	if x != nil {
+		if x, ok := x.Body.(*Catalog_Retire); ok {
+			return x.Retire
+		}
+	}
+	return nil
+}
+
 type isCatalog_Body interface {
 	isCatalog_Body()
 }
@@ -474,6 +484,10 @@ type Catalog_Lost struct {
 	Lost *Lost `protobuf:"bytes,8,opt,name=lost,proto3,oneof"`
 }
 
+type Catalog_Retire struct {
+	Retire *Retire `protobuf:"bytes,9,opt,name=retire,proto3,oneof"`
+}
+
 func (*Catalog_Result) isCatalog_Body() {}
 
 func (*Catalog_Put) isCatalog_Body() {}
@@ -485,6 +499,8 @@ func (*Catalog_List) isCatalog_Body() {}
 func (*Catalog_Check) isCatalog_Body() {}
 
 func (*Catalog_Lost) isCatalog_Body() {}
+
+func (*Catalog_Retire) isCatalog_Body() {}
 
 // Put stores entries.
 type Put struct {
@@ -549,6 +565,8 @@ type Sync struct {
 	Digest        uint64                 `protobuf:"fixed64,5,opt,name=digest,proto3" json:"digest,omitempty"`
 	Listed        bool                   `protobuf:"varint,6,opt,name=listed,proto3" json:"listed,omitempty"` // entries are all that the sender has there
 	Entries       []*Entry               `protobuf:"bytes,7,rep,name=entries,proto3" json:"entries,omitempty"`
+	Lost          bool                   `protobuf:"varint,8,opt,name=lost,proto3" json:"lost,omitempty"`    // nobody has the span's title, so its new owner need not wait for one
+	Absent        [][]byte               `protobuf:"bytes,9,rep,name=absent,proto3" json:"absent,omitempty"` // with lost: the peers whose return the span waits for
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -632,12 +650,28 @@ func (x *Sync) GetEntries() []*Entry {
 	return nil
 }
 
+func (x *Sync) GetLost() bool {
+	if x != nil {
+		return x.Lost
+	}
+	return false
+}
+
+func (x *Sync) GetAbsent() [][]byte {
+	if x != nil {
+		return x.Absent
+	}
+	return nil
+}
+
 // List reads the live entries at the start of a span from their owner.
 type List struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Span          *Span                  `protobuf:"bytes,1,opt,name=span,proto3" json:"span,omitempty"`
 	Limit         uint32                 `protobuf:"varint,2,opt,name=limit,proto3" json:"limit,omitempty"`
-	Fold          *uint32                `protobuf:"varint,3,opt,name=fold,proto3,oneof" json:"fold,omitempty"` // keys with a slash past this many bytes give one entry per folder
+	Fold          *uint32                `protobuf:"varint,3,opt,name=fold,proto3,oneof" json:"fold,omitempty"`                         // keys with a slash past this many bytes give one entry per folder
+	Probe         bool                   `protobuf:"varint,4,opt,name=probe,proto3" json:"probe,omitempty"`                             // asks only whether the span is whole, and for no entries
+	AcceptLoss    bool                   `protobuf:"varint,5,opt,name=accept_loss,json=acceptLoss,proto3" json:"accept_loss,omitempty"` // with probe: the operator says that the absent peers are gone for good
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -693,9 +727,24 @@ func (x *List) GetFold() uint32 {
 	return 0
 }
 
+func (x *List) GetProbe() bool {
+	if x != nil {
+		return x.Probe
+	}
+	return false
+}
+
+func (x *List) GetAcceptLoss() bool {
+	if x != nil {
+		return x.AcceptLoss
+	}
+	return false
+}
+
 // Check asks a peer which titles the sender should go on backing.
 type Check struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
+	RollCall      bool                   `protobuf:"varint,1,opt,name=roll_call,json=rollCall,proto3" json:"roll_call,omitempty"` // asks instead what the receiver knows of titles that nobody holds
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -730,6 +779,50 @@ func (*Check) Descriptor() ([]byte, []int) {
 	return file_catalog_proto_rawDescGZIP(), []int{7}
 }
 
+func (x *Check) GetRollCall() bool {
+	if x != nil {
+		return x.RollCall
+	}
+	return false
+}
+
+// Retire says that the sender leaves for good, so that no title waits for its return.
+type Retire struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Retire) Reset() {
+	*x = Retire{}
+	mi := &file_catalog_proto_msgTypes[8]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Retire) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Retire) ProtoMessage() {}
+
+func (x *Retire) ProtoReflect() protoreflect.Message {
+	mi := &file_catalog_proto_msgTypes[8]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Retire.ProtoReflect.Descriptor instead.
+func (*Retire) Descriptor() ([]byte, []int) {
+	return file_catalog_proto_rawDescGZIP(), []int{8}
+}
+
 // Lost floods the ring: records are gone, so publishers should put theirs again.
 type Lost struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -739,7 +832,7 @@ type Lost struct {
 
 func (x *Lost) Reset() {
 	*x = Lost{}
-	mi := &file_catalog_proto_msgTypes[8]
+	mi := &file_catalog_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -751,7 +844,7 @@ func (x *Lost) String() string {
 func (*Lost) ProtoMessage() {}
 
 func (x *Lost) ProtoReflect() protoreflect.Message {
-	mi := &file_catalog_proto_msgTypes[8]
+	mi := &file_catalog_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -764,26 +857,30 @@ func (x *Lost) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Lost.ProtoReflect.Descriptor instead.
 func (*Lost) Descriptor() ([]byte, []int) {
-	return file_catalog_proto_rawDescGZIP(), []int{8}
+	return file_catalog_proto_rawDescGZIP(), []int{9}
 }
 
 // Result answers a call.
 type Result struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Status        Status                 `protobuf:"varint,1,opt,name=status,proto3,enum=peerd.wire.Status" json:"status,omitempty"`
-	Entries       []*Entry               `protobuf:"bytes,2,rep,name=entries,proto3" json:"entries,omitempty"` // List: those read; Sync: those that the sender lacks
-	Next          []byte                 `protobuf:"bytes,3,opt,name=next,proto3" json:"next,omitempty"`       // List: where to go on
-	Whole         bool                   `protobuf:"varint,4,opt,name=whole,proto3" json:"whole,omitempty"`    // List: nothing before next is missing
-	Keep          bool                   `protobuf:"varint,5,opt,name=keep,proto3" json:"keep,omitempty"`      // Sync: the sender is one of the span's backups
-	Born          uint64                 `protobuf:"varint,6,opt,name=born,proto3" json:"born,omitempty"`      // Check
-	Titles        []*Span                `protobuf:"bytes,7,rep,name=titles,proto3" json:"titles,omitempty"`   // Check
+	Entries       []*Entry               `protobuf:"bytes,2,rep,name=entries,proto3" json:"entries,omitempty"`          // List: those read; Sync: those that the sender lacks
+	Next          []byte                 `protobuf:"bytes,3,opt,name=next,proto3" json:"next,omitempty"`                // List: where to go on
+	Whole         bool                   `protobuf:"varint,4,opt,name=whole,proto3" json:"whole,omitempty"`             // List: nothing before next is missing
+	Keep          bool                   `protobuf:"varint,5,opt,name=keep,proto3" json:"keep,omitempty"`               // Sync: the sender is one of the span's backups
+	Born          uint64                 `protobuf:"varint,6,opt,name=born,proto3" json:"born,omitempty"`               // Check
+	Titles        []*Span                `protobuf:"bytes,7,rep,name=titles,proto3" json:"titles,omitempty"`            // Check
+	Claims        []*Span                `protobuf:"bytes,8,rep,name=claims,proto3" json:"claims,omitempty"`            // roll call: the titles that it held or backed before a restart
+	InUse         []*Span                `protobuf:"bytes,9,rep,name=in_use,json=inUse,proto3" json:"in_use,omitempty"` // roll call: what it owns, holds or backs now
+	Absent        [][]byte               `protobuf:"bytes,10,rep,name=absent,proto3" json:"absent,omitempty"`           // roll call: its neighbours that are away
+	Faulty        bool                   `protobuf:"varint,11,opt,name=faulty,proto3" json:"faulty,omitempty"`          // roll call: its table takes no entries
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Result) Reset() {
 	*x = Result{}
-	mi := &file_catalog_proto_msgTypes[9]
+	mi := &file_catalog_proto_msgTypes[10]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -795,7 +892,7 @@ func (x *Result) String() string {
 func (*Result) ProtoMessage() {}
 
 func (x *Result) ProtoReflect() protoreflect.Message {
-	mi := &file_catalog_proto_msgTypes[9]
+	mi := &file_catalog_proto_msgTypes[10]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -808,7 +905,7 @@ func (x *Result) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Result.ProtoReflect.Descriptor instead.
 func (*Result) Descriptor() ([]byte, []int) {
-	return file_catalog_proto_rawDescGZIP(), []int{9}
+	return file_catalog_proto_rawDescGZIP(), []int{10}
 }
 
 func (x *Result) GetStatus() Status {
@@ -860,19 +957,50 @@ func (x *Result) GetTitles() []*Span {
 	return nil
 }
 
+func (x *Result) GetClaims() []*Span {
+	if x != nil {
+		return x.Claims
+	}
+	return nil
+}
+
+func (x *Result) GetInUse() []*Span {
+	if x != nil {
+		return x.InUse
+	}
+	return nil
+}
+
+func (x *Result) GetAbsent() [][]byte {
+	if x != nil {
+		return x.Absent
+	}
+	return nil
+}
+
+func (x *Result) GetFaulty() bool {
+	if x != nil {
+		return x.Faulty
+	}
+	return false
+}
+
 // Memory is what a peer keeps of its place across a restart. It is never sent.
 type Memory struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Position      []byte                 `protobuf:"bytes,1,opt,name=position,proto3" json:"position,omitempty"`
-	Titles        []*Span                `protobuf:"bytes,2,rep,name=titles,proto3" json:"titles,omitempty"`
-	Backups       [][]byte               `protobuf:"bytes,3,rep,name=backups,proto3" json:"backups,omitempty"`
+	Titles        []*Span                `protobuf:"bytes,2,rep,name=titles,proto3" json:"titles,omitempty"`                      // held or backed
+	Backups       [][]byte               `protobuf:"bytes,3,rep,name=backups,proto3" json:"backups,omitempty"`                    // its neighbours; release 1 kept only the backups among them
+	Version       uint64                 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`                   // the latest that it had as a member
+	NeverMet      bool                   `protobuf:"varint,5,opt,name=never_met,json=neverMet,proto3" json:"never_met,omitempty"` // it has never had a neighbour
+	Forgotten     [][]byte               `protobuf:"bytes,6,rep,name=forgotten,proto3" json:"forgotten,omitempty"`                // the last neighbours that went, and were made up for
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Memory) Reset() {
 	*x = Memory{}
-	mi := &file_catalog_proto_msgTypes[10]
+	mi := &file_catalog_proto_msgTypes[11]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -884,7 +1012,7 @@ func (x *Memory) String() string {
 func (*Memory) ProtoMessage() {}
 
 func (x *Memory) ProtoReflect() protoreflect.Message {
-	mi := &file_catalog_proto_msgTypes[10]
+	mi := &file_catalog_proto_msgTypes[11]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -897,7 +1025,7 @@ func (x *Memory) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Memory.ProtoReflect.Descriptor instead.
 func (*Memory) Descriptor() ([]byte, []int) {
-	return file_catalog_proto_rawDescGZIP(), []int{10}
+	return file_catalog_proto_rawDescGZIP(), []int{11}
 }
 
 func (x *Memory) GetPosition() []byte {
@@ -921,6 +1049,27 @@ func (x *Memory) GetBackups() [][]byte {
 	return nil
 }
 
+func (x *Memory) GetVersion() uint64 {
+	if x != nil {
+		return x.Version
+	}
+	return 0
+}
+
+func (x *Memory) GetNeverMet() bool {
+	if x != nil {
+		return x.NeverMet
+	}
+	return false
+}
+
+func (x *Memory) GetForgotten() [][]byte {
+	if x != nil {
+		return x.Forgotten
+	}
+	return nil
+}
+
 // Publication is what a publisher keeps of one of its names. It is never sent.
 type Publication struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -933,7 +1082,7 @@ type Publication struct {
 
 func (x *Publication) Reset() {
 	*x = Publication{}
-	mi := &file_catalog_proto_msgTypes[11]
+	mi := &file_catalog_proto_msgTypes[12]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -945,7 +1094,7 @@ func (x *Publication) String() string {
 func (*Publication) ProtoMessage() {}
 
 func (x *Publication) ProtoReflect() protoreflect.Message {
-	mi := &file_catalog_proto_msgTypes[11]
+	mi := &file_catalog_proto_msgTypes[12]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -958,7 +1107,7 @@ func (x *Publication) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Publication.ProtoReflect.Descriptor instead.
 func (*Publication) Descriptor() ([]byte, []int) {
-	return file_catalog_proto_rawDescGZIP(), []int{11}
+	return file_catalog_proto_rawDescGZIP(), []int{12}
 }
 
 func (x *Publication) GetRecord() *Record {
@@ -1007,7 +1156,7 @@ const file_catalog_proto_rawDesc = "" +
 	"\x06record\x18\x02 \x01(\v2\x12.peerd.wire.RecordR\x06record\"*\n" +
 	"\x04Span\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\fR\x04from\x12\x0e\n" +
-	"\x02to\x18\x02 \x01(\fR\x02to\"\xb7\x02\n" +
+	"\x02to\x18\x02 \x01(\fR\x02to\"\xe5\x02\n" +
 	"\aCatalog\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\rR\binstance\x12\x12\n" +
 	"\x04call\x18\x02 \x01(\x04R\x04call\x12,\n" +
@@ -1016,11 +1165,12 @@ const file_catalog_proto_rawDesc = "" +
 	"\x04sync\x18\x05 \x01(\v2\x10.peerd.wire.SyncH\x00R\x04sync\x12&\n" +
 	"\x04list\x18\x06 \x01(\v2\x10.peerd.wire.ListH\x00R\x04list\x12)\n" +
 	"\x05check\x18\a \x01(\v2\x11.peerd.wire.CheckH\x00R\x05check\x12&\n" +
-	"\x04lost\x18\b \x01(\v2\x10.peerd.wire.LostH\x00R\x04lostB\x06\n" +
+	"\x04lost\x18\b \x01(\v2\x10.peerd.wire.LostH\x00R\x04lost\x12,\n" +
+	"\x06retire\x18\t \x01(\v2\x12.peerd.wire.RetireH\x00R\x06retireB\x06\n" +
 	"\x04body\"F\n" +
 	"\x03Put\x12+\n" +
 	"\aentries\x18\x01 \x03(\v2\x11.peerd.wire.EntryR\aentries\x12\x12\n" +
-	"\x04copy\x18\x02 \x01(\bR\x04copy\"\xc7\x01\n" +
+	"\x04copy\x18\x02 \x01(\bR\x04copy\"\xf3\x01\n" +
 	"\x04Sync\x12$\n" +
 	"\x04span\x18\x01 \x01(\v2\x10.peerd.wire.SpanR\x04span\x12\x12\n" +
 	"\x04copy\x18\x02 \x01(\bR\x04copy\x12\x14\n" +
@@ -1028,14 +1178,21 @@ const file_catalog_proto_rawDesc = "" +
 	"\x04born\x18\x04 \x01(\x04R\x04born\x12\x16\n" +
 	"\x06digest\x18\x05 \x01(\x06R\x06digest\x12\x16\n" +
 	"\x06listed\x18\x06 \x01(\bR\x06listed\x12+\n" +
-	"\aentries\x18\a \x03(\v2\x11.peerd.wire.EntryR\aentries\"d\n" +
+	"\aentries\x18\a \x03(\v2\x11.peerd.wire.EntryR\aentries\x12\x12\n" +
+	"\x04lost\x18\b \x01(\bR\x04lost\x12\x16\n" +
+	"\x06absent\x18\t \x03(\fR\x06absent\"\x9b\x01\n" +
 	"\x04List\x12$\n" +
 	"\x04span\x18\x01 \x01(\v2\x10.peerd.wire.SpanR\x04span\x12\x14\n" +
 	"\x05limit\x18\x02 \x01(\rR\x05limit\x12\x17\n" +
-	"\x04fold\x18\x03 \x01(\rH\x00R\x04fold\x88\x01\x01B\a\n" +
-	"\x05_fold\"\a\n" +
-	"\x05Check\"\x06\n" +
-	"\x04Lost\"\xdd\x01\n" +
+	"\x04fold\x18\x03 \x01(\rH\x00R\x04fold\x88\x01\x01\x12\x14\n" +
+	"\x05probe\x18\x04 \x01(\bR\x05probe\x12\x1f\n" +
+	"\vaccept_loss\x18\x05 \x01(\bR\n" +
+	"acceptLossB\a\n" +
+	"\x05_fold\"$\n" +
+	"\x05Check\x12\x1b\n" +
+	"\troll_call\x18\x01 \x01(\bR\brollCall\"\b\n" +
+	"\x06Retire\"\x06\n" +
+	"\x04Lost\"\xe0\x02\n" +
 	"\x06Result\x12*\n" +
 	"\x06status\x18\x01 \x01(\x0e2\x12.peerd.wire.StatusR\x06status\x12+\n" +
 	"\aentries\x18\x02 \x03(\v2\x11.peerd.wire.EntryR\aentries\x12\x12\n" +
@@ -1043,11 +1200,19 @@ const file_catalog_proto_rawDesc = "" +
 	"\x05whole\x18\x04 \x01(\bR\x05whole\x12\x12\n" +
 	"\x04keep\x18\x05 \x01(\bR\x04keep\x12\x12\n" +
 	"\x04born\x18\x06 \x01(\x04R\x04born\x12(\n" +
-	"\x06titles\x18\a \x03(\v2\x10.peerd.wire.SpanR\x06titles\"h\n" +
+	"\x06titles\x18\a \x03(\v2\x10.peerd.wire.SpanR\x06titles\x12(\n" +
+	"\x06claims\x18\b \x03(\v2\x10.peerd.wire.SpanR\x06claims\x12'\n" +
+	"\x06in_use\x18\t \x03(\v2\x10.peerd.wire.SpanR\x05inUse\x12\x16\n" +
+	"\x06absent\x18\n" +
+	" \x03(\fR\x06absent\x12\x16\n" +
+	"\x06faulty\x18\v \x01(\bR\x06faulty\"\xbd\x01\n" +
 	"\x06Memory\x12\x1a\n" +
 	"\bposition\x18\x01 \x01(\fR\bposition\x12(\n" +
 	"\x06titles\x18\x02 \x03(\v2\x10.peerd.wire.SpanR\x06titles\x12\x18\n" +
-	"\abackups\x18\x03 \x03(\fR\abackups\"\x83\x01\n" +
+	"\abackups\x18\x03 \x03(\fR\abackups\x12\x18\n" +
+	"\aversion\x18\x04 \x01(\x04R\aversion\x12\x1b\n" +
+	"\tnever_met\x18\x05 \x01(\bR\bneverMet\x12\x1c\n" +
+	"\tforgotten\x18\x06 \x03(\fR\tforgotten\"\x83\x01\n" +
 	"\vPublication\x12*\n" +
 	"\x06record\x18\x01 \x01(\v2\x12.peerd.wire.RecordR\x06record\x12\x18\n" +
 	"\aindexed\x18\x02 \x01(\bR\aindexed\x12.\n" +
@@ -1074,7 +1239,7 @@ func file_catalog_proto_rawDescGZIP() []byte {
 }
 
 var file_catalog_proto_enumTypes = make([]protoimpl.EnumInfo, 1)
-var file_catalog_proto_msgTypes = make([]protoimpl.MessageInfo, 12)
+var file_catalog_proto_msgTypes = make([]protoimpl.MessageInfo, 13)
 var file_catalog_proto_goTypes = []any{
 	(Status)(0),         // 0: peerd.wire.Status
 	(*Record)(nil),      // 1: peerd.wire.Record
@@ -1085,34 +1250,38 @@ var file_catalog_proto_goTypes = []any{
 	(*Sync)(nil),        // 6: peerd.wire.Sync
 	(*List)(nil),        // 7: peerd.wire.List
 	(*Check)(nil),       // 8: peerd.wire.Check
-	(*Lost)(nil),        // 9: peerd.wire.Lost
-	(*Result)(nil),      // 10: peerd.wire.Result
-	(*Memory)(nil),      // 11: peerd.wire.Memory
-	(*Publication)(nil), // 12: peerd.wire.Publication
+	(*Retire)(nil),      // 9: peerd.wire.Retire
+	(*Lost)(nil),        // 10: peerd.wire.Lost
+	(*Result)(nil),      // 11: peerd.wire.Result
+	(*Memory)(nil),      // 12: peerd.wire.Memory
+	(*Publication)(nil), // 13: peerd.wire.Publication
 }
 var file_catalog_proto_depIdxs = []int32{
 	1,  // 0: peerd.wire.Entry.record:type_name -> peerd.wire.Record
-	10, // 1: peerd.wire.Catalog.result:type_name -> peerd.wire.Result
+	11, // 1: peerd.wire.Catalog.result:type_name -> peerd.wire.Result
 	5,  // 2: peerd.wire.Catalog.put:type_name -> peerd.wire.Put
 	6,  // 3: peerd.wire.Catalog.sync:type_name -> peerd.wire.Sync
 	7,  // 4: peerd.wire.Catalog.list:type_name -> peerd.wire.List
 	8,  // 5: peerd.wire.Catalog.check:type_name -> peerd.wire.Check
-	9,  // 6: peerd.wire.Catalog.lost:type_name -> peerd.wire.Lost
-	2,  // 7: peerd.wire.Put.entries:type_name -> peerd.wire.Entry
-	3,  // 8: peerd.wire.Sync.span:type_name -> peerd.wire.Span
-	2,  // 9: peerd.wire.Sync.entries:type_name -> peerd.wire.Entry
-	3,  // 10: peerd.wire.List.span:type_name -> peerd.wire.Span
-	0,  // 11: peerd.wire.Result.status:type_name -> peerd.wire.Status
-	2,  // 12: peerd.wire.Result.entries:type_name -> peerd.wire.Entry
-	3,  // 13: peerd.wire.Result.titles:type_name -> peerd.wire.Span
-	3,  // 14: peerd.wire.Memory.titles:type_name -> peerd.wire.Span
-	1,  // 15: peerd.wire.Publication.record:type_name -> peerd.wire.Record
-	1,  // 16: peerd.wire.Publication.replaced:type_name -> peerd.wire.Record
-	17, // [17:17] is the sub-list for method output_type
-	17, // [17:17] is the sub-list for method input_type
-	17, // [17:17] is the sub-list for extension type_name
-	17, // [17:17] is the sub-list for extension extendee
-	0,  // [0:17] is the sub-list for field type_name
+	10, // 6: peerd.wire.Catalog.lost:type_name -> peerd.wire.Lost
+	9,  // 7: peerd.wire.Catalog.retire:type_name -> peerd.wire.Retire
+	2,  // 8: peerd.wire.Put.entries:type_name -> peerd.wire.Entry
+	3,  // 9: peerd.wire.Sync.span:type_name -> peerd.wire.Span
+	2,  // 10: peerd.wire.Sync.entries:type_name -> peerd.wire.Entry
+	3,  // 11: peerd.wire.List.span:type_name -> peerd.wire.Span
+	0,  // 12: peerd.wire.Result.status:type_name -> peerd.wire.Status
+	2,  // 13: peerd.wire.Result.entries:type_name -> peerd.wire.Entry
+	3,  // 14: peerd.wire.Result.titles:type_name -> peerd.wire.Span
+	3,  // 15: peerd.wire.Result.claims:type_name -> peerd.wire.Span
+	3,  // 16: peerd.wire.Result.in_use:type_name -> peerd.wire.Span
+	3,  // 17: peerd.wire.Memory.titles:type_name -> peerd.wire.Span
+	1,  // 18: peerd.wire.Publication.record:type_name -> peerd.wire.Record
+	1,  // 19: peerd.wire.Publication.replaced:type_name -> peerd.wire.Record
+	20, // [20:20] is the sub-list for method output_type
+	20, // [20:20] is the sub-list for method input_type
+	20, // [20:20] is the sub-list for extension type_name
+	20, // [20:20] is the sub-list for extension extendee
+	0,  // [0:20] is the sub-list for field type_name
 }
 
 func init() { file_catalog_proto_init() }
@@ -1127,6 +1296,7 @@ func file_catalog_proto_init() {
 		(*Catalog_List)(nil),
 		(*Catalog_Check)(nil),
 		(*Catalog_Lost)(nil),
+		(*Catalog_Retire)(nil),
 	}
 	file_catalog_proto_msgTypes[6].OneofWrappers = []any{}
 	type x struct{}
@@ -1135,7 +1305,7 @@ func file_catalog_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_catalog_proto_rawDesc), len(file_catalog_proto_rawDesc)),
 			NumEnums:      1,
-			NumMessages:   12,
+			NumMessages:   13,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

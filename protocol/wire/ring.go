@@ -50,6 +50,8 @@ func (m *Ring) valid() bool {
 	case *Ring_Move:
 		return b.Move.GetMember().valid() && b.Move.GetDelayMillis() <= MaxMoveDelayMs &&
 			all(b.Move.GetSuccessors(), MaxSide, (*Member).valid) && all(b.Move.GetPredecessors(), MaxSide, (*Member).valid)
+	case *Ring_Earlier:
+		return b.Earlier.valid()
 	case *Ring_Load:
 		return b.Load.GetRecords() <= MaxLoad
 	}

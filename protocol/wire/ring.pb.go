@@ -82,7 +82,7 @@ type Member struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            []byte                 `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
 	Position      []byte                 `protobuf:"bytes,2,opt,name=position,proto3" json:"position,omitempty"`
-	Born          uint64                 `protobuf:"varint,3,opt,name=born,proto3" json:"born,omitempty"`       // when its process started, in Unix nanoseconds
+	Born          uint64                 `protobuf:"varint,3,opt,name=born,proto3" json:"born,omitempty"`       // when its process started, in Unix nanoseconds, or above any earlier version
 	Version       uint64                 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"` // starts at born and rises with each move
 	Addrs         [][]byte               `protobuf:"bytes,5,rep,name=addrs,proto3" json:"addrs,omitempty"`      // binary multiaddrs
 	unknownFields protoimpl.UnknownFields
@@ -175,6 +175,7 @@ type Ring struct {
 	//	*Ring_Move
 	//	*Ring_Load
 	//	*Ring_Near
+	//	*Ring_Earlier
 	Body          isRing_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -353,6 +354,15 @@ func (x *Ring) GetNear() *Near {
 	return nil
 }
 
+func (x *Ring) GetEarlier() *Member {
+	if x != nil {
+		if x, ok := x.Body.(*Ring_Earlier); ok {
+			return x.Earlier
+		}
+	}
+	return nil
+}
+
 type isRing_Body interface {
 	isRing_Body()
 }
@@ -405,6 +415,10 @@ type Ring_Near struct {
 	Near *Near `protobuf:"bytes,16,opt,name=near,proto3,oneof"`
 }
 
+type Ring_Earlier struct {
+	Earlier *Member `protobuf:"bytes,17,opt,name=earlier,proto3,oneof"` // another process of the receiver, known at a later version than its own
+}
+
 func (*Ring_View) isRing_Body() {}
 
 func (*Ring_Bye) isRing_Body() {}
@@ -428,6 +442,8 @@ func (*Ring_Move) isRing_Body() {}
 func (*Ring_Load) isRing_Body() {}
 
 func (*Ring_Near) isRing_Body() {}
+
+func (*Ring_Earlier) isRing_Body() {}
 
 // View tells a peer whom the sender has on each side, nearest first.
 type View struct {
@@ -1096,7 +1112,7 @@ const file_ring_proto_rawDesc = "" +
 	"\bposition\x18\x02 \x01(\fR\bposition\x12\x12\n" +
 	"\x04born\x18\x03 \x01(\x04R\x04born\x12\x18\n" +
 	"\aversion\x18\x04 \x01(\x04R\aversion\x12\x14\n" +
-	"\x05addrs\x18\x05 \x03(\fR\x05addrs\"\xfd\x04\n" +
+	"\x05addrs\x18\x05 \x03(\fR\x05addrs\"\xad\x05\n" +
 	"\x04Ring\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\rR\binstance\x12\x12\n" +
 	"\x04call\x18\x02 \x01(\x04R\x04call\x12\x16\n" +
@@ -1114,7 +1130,8 @@ const file_ring_proto_rawDesc = "" +
 	"\x04cuts\x18\r \x01(\v2\x10.peerd.wire.CutsH\x00R\x04cuts\x12&\n" +
 	"\x04move\x18\x0e \x01(\v2\x10.peerd.wire.MoveH\x00R\x04move\x12&\n" +
 	"\x04load\x18\x0f \x01(\v2\x10.peerd.wire.LoadH\x00R\x04load\x12&\n" +
-	"\x04near\x18\x10 \x01(\v2\x10.peerd.wire.NearH\x00R\x04nearB\x06\n" +
+	"\x04near\x18\x10 \x01(\v2\x10.peerd.wire.NearH\x00R\x04near\x12.\n" +
+	"\aearlier\x18\x11 \x01(\v2\x12.peerd.wire.MemberH\x00R\aearlierB\x06\n" +
 	"\x04body\"\xae\x01\n" +
 	"\x04View\x12\x14\n" +
 	"\x05stamp\x18\x01 \x01(\x04R\x05stamp\x12\x12\n" +
@@ -1203,19 +1220,20 @@ var file_ring_proto_depIdxs = []int32{
 	13, // 10: peerd.wire.Ring.move:type_name -> peerd.wire.Move
 	14, // 11: peerd.wire.Ring.load:type_name -> peerd.wire.Load
 	10, // 12: peerd.wire.Ring.near:type_name -> peerd.wire.Near
-	1,  // 13: peerd.wire.View.successors:type_name -> peerd.wire.Member
-	1,  // 14: peerd.wire.View.predecessors:type_name -> peerd.wire.Member
-	1,  // 15: peerd.wire.Finger.member:type_name -> peerd.wire.Member
-	1,  // 16: peerd.wire.Find.origin:type_name -> peerd.wire.Member
-	1,  // 17: peerd.wire.Survey.members:type_name -> peerd.wire.Member
-	1,  // 18: peerd.wire.Move.member:type_name -> peerd.wire.Member
-	1,  // 19: peerd.wire.Move.successors:type_name -> peerd.wire.Member
-	1,  // 20: peerd.wire.Move.predecessors:type_name -> peerd.wire.Member
-	21, // [21:21] is the sub-list for method output_type
-	21, // [21:21] is the sub-list for method input_type
-	21, // [21:21] is the sub-list for extension type_name
-	21, // [21:21] is the sub-list for extension extendee
-	0,  // [0:21] is the sub-list for field type_name
+	1,  // 13: peerd.wire.Ring.earlier:type_name -> peerd.wire.Member
+	1,  // 14: peerd.wire.View.successors:type_name -> peerd.wire.Member
+	1,  // 15: peerd.wire.View.predecessors:type_name -> peerd.wire.Member
+	1,  // 16: peerd.wire.Finger.member:type_name -> peerd.wire.Member
+	1,  // 17: peerd.wire.Find.origin:type_name -> peerd.wire.Member
+	1,  // 18: peerd.wire.Survey.members:type_name -> peerd.wire.Member
+	1,  // 19: peerd.wire.Move.member:type_name -> peerd.wire.Member
+	1,  // 20: peerd.wire.Move.successors:type_name -> peerd.wire.Member
+	1,  // 21: peerd.wire.Move.predecessors:type_name -> peerd.wire.Member
+	22, // [22:22] is the sub-list for method output_type
+	22, // [22:22] is the sub-list for method input_type
+	22, // [22:22] is the sub-list for extension type_name
+	22, // [22:22] is the sub-list for extension extendee
+	0,  // [0:22] is the sub-list for field type_name
 }
 
 func init() { file_ring_proto_init() }
@@ -1236,6 +1254,7 @@ func file_ring_proto_init() {
 		(*Ring_Move)(nil),
 		(*Ring_Load)(nil),
 		(*Ring_Near)(nil),
+		(*Ring_Earlier)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

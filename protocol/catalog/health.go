@@ -1,0 +1,178 @@
+package catalog
+
+import (
+	"cmp"
+	"errors"
+	"time"
+
+	"peerd/protocol/ring/call"
+	"peerd/protocol/wire"
+)
+
+const (
+	// A table that has failed to read for unreadableSteps in a row has a fault.
+	unreadableSteps = 3
+	// A peer stays aside for at least restSteps. That doubles with each further
+	// time, up to longestRestSteps, so that a disk at its limit does not keep the
+	// ring busy with handovers.
+	restSteps        = 2
+	longestRestSteps = 16
+	// A peer that is aside and finds no member for desertedSteps rejoins, fault or not.
+	desertedSteps = 3
+)
+
+// health takes a peer whose table fails off the ring, and back onto it. As a
+// member it would fail every put in three ranges, its own and the two that it backs.
+// It stays if no neighbour could take over, and then answers from what it has.
+type health struct {
+	diskErr     error // the last answer of Config.Fault
+	diskChecked time.Time
+	writeErr    error // of the last write
+	nextWrite   int   // the step in which a write is tried again
+	failedReads int   // steps in a row in which the shelf could not be reloaded
+
+	asking     bool
+	nextAsk    int  // step
+	noReliever bool // the neighbours that were last asked all had faults too
+
+	aside      bool
+	rest       int // steps
+	asideUntil int // step
+	lastMember int // the last step in which it knew of one
+}
+
+func (c *Catalog) diskFault() error {
+	if c.cfg.Fault != nil && (c.diskChecked.IsZero() || c.now().Sub(c.diskChecked) >= c.beat) {
+		c.diskErr, c.diskChecked = c.cfg.Fault(), c.now()
+	}
+	return c.diskErr
+}
+
+func (c *Catalog) unreadable() bool { return c.failedReads >= unreadableSteps }
+
+// fault returns why this peer should keep no entries now, or nil.
+func (c *Catalog) fault() error {
+	if c.unreadable() {
+		return c.shelf.err
+	}
+	return cmp.Or(c.diskFault(), c.writeErr)
+}
+
+func (c *Catalog) writeFailed(err error) {
+	c.writeErr, c.nextWrite = err, c.steps+1
+	c.tendSoon()
+}
+
+// storeFailed returns the answer to entries that were not stored. It has the
+// sender try again wherever another peer is about to take this one's place.
+func (c *Catalog) storeFailed(err error) wire.Status {
+	c.warn("could not store records", err)
+	switch {
+	case errors.Is(err, errFull):
+		return wire.Status_STATUS_FULL
+	case c.shelf.err != nil && !c.unreadable():
+		return wire.Status_STATUS_BUSY
+	case errors.Is(err, errFrozen):
+		c.tendSoon()
+	default:
+		c.writeFailed(err)
+	}
+	if c.noReliever || len(c.ring.Successors()) == 0 {
+		return wire.Status_STATUS_FULL
+	}
+	return wire.Status_STATUS_BUSY
+}
+
+// repairShelf is a step's attempt to get over a read that failed.
+func (c *Catalog) repairShelf() {
+	if c.shelf.err == nil {
+		return
+	}
+	c.warn("could not read records", c.shelf.err)
+	if c.shelf.reload() {
+		// The backups have the damaged entries, or else their publishers do.
+		for _, b := range c.backups {
+			b.next = 0
+		}
+		c.hush(c.step)
+		c.spreadLoss()
+	}
+	c.failedReads++
+	if c.shelf.err == nil {
+		c.failedReads = 0
+	}
+}
+
+func (c *Catalog) tendHealth() {
+	if c.stopping {
+		return
+	}
+	if c.writeErr != nil && c.steps >= c.nextWrite && c.diskFault() == nil {
+		c.save(c.snapshot())
+	}
+	fault := c.fault()
+	switch {
+	case c.aside:
+		c.tendAside(fault)
+	case fault != nil:
+		c.seekReliever()
+	default:
+		c.noReliever = false
+	}
+}
+
+// seekReliever steps aside as soon as a neighbour says that it can write.
+func (c *Catalog) seekReliever() {
+	others := c.ring.Known()
+	if _, inside := c.ring.Self(); !inside || len(others) == 0 || c.asking || c.steps < c.nextAsk {
+		return
+	}
+	c.asking, c.nextAsk = true, c.steps+1
+	call.Each(len(others), len(others), func(i int, next func()) {
+		c.call(others[i].ID, c.waits[:3], rollCall(), func(r *wire.Result) {
+			if r != nil && !r.GetFaulty() && !c.leaving && c.fault() != nil {
+				c.stepAside()
+			}
+			next()
+		})
+	}, func() { c.asking, c.noReliever = false, !c.aside })
+}
+
+func (c *Catalog) stepAside() {
+	c.cfg.Log.Warn("this peer cannot keep records, and hands its share of a ring to the others until it can", "ring", c.instance, "error", c.fault())
+	c.aside, c.leaving = true, true
+	c.rest = min(max(2*c.rest, restSteps), longestRestSteps)
+	c.asideUntil, c.lastMember = c.steps+c.rest, c.steps
+	c.ring.StepAside()
+}
+
+func (c *Catalog) tendAside(fault error) {
+	if len(c.ring.Successors()) > 0 {
+		c.lastMember = c.steps
+	}
+	if c.unreadable() && len(c.held)+len(c.backings) > 0 {
+		// It cannot hand its titles over, so it has the backups claim them as after a crash.
+		c.demoteTitles()
+		self, _ := c.ring.Self()
+		c.ring.Outlive(self.Version())
+	}
+	recovered := fault == nil && c.steps >= c.asideUntil
+	if deserted := c.steps-c.lastMember >= desertedSteps; !recovered && !deserted {
+		return
+	}
+	c.cfg.Log.Info("this peer takes its share of a ring again", "ring", c.instance)
+	c.demoteTitles() // others may have served them meanwhile
+	c.aside, c.leaving, c.given = false, false, nil
+	c.ring.Rejoin()
+	if c.steps-c.lastMember >= desertedSteps {
+		for _, id := range c.absent() {
+			c.ring.Meet(id)
+		}
+	}
+}
+
+// demoteTitles turns this peer's titles into claims, as a restart does.
+func (c *Catalog) demoteTitles() {
+	c.claims = c.claimable()
+	c.held, c.lost, c.backings = nil, nil, nil
+}

@@ -1,0 +1,260 @@
+package catalog
+
+import (
+	"slices"
+	"time"
+
+	"peerd/protocol"
+	"peerd/protocol/ring"
+	"peerd/protocol/ring/call"
+	"peerd/protocol/wire"
+)
+
+const (
+	// A roll call waits settleSteps after a change, in which most titles come by themselves.
+	settleSteps = 1
+	// It does without an absent neighbour only graceSteps after the last one arrived,
+	// since peers that restart together come back one by one.
+	graceSteps = 3
+	// While roll calls bring nothing, the pause between two grows to slowestRollSteps.
+	slowestRollSteps = 16
+	// One absent neighbour is tolerated, and another for each absentShare on the roster.
+	absentShare = 8
+)
+
+// rollCalls is how an owner recovers a title that no running peer has.
+//
+// A claim shows that its peer has every entry up to some time. A later put is on
+// the neighbours that were there then. So if those answer, and the owner collects
+// what they have, it has everything. One may stay away, since a put reaches at
+// least two peers wherever there are two; what a peer took while it was all alone
+// is missed, as across a partition.
+type rollCalls struct {
+	calling   bool
+	nextRoll  time.Time
+	rollPause time.Duration // in steps
+	arrived   time.Time     // when the latest neighbour did
+	// collected is set once the neighbours' entries of the gap have been fetched.
+	collected bool
+	// accepting is set from the operator's word until the roll call that acts on it.
+	accepting bool
+
+	releasing   bool
+	nextRelease int // step
+}
+
+// roll is the outcome of a roll call.
+type roll struct {
+	present       []protocol.PeerID
+	absent        []protocol.PeerID // of this peer's roster and of theirs
+	claims, inUse ring.Spans
+	// formerPresent is set if one that answered was a neighbour before the gap.
+	// Newcomers cannot speak for the time before they came.
+	formerPresent bool
+	// unsure is set if a peer that the ring takes for alive did not answer.
+	unsure bool
+}
+
+func rollCall() *wire.Catalog {
+	return &wire.Catalog{Body: &wire.Catalog_Check{Check: &wire.Check{RollCall: true}}}
+}
+
+func (c *Catalog) serveRollCall() *wire.Result {
+	inUse := c.ring.Owned().With(c.held...).With(c.arriving...).With(c.backed()...)
+	if last := wire.MaxClaims - 1; len(inUse) > last {
+		inUse = append(inUse[:last], ring.Span{From: inUse[last].From, To: inUse[len(inUse)-1].To})
+	}
+	return &wire.Result{
+		Status: wire.Status_STATUS_DONE, Born: c.born(), Faulty: c.fault() != nil || c.leaving, Absent: idsToWire(c.absent()),
+		Claims: allToWire(c.claims[:min(len(c.claims), wire.MaxClaims)]), InUse: allToWire(inUse),
+	}
+}
+
+// callRollAfter follows a change that may give a roll call another outcome.
+func (c *Catalog) callRollAfter(steps time.Duration) {
+	c.nextRoll, c.rollPause, c.collected = c.now().Add(steps*c.step), 0, false
+}
+
+func (c *Catalog) tendRollCall() {
+	if len(c.gap) == 0 {
+		c.accepting = false
+	}
+	needed := len(c.gap) > 0 || c.outnumbered()
+	if !needed || c.calling || c.now().Before(c.nextRoll) {
+		return
+	}
+	c.calling = true
+	c.rollPause = min(c.rollPause+1, slowestRollSteps)
+	c.nextRoll = c.now().Add(max(1, c.rollPause-graceSteps) * c.step)
+	gap, asked := c.gap, slices.Clone(c.neighbours)
+	r := &roll{claims: c.claims}
+	call.Each(len(asked), len(asked), func(i int, next func()) {
+		c.call(asked[i].id, c.waits[:3], rollCall(), func(answer *wire.Result) {
+			c.count(r, asked[i], answer)
+			next()
+		})
+	}, func() { c.conclude(r, gap) })
+}
+
+func (c *Catalog) count(r *roll, n *neighbour, answer *wire.Result) {
+	n.elsewhere = answer != nil && !n.present
+	if answer == nil {
+		r.unsure = r.unsure || n.present
+		if !n.retired {
+			r.absent = append(r.absent, n.id)
+		}
+		return
+	}
+	if !n.present {
+		c.ring.Meet(n.id)
+	}
+	r.present, r.formerPresent = append(r.present, n.id), r.formerPresent || n.former
+	r.claims = r.claims.With(allFromWire(answer.GetClaims())...)
+	// A peer of release 1 answers with its titles.
+	r.inUse = r.inUse.With(allFromWire(slices.Concat(answer.GetInUse(), answer.GetTitles()))...)
+	for _, id := range answer.GetAbsent() {
+		r.absent = append(r.absent, protocol.PeerID(id))
+	}
+}
+
+// conclude collects the neighbours' entries, and takes the titles that the roll
+// call allows. Where it allows none, the entries are still worth listing.
+func (c *Catalog) conclude(r *roll, gap ring.Spans) {
+	slices.Sort(r.absent)
+	r.absent = slices.DeleteFunc(slices.Compact(r.absent), func(id protocol.PeerID) bool {
+		return id == c.env.Self || slices.Contains(r.present, id)
+	})
+	accepting := c.accepting
+	recovered := c.recoverable(r, gap.Without(r.inUse...))
+	wanted := recovered
+	if !c.collected {
+		wanted = wanted.With(gap.Within(c.lost)...)
+	}
+	c.collected = true
+	good := true
+	call.Each(len(r.present)*len(wanted), 1, func(i int, next func()) {
+		c.collect(r.present[i/len(wanted)], wanted[i%len(wanted)], func(ok bool) {
+			good = good && ok
+			next()
+		})
+	}, func() {
+		c.calling, c.collected = false, c.collected && good
+		if recovered = recovered.Within(c.gap); !good || len(recovered) == 0 {
+			return
+		}
+		if accepting {
+			c.writeOffAbsent()
+			c.forgotten = nil
+		}
+		c.hold(recovered...)
+	})
+}
+
+// recoverable returns the part of a gap whose title this peer may take, once it
+// has collected the entries of those present.
+func (c *Catalog) recoverable(r *roll, gap ring.Spans) ring.Spans {
+	if r.unsure {
+		return nil
+	}
+	if c.accepting {
+		return gap
+	}
+	claimed := gap.Within(r.claims)
+	tolerated := min(1+len(c.neighbours)/absentShare, c.cfg.Holders-1)
+	switch {
+	case len(claimed) == 0, len(r.present) == 0, len(r.absent) > tolerated, len(r.absent) > 0 && !r.formerPresent:
+		return nil
+	case len(r.absent) > 0 && c.now().Sub(c.arrived) < graceSteps*c.step:
+		c.expect(graceSteps) // readers get a whole page soon, which is better than a partial one now
+		return nil
+	}
+	c.expect(graceSteps)
+	return claimed
+}
+
+// collect fetches the entries that a peer has in a span and this one lacks, and
+// sends it none. It calls done later, never at once.
+func (c *Catalog) collect(from protocol.PeerID, span ring.Span, done func(ok bool)) {
+	ask := func(m *wire.Sync, then func(*wire.Result)) {
+		c.call(from, c.waits, &wire.Catalog{Body: &wire.Catalog_Sync{Sync: m}}, then)
+	}
+	goOn := func(key string) {
+		if rest := (ring.Span{From: key, To: span.To}); rest.Empty() || c.shelf.err != nil {
+			done(c.shelf.err == nil)
+		} else {
+			c.collect(from, rest, done)
+		}
+	}
+	page, _ := c.shelf.firstPage(span)
+	ask(&wire.Sync{Span: toWire(page), Copy: true, Digest: c.shelf.summarise(page).digest}, func(r *wire.Result) {
+		if succeeded(r) {
+			goOn(page.To)
+			return
+		}
+		// To an empty list it answers with the first page that it has.
+		ask(&wire.Sync{Span: toWire(span), Copy: true, Listed: true}, func(r *wire.Result) {
+			entries := within(r.GetEntries(), span)
+			switch {
+			case !succeeded(r) || !stored(c.store(entries)):
+				done(false)
+			case len(entries) == 0:
+				goOn(span.To)
+			default:
+				goOn(Key(entries[len(entries)-1]) + "\x00")
+			}
+		})
+	})
+}
+
+// releaseClaims drops the claims outside this peer's range whose owners have the
+// title. Their entries are then handed over like any others.
+func (c *Catalog) releaseClaims() {
+	foreign := c.claims.Without(c.ring.Owned()...)
+	if len(foreign) == 0 || c.releasing || c.stopping || c.steps < c.nextRelease {
+		return
+	}
+	c.releasing = true
+	call.Each(len(foreign), 1, func(i int, next func()) {
+		c.probe(foreign[i], false, func(part ring.Span, whole bool) {
+			if whole {
+				c.claims = c.claims.Without(part)
+			}
+		}, next)
+	}, func() { c.releasing, c.nextRelease = false, c.steps+forgetSteps })
+}
+
+// probe asks the owners of a span, in turn, which parts of it are whole.
+func (c *Catalog) probe(span ring.Span, acceptLoss bool, visit func(part ring.Span, whole bool), done func()) {
+	q := Query{Span: span}
+	list := q.message()
+	list.Probe, list.AcceptLoss = true, acceptLoss
+	c.read(q, list, c.newAttempt(), func(p Page) {
+		if p.Rest.Empty() {
+			visit(span, p.Whole)
+			done()
+			return
+		}
+		visit(ring.Span{From: span.From, To: p.Rest.From}, p.Whole)
+		c.probe(p.Rest, acceptLoss, visit, done)
+	})
+}
+
+// AcceptLoss declares that the peers which are away will not return. Every owner
+// of a lost span collects what its neighbours have, and takes that for all there
+// is. Nothing is deleted, so the entries of a peer that does return still count.
+// done is told whether the whole ring is whole now.
+func (c *Catalog) AcceptLoss(done func(whole bool)) {
+	all := true
+	c.probe(ring.Span{To: ring.End}, true, func(_ ring.Span, whole bool) { all = all && whole }, func() { done(all) })
+}
+
+// acceptLoss is one owner's part of [Catalog.AcceptLoss].
+func (c *Catalog) acceptLoss() {
+	if len(c.gap) == 0 {
+		c.writeOffAbsent() // it was only outnumbered
+	} else if !c.accepting {
+		c.accepting = true
+		c.callRollAfter(0)
+	}
+	c.tendSoon()
+}
