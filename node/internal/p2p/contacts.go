@@ -41,9 +41,12 @@ type Contacts struct {
 	host  *Host
 	log   *slog.Logger
 	seeds []peer.AddrInfo
-	save  func([]peer.AddrInfo) error
+	// ownSeeds are the seeds with this peer's own ID: itself, or its twin.
+	ownSeeds []peer.AddrInfo
+	save     func([]peer.AddrInfo) error
 
 	identified event.Subscription
+	stopTwins  func()
 
 	mu         sync.Mutex
 	remembered []peer.AddrInfo
@@ -59,18 +62,23 @@ func NewContacts(h *Host, seeds, remembered []peer.AddrInfo, save func([]peer.Ad
 	if err != nil {
 		return nil, err
 	}
+	ownSeeds := slices.DeleteFunc(slices.Clone(seeds), func(p peer.AddrInfo) bool { return p.ID != h.ID() })
 	seeds = slices.DeleteFunc(slices.Clone(seeds), func(p peer.AddrInfo) bool { return p.ID == h.ID() })
 	for _, p := range seeds {
 		h.Peerstore().AddAddrs(p.ID, p.Addrs, peerstore.PermanentAddrTTL)
 	}
 	return &Contacts{
-		host: h, log: log, seeds: seeds, save: save, identified: identified,
+		host: h, log: log, seeds: seeds, ownSeeds: ownSeeds, save: save, identified: identified,
+		stopTwins:  h.Handle(wire.TwinProtocol, h.answerTwin),
 		remembered: slices.Clone(remembered), reached: map[peer.ID]bool{},
 	}, nil
 }
 
 // Close stops watching for peers.
-func (c *Contacts) Close() error { return c.identified.Close() }
+func (c *Contacts) Close() error {
+	c.stopTwins()
+	return c.identified.Close()
+}
 
 // Joining reports whether the peer was given seeds and has yet to meet anyone.
 func (c *Contacts) Joining() bool {
@@ -79,8 +87,12 @@ func (c *Contacts) Joining() bool {
 	return len(c.seeds) > 0 && !c.met
 }
 
-// Problem says why the peer is alone, if it has tried not to be.
+// Problem says what is wrong between the peer and its network, and what to do:
+// another peer has its identity, or it is alone though it has tried not to be.
 func (c *Contacts) Problem() string {
+	if problem := c.host.twins.problem(time.Now()); problem != "" {
+		return problem
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	return c.problem
@@ -91,13 +103,16 @@ func (c *Contacts) Run(ctx context.Context, met func(peer.ID)) {
 	var dialling sync.WaitGroup
 	defer dialling.Wait()
 	dialling.Go(func() { c.keepDialling(ctx) })
+	dialling.Go(func() { c.watchTwins(ctx) })
 
 	var due <-chan time.Time
 	for {
 		select {
 		case e := <-c.identified.Out():
 			identified := e.(event.EvtPeerIdentificationCompleted)
-			if met(identified.Peer); c.remember(identified) && due == nil {
+			c.host.suspectTwins(identified.Peer)
+			met(identified.Peer)
+			if c.remember(identified) && due == nil {
 				due = time.After(saveEvery * time.Duration(1+len(c.host.Network().Peers())))
 			}
 		case <-due:
@@ -222,6 +237,9 @@ func explain(err error, first peer.AddrInfo) string {
 	switch message := err.Error(); {
 	case strings.Contains(message, "peer id mismatch"):
 		return "cannot join: a different peer now listens at the address given; get a fresh invite"
+	case strings.Contains(message, "expired or is not yet valid"), strings.Contains(message, "tls: bad certificate"):
+		return "cannot join: a certificate is refused for its dates, so this machine's clock or the other's is wrong; " +
+			"set the clock, and the peer joins by itself"
 	case strings.Contains(message, "failed to negotiate security protocol"):
 		return "cannot join: a peer answers but the handshake fails; the likely cause is a wrong or missing network key, " +
 			"so use --join with an invite from that network"

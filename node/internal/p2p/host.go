@@ -61,6 +61,7 @@ type Host struct {
 
 	activity *activity
 	missing  missing
+	twins    *twins
 }
 
 // New returns a host that does not listen yet, so that handlers can be set first.
@@ -79,6 +80,7 @@ func New(opts Options) (*Host, error) {
 	}
 	g := &gate{offenders: map[peer.ID]offender{}}
 	active := &activity{last: map[peer.ID]time.Time{}}
+	twins := newTwins()
 	options := []libp2p.Option{
 		libp2p.ConnectionGater(g),
 		libp2p.Identity(opts.Identity),
@@ -87,7 +89,7 @@ func New(opts Options) (*Host, error) {
 		libp2p.DisableRelay(),
 		// With port reuse a second daemon would share a taken port unnoticed.
 		libp2p.Transport(tcp.NewTCPTransport, tcp.DisableReuseport()),
-		libp2p.ChainOptions(secureOptions(opts.Key != nil, peers)...),
+		libp2p.ChainOptions(secureOptions(opts.Key != nil, tlsTransport{peers: peers, twins: twins})...),
 		libp2p.BandwidthReporter(active),
 		libp2p.ResourceManager(resources),
 		libp2p.SwarmOpts(swarm.WithDialRanker(preferTCP)),
@@ -97,7 +99,7 @@ func New(opts Options) (*Host, error) {
 	if opts.Key != nil {
 		options = append(options, libp2p.PrivateNetwork(opts.Key))
 	} else {
-		options = append(options, libp2p.Transport(quic.NewTransport))
+		options = append(options, libp2p.Transport(quic.NewTransport, quic.WithTLSIdentityOption(timeless(twins.process))))
 	}
 	h, err := libp2p.New(options...)
 	if err != nil {
@@ -110,7 +112,7 @@ func New(opts Options) (*Host, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start the DHT: %w", err), h.Close())
 	}
-	return &Host{Host: h, gate: g, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1), activity: active}, nil
+	return &Host{Host: h, gate: g, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1), activity: active, twins: twins}, nil
 }
 
 func newResourceManager() (network.ResourceManager, error) {

@@ -42,6 +42,9 @@ type recordTable struct {
 	holds            func(root cid.Cid) bool
 	limit            int
 	seed             maphash.Seed
+	// stepped returns how far the wall clock has been set since the start. Without
+	// it a step forward would expire every record, and a step back none.
+	stepped func() time.Duration
 
 	mu sync.Mutex
 	// files is keyed by a hash of the prefix. A collision only adds a provider that says no.
@@ -58,13 +61,15 @@ type provider struct {
 
 type record struct {
 	*provider
-	at int64 // Unix nanoseconds
+	at int64 // Unix nanoseconds, less the table's stepped
 }
 
 func newRecordTable(self peer.ID, holds func(cid.Cid) bool) *recordTable {
+	started := time.Now()
 	return &recordTable{
 		self: base32.RawStdEncoding.EncodeToString([]byte(self)), holds: holds, limit: maxRecords, seed: maphash.MakeSeed(),
-		files: map[uint64][]record{}, providers: map[string]*provider{},
+		stepped: func() time.Duration { return time.Now().Round(0).Sub(started) - time.Since(started) },
+		files:   map[uint64][]record{}, providers: map[string]*provider{},
 	}
 }
 
@@ -79,6 +84,7 @@ func (t *recordTable) Put(_ context.Context, key ds.Key, value []byte) error {
 	if n <= 0 {
 		return fmt.Errorf("the provider record %s has no time", key)
 	}
+	at -= int64(t.stepped())
 	if name == t.self {
 		return nil
 	}
@@ -142,8 +148,9 @@ func (t *recordTable) Query(_ context.Context, q query.Query) (query.Results, er
 	}
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	stepped := int64(t.stepped())
 	for _, r := range t.files[maphash.String(t.seed, q.Prefix)] {
-		add(r.name, r.at)
+		add(r.name, r.at+stepped)
 	}
 	return query.ResultsWithEntries(q, entries), nil
 }

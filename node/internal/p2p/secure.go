@@ -35,26 +35,27 @@ const (
 )
 
 // secureOptions sets up TLS and the multiplexer. Stock libp2p hosts get stock TLS.
-func secureOptions(private bool, peers peerstore.Peerstore) []libp2p.Option {
+func secureOptions(private bool, transport tlsTransport) []libp2p.Option {
 	muxer := *yamux.DefaultTransport
 	muxer.MaxMessageSize = frameBytes
 	// Waking for these is most of what an idle peer does. The rings notice a silent peer sooner.
 	muxer.KeepAliveInterval, muxer.MeasureRTTInterval = time.Minute, 10*time.Minute
-	options := []libp2p.Option{libp2p.Muxer(yamux.ID, &muxer), libp2p.Peerstore(peers)}
+	options := []libp2p.Option{libp2p.Muxer(yamux.ID, &muxer), libp2p.Peerstore(transport.peers)}
 	if private {
-		options = append(options, libp2p.Security(wire.KeyedTLSProtocol, tlsTransport{peers: peers}.build))
+		options = append(options, libp2p.Security(wire.KeyedTLSProtocol, transport.build))
 	}
-	return append(options, libp2p.Security(libp2ptls.ID, tlsTransport{peers: peers}.build))
+	return append(options, libp2p.Security(libp2ptls.ID, transport.build))
 }
 
-// tlsTransport is libp2p's, over a [lane].
+// tlsTransport is a [handshaker] over a [lane].
 type tlsTransport struct {
 	sec.SecureTransport
 	peers peerstore.Peerstore
+	twins *twins
 }
 
 func (t tlsTransport) build(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamMuxer) (_ sec.SecureTransport, err error) {
-	t.SecureTransport, err = libp2ptls.New(id, key, muxers)
+	t.SecureTransport, err = newHandshaker(id, key, muxers, t.twins)
 	return t, err
 }
 

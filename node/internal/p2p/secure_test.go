@@ -46,7 +46,7 @@ func connect(t *testing.T, keys [2]byte) (ends [2]sec.SecureConn, tap *tapped, e
 		peers, err := pstoremem.NewPeerstore()
 		testkit.Check(t, err)
 		t.Cleanup(func() { peers.Close() })
-		transport, err := tlsTransport{peers: peers}.build(wire.KeyedTLSProtocol, identity, nil)
+		transport, err := tlsTransport{peers: peers, twins: newTwins()}.build(wire.KeyedTLSProtocol, identity, nil)
 		testkit.Check(t, err)
 		keyed, err := pnet.NewProtectedConn(bytes.Repeat(keys[i:i+1], 32), socket)
 		testkit.Check(t, err)
