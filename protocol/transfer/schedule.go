@@ -74,7 +74,7 @@ func (s *Session) rescue() {
 		if len(src.inFlight) == 0 && src.ready {
 			idle = append(idle, src)
 		}
-		if len(src.inFlight) > 0 && now.Sub(time.Unix(0, src.heard.Load())) > stallAfter {
+		if len(src.inFlight) > 0 && now.Sub(src.heard.Load()) > stallAfter {
 			src.cancel()
 		}
 		for _, w := range src.inFlight {

@@ -40,7 +40,7 @@ type Session struct {
 	ctx        context.Context
 	cancel     context.CancelFunc
 	running    sync.WaitGroup
-	progress   atomic.Int64  // when bytes last arrived, in Unix nanoseconds
+	progress   moment        // when bytes last arrived
 	changed    chan struct{} // signals arrivals
 	backlog    atomic.Int64  // the bytes of arrived
 
@@ -165,7 +165,7 @@ func (s *Session) Deliver(from protocol.PeerID, c cid.Cid, data []byte) bool {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.progress.Store(time.Now().UnixNano())
+	s.progress.Store(time.Now())
 	return s.wants[c] != nil && s.complete(s.wants[c], b, from)
 }
 
@@ -246,9 +246,7 @@ func (s *Session) State() State {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	state := State{Delivered: slices.Clone(s.delivered)}
-	if at := s.progress.Load(); at != 0 {
-		state.Progress = time.Unix(0, at)
-	}
+	state.Progress = s.progress.Load()
 	state.Busy = slices.ContainsFunc(s.sources, func(src *source) bool { return !src.ready || len(src.inFlight) > 0 })
 	for _, helper := range s.helpers {
 		state.Busy = state.Busy || helper != nil && len(helper.inFlight) > 0

@@ -8,7 +8,6 @@ import (
 	"io"
 	"math"
 	"slices"
-	"sync/atomic"
 	"time"
 
 	blocks "github.com/ipfs/go-block-format"
@@ -52,7 +51,7 @@ type source struct {
 	cancel  context.CancelFunc
 	helper  bool          // a holder referred to it, and it is asked for nothing else
 	wake    chan struct{} // signals the outbox
-	heard   atomic.Int64  // when it last sent bytes or came to owe any, in Unix nanoseconds
+	heard   moment        // when it last sent bytes or came to owe any
 
 	// The rest needs Session.mu.
 	holder   Holder
@@ -83,7 +82,7 @@ func (src *source) stale() bool { return src.misses > 0 && src.recentAt.IsZero()
 
 func (src *source) ask(w *want, now time.Time) {
 	if len(src.inFlight) == 0 {
-		src.heard.Store(now.UnixNano())
+		src.heard.Store(now)
 		src.answered = now
 	}
 	w.asked, w.since = w.asked+1, now
@@ -169,7 +168,7 @@ func (src *source) exchange(stream Stream) error {
 	s.mu.Unlock()
 
 	in := paced{ctx: src.ctx, stream: stream, throttle: s.service.down, background: s.background}
-	in.progress = func() { src.heard.Store(time.Now().UnixNano()) }
+	in.progress = func() { src.heard.Store(time.Now()) }
 	r := bufio.NewReaderSize(in, bufferBytes)
 	for {
 		if err := src.receive(r); err != nil {
@@ -229,7 +228,7 @@ func (src *source) receive(r *bufio.Reader) error {
 	defer s.mu.Unlock()
 	src.inFlight, src.owed = src.inFlight[1:], src.owed-w.size
 	if src.answered = time.Now(); b == nil && header.GetRefer() != nil && !w.direct {
-		s.progress.Store(src.answered.UnixNano())
+		s.progress.Store(src.answered)
 		s.follow(w, &header)
 	} else if b == nil {
 		w.lacking = append(w.lacking, src)

@@ -31,10 +31,10 @@ const (
 type throttle struct {
 	limiter atomic.Pointer[rate.Limiter] // nil without a limit
 	count   func(bytes int)
-	// busyUntil is when the foreground's last step stops counting, in Unix nanoseconds.
-	busyUntil atomic.Int64
+	// busyUntil is when the foreground's last step stops counting.
+	busyUntil moment
 	// heldUntil is the same for the last step that the limit held back.
-	heldUntil atomic.Int64
+	heldUntil moment
 }
 
 func newThrottle(count func(int)) *throttle { return &throttle{count: count} }
@@ -61,13 +61,13 @@ func (t *throttle) chunk() int {
 // turn is how many bytes one step of sending may move.
 func (t *throttle) turn(background bool) int {
 	l := t.limiter.Load()
-	if l == nil || background || time.Until(time.Unix(0, t.heldUntil.Load())) > longQueue {
+	if l == nil || background || time.Until(t.heldUntil.Load()) > longQueue {
 		return t.chunk()
 	}
 	return max(int(min(float64(l.Limit())*longestTurn.Seconds(), wire.MaxBlockBytes)), t.chunk())
 }
 
-func (t *throttle) saturated() bool { return time.Now().UnixNano() < t.heldUntil.Load() }
+func (t *throttle) saturated() bool { return time.Now().Before(t.heldUntil.Load()) }
 
 // timeFor is how long some bytes take at the limit, or without one on a modest link.
 func (t *throttle) timeFor(bytes int) time.Duration {
@@ -81,7 +81,7 @@ func (t *throttle) timeFor(bytes int) time.Duration {
 // pass waits until n bytes, at most one turn, may move.
 func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 	if background {
-		for waited := time.Duration(0); waited < maxYield && time.Now().UnixNano() < t.busyUntil.Load(); waited += quietAfter {
+		for waited := time.Duration(0); waited < maxYield && time.Now().Before(t.busyUntil.Load()); waited += quietAfter {
 			if err := sleep(ctx, quietAfter); err != nil {
 				return err
 			}
@@ -94,10 +94,10 @@ func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 		}
 	}
 	if delay > 0 {
-		t.heldUntil.Store(now.Add(delay + quietAfter).UnixNano())
+		t.heldUntil.Store(now.Add(delay + quietAfter))
 	}
 	if !background {
-		t.busyUntil.Store(now.Add(delay + quietAfter).UnixNano())
+		t.busyUntil.Store(now.Add(delay + quietAfter))
 	}
 	if t.count(n); n <= tinyBytes && delay < longQueue {
 		return nil
