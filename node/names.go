@@ -1,21 +1,24 @@
 package node
 
 import (
+	"os"
 	"slices"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/node/control"
+	"peerd/node/internal/datadir"
 	"peerd/node/internal/names"
 	"peerd/node/internal/rings"
 )
 
 // openNames sets up both rings, which stay silent until [Node.joinRings].
-func (n *Node) openNames() error {
+func (n *Node) openNames(returning bool) error {
 	c := n.content
 	sent := n.metrics.RingBytes
 	world, err := rings.New(rings.Config{
 		Host: c.Host, Step: n.cfg.RingStep, Misbehaved: c.Misbehaved, Sent: func(bytes int) { sent.Add(float64(bytes)) }, Log: n.log,
+		Fault: c.Store.Fault, Returning: returning,
 	})
 	if err != nil {
 		return err
@@ -32,6 +35,18 @@ func (n *Node) openNames() error {
 	m.Counter("name_records_received_total", "Names that other peers handed over to this one.", func() float64 { return float64(status().Received) })
 	m.Counter("name_records_refused_total", "Records dropped as forged or out of place.", func() float64 { return float64(status().Refused) })
 	return nil
+}
+
+// returning reports whether this peer has been in a network before, whatever its
+// store says. Ask before the first start has written its files.
+func (n *Node) returning(member membership) bool {
+	exists := func(name string) bool {
+		_, err := os.Stat(n.dir.Path(name))
+		return err == nil
+	}
+	// Restored from its two keys, and told of no other peer, it would found new rings.
+	restored := exists("identity.key") && exists(datadir.KeyFile) && !exists("network.json")
+	return member.Met || restored && len(member.seeds) == 0
 }
 
 // joinRings founds the rings if the peer knows of no other.

@@ -39,6 +39,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.key = member.Key
+	returning := n.returning(member)
 	n.content = &content.Service{Metrics: n.metrics, Log: n.log}
 	if err := n.openStore(); err != nil {
 		return err
@@ -47,7 +48,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.startProtocols()
-	if err := n.openTables(); err != nil {
+	if err := n.openTables(returning); err != nil {
 		return err
 	}
 	n.openSearch()
@@ -63,7 +64,7 @@ func (n *Node) start() (err error) {
 }
 
 // openTables reads the copies and the names side by side, since both grow with the store.
-func (n *Node) openTables() error {
+func (n *Node) openTables(returning bool) error {
 	c, opened := n.content, make(chan error)
 	go func() { opened <- c.OpenCopies() }()
 	n.undo = append(n.undo, func() error {
@@ -72,7 +73,7 @@ func (n *Node) openTables() error {
 		}
 		return c.Copies.Close()
 	})
-	return errors.Join(n.openNames(), <-opened)
+	return errors.Join(n.openNames(returning), <-opened)
 }
 
 func (n *Node) startHost(member membership) error {
@@ -177,7 +178,7 @@ func (n *Node) serve(member membership) (err error) {
 	if n.key == nil {
 		api.DefaultCopies = 1 // strangers keep none unless their operators allow it
 	}
-	n.onClose(server.Serve(l, n.addDashboard(api.Handler()), n.log))
+	n.onClose(server.Serve(l, n.addDashboard(api.WithAcceptLoss(api.Handler())), n.log))
 	status := n.status()
 	n.log.Info("started", "id", status.ID, "network", status.Network, "addrs", status.Addrs, "http", status.HTTP, "data", status.Data)
 	if member.founded {

@@ -187,6 +187,10 @@ const (
 	configFile   = "config.toml"
 )
 
+// networkFile marks a peer as new. With its keys alone it would count as restored,
+// and wait for the names of a network that it never had.
+const networkFile = "network.json"
+
 func (t *Testbed) write(identities [][]byte) error {
 	key := make([]byte, 32)
 	_, _ = rand.Read(key) // it cannot fail
@@ -225,7 +229,7 @@ func (t *Testbed) configure(i int) error {
 	if err != nil {
 		return err
 	}
-	return t.writeFiles(t.Data(i), map[string][]byte{configFile: raw})
+	return t.writeFiles(t.Data(i), map[string][]byte{configFile: raw, networkFile: []byte("{}")})
 }
 
 func (t *Testbed) addrs(peers []int) (addrs []string) {

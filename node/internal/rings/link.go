@@ -4,6 +4,7 @@ import (
 	"bufio"
 	"context"
 	"errors"
+	"syscall"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -31,7 +32,7 @@ type outbox chan *wire.Envelope
 // surroundings is the protocols' transport and clock. They call it inside World.Do.
 type surroundings struct{ *World }
 
-func (surroundings) Now() time.Time { return time.Now() }
+func (s surroundings) Now() time.Time { return s.clock.now() }
 
 func (s surroundings) After(d time.Duration, f func()) { time.AfterFunc(d, func() { s.Do(f) }) }
 
@@ -73,6 +74,9 @@ func (w *World) connect(id peer.ID, out outbox) {
 		}
 		delete(w.links, id)
 		for _, p := range w.places {
+			if errors.Is(err, syscall.ECONNREFUSED) {
+				p.Catalog.Stopped(protocol.PeerID(id))
+			}
 			p.Catalog.Unreachable(protocol.PeerID(id))
 		}
 	})

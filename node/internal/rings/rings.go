@@ -1,5 +1,5 @@
 // Package rings runs rings and their catalogs between real peers. It gives them
-// their world (libp2p streams, the wall clock, one call at a time), and takes
+// their world (libp2p streams, a steady clock, one call at a time), and takes
 // the peer onto them and off again.
 package rings
 
@@ -21,6 +21,7 @@ import (
 	"peerd/protocol"
 	"peerd/protocol/catalog"
 	"peerd/protocol/ring"
+	"peerd/protocol/ring/call"
 	"peerd/protocol/wire"
 )
 
@@ -40,7 +41,10 @@ type Config struct {
 	Misbehaved func(who peer.ID, cause error)
 	// Sent is told the bytes of the messages sent.
 	Sent func(bytes int)
-	Log  *slog.Logger
+	// Fault and Returning are those of every [catalog.Config].
+	Fault     func() error
+	Returning bool
+	Log       *slog.Logger
 }
 
 // Place is a peer's side of one ring. Use it only inside [World.Do].
@@ -53,6 +57,7 @@ type Place struct {
 type World struct {
 	cfg         Config
 	env         protocol.Env
+	clock       *steadyClock
 	ctx         context.Context
 	cancel      context.CancelFunc
 	running     sync.WaitGroup // every goroutine that touches a stream
@@ -77,7 +82,7 @@ func New(cfg Config) (*World, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &World{cfg: cfg, events: events, links: map[peer.ID]outbox{}}
+	w := &World{cfg: cfg, events: events, clock: newSteadyClock(), links: map[peer.ID]outbox{}}
 	w.ctx, w.cancel = context.WithCancel(context.Background())
 	w.env = protocol.Env{
 		Self: protocol.PeerID(cfg.Host.ID()), Net: surroundings{w}, Clock: surroundings{w},
@@ -97,7 +102,8 @@ func (w *World) Attach(handle func(from protocol.PeerID, m *wire.Envelope)) {
 
 // Open adds a ring. It fills in what the settings need of the world.
 func (w *World) Open(r ring.Config, c catalog.Config) (p Place, err error) {
-	r.Env, r.Addrs, r.Step = w.env, w.addrs, w.cfg.Step
+	r.Env, r.Addrs, r.Step, r.Connected = w.env, w.addrs, w.cfg.Step, w.connected
+	c.Fault, c.Returning, c.Patience = w.cfg.Fault, w.cfg.Returning, catalog.Forever
 	r.Learn = func(id protocol.PeerID, addrs [][]byte) { w.cfg.Host.Learn(peer.ID(id), addrs) }
 	w.Do(func() {
 		p.Ring = ring.New(r)
@@ -114,6 +120,15 @@ func (w *World) addrs() (raw [][]byte) {
 		raw = append(raw, addr.Bytes())
 	}
 	return raw
+}
+
+// connected lists the peers in a random order, since a ring may ask only the first few.
+func (w *World) connected() (ids []protocol.PeerID) {
+	for _, id := range w.cfg.Host.Network().Peers() {
+		ids = append(ids, protocol.PeerID(id))
+	}
+	rand.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
+	return ids
 }
 
 // Do runs f as the protocols' one caller, unless the world is closed.
@@ -230,7 +245,9 @@ func (w *World) suspect(id protocol.PeerID) {
 
 // Leave takes the peer off the rings for good, and waits until other peers have
 // its records. If ctx ends first, the backups step in as after a crash.
-func (w *World) Leave(ctx context.Context) error {
+func (w *World) Leave(ctx context.Context) error { return w.leave(ctx, (*catalog.Catalog).Retire) }
+
+func (w *World) leave(ctx context.Context, how func(c *catalog.Catalog, done func())) error {
 	_, err := Await(ctx, w, func(done func(bool)) {
 		staying := len(w.places)
 		if staying == 0 || !w.joined {
@@ -238,7 +255,7 @@ func (w *World) Leave(ctx context.Context) error {
 			return
 		}
 		for _, p := range w.places {
-			p.Catalog.Leave(func() {
+			how(p.Catalog, func() {
 				if staying--; staying == 0 {
 					done(true)
 				}
@@ -248,6 +265,20 @@ func (w *World) Leave(ctx context.Context) error {
 	return err
 }
 
+// AcceptLoss declares on every ring that the peers which are away will not
+// return. It reports whether all rings are whole afterwards.
+func (w *World) AcceptLoss(ctx context.Context) (whole bool, err error) {
+	return Await(ctx, w, func(done func(bool)) {
+		all := true
+		call.Each(len(w.places), len(w.places), func(i int, next func()) {
+			w.places[i].Catalog.AcceptLoss(func(whole bool) {
+				all = all && whole
+				next()
+			})
+		}, func() { done(all) })
+	})
+}
+
 // leaveOnClose is how long a peer that stops spends on handing over.
 const leaveOnClose = 3 * time.Second
 
@@ -255,7 +286,7 @@ const leaveOnClose = 3 * time.Second
 func (w *World) Close() error {
 	ctx, cancel := context.WithTimeout(w.ctx, leaveOnClose)
 	defer cancel()
-	if errors.Is(w.Leave(ctx), context.DeadlineExceeded) {
+	if errors.Is(w.leave(ctx, (*catalog.Catalog).Leave), context.DeadlineExceeded) {
 		w.cfg.Log.Info("stopping before all records were handed over; their backups take over")
 	}
 	w.Do(func() {

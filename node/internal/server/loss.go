@@ -1,0 +1,26 @@
+package server
+
+import (
+	"fmt"
+	"net/http"
+
+	"peerd/node/control"
+	"peerd/node/internal/names"
+)
+
+// WithAcceptLoss adds the route that gives up on the peers that are away.
+func (c *Control) WithAcceptLoss(routes http.Handler) http.Handler {
+	mux := http.NewServeMux()
+	mux.Handle("/", routes)
+	route(mux, "POST /v1/accept-loss", c.acceptLoss)
+	return mux
+}
+
+func (c *Control) acceptLoss(r *http.Request) (control.LossAccepted, error) {
+	whole, err := c.Names.World.AcceptLoss(r.Context())
+	if err == nil && !whole {
+		err = fmt.Errorf("the loss was not accepted everywhere: %w; try again in a minute, "+
+			"or in ten if peers of release 1 remain, which take that long to give up by themselves", names.ErrIncomplete)
+	}
+	return control.LossAccepted{Whole: whole}, err
+}
