@@ -156,6 +156,7 @@ func (n *Node) joinNetwork(member membership) error {
 	n.run(c.Overlay.Run)
 	n.run(c.Copies.Run)
 	n.run(c.RunMender)
+	n.run(c.RunFaultWatch)
 	if period := n.cfg.VerifyEvery; period > 0 {
 		n.run(func(ctx context.Context) { c.RunScrubber(ctx, period) })
 	}

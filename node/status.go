@@ -7,6 +7,7 @@ import (
 
 	"peerd/internal/version"
 	"peerd/node/control"
+	"peerd/node/internal/server"
 	"peerd/store"
 )
 
@@ -24,6 +25,7 @@ func (n *Node) status() control.Status {
 		Policy: cfg.Policy, Forward: cfg.Forward,
 		KeptBytes: usage.Kept, ShortFiles: c.Copies.Short(), DamagedFiles: len(c.Store.Lost()), Ring: n.ringStatus(),
 	}
+	n.addStoreHealth(&status)
 	if n.key == nil {
 		status.Network = "open"
 	}
@@ -31,6 +33,28 @@ func (n *Node) status() control.Status {
 		status.Addrs = append(status.Addrs, addr.String()+"/p2p/"+status.ID)
 	}
 	return status
+}
+
+// listedLost bounds the lost files that a status names.
+const listedLost = 100
+
+func (n *Node) addStoreHealth(status *control.Status) {
+	c := n.content
+	lost := c.LostFiles()
+	status.LostFiles, status.SetAsideBytes = len(lost), c.Store.Usage().SetAside
+	for _, f := range lost[:min(len(lost), listedLost)] {
+		status.Lost = append(status.Lost, server.FileOf(f))
+	}
+	err := c.Store.Fault()
+	if err == nil {
+		return
+	}
+	status.StoreFault = err.Error()
+	problem := "the store takes no new files: " + status.StoreFault
+	if status.Problem != "" {
+		problem += "; also, " + status.Problem
+	}
+	status.Problem = problem
 }
 
 func (n *Node) notReady() string {
@@ -50,8 +74,17 @@ func (n *Node) addGauges() {
 		m.Gauge("store_files", "Files held whole.", prometheus.Labels{"kind": string(kind)}, func() float64 { return float64(c.Store.Count(kind)) })
 	}
 	m.Gauge("store_kept_bytes", "Bytes of the quota that are pinned or durable copies.", nil, func() float64 { return float64(c.Store.Usage().Kept) })
-	m.Counter("store_damaged_blocks_total", "Blocks dropped because they were damaged on disk.", func() float64 { return float64(c.Store.Usage().Dropped) })
+	m.Counter("store_damaged_blocks_total", "Blocks found damaged on disk.", func() float64 { return float64(c.Store.Usage().Dropped) })
 	m.Gauge("files_damaged", "Files that have lost blocks and are yet to be mended.", nil, func() float64 { return float64(len(c.Store.Lost())) })
+	m.Gauge("files_lost", "Damaged pins and copies that no peer could mend.", nil, func() float64 { return float64(len(c.LostFiles())) })
+	m.Gauge("store_set_aside_bytes", "Bytes of the quota that belong to no known file.", nil, func() float64 { return float64(c.Store.Usage().SetAside) })
+	m.Counter("store_repairs_total", "Times that the store's index or journal was damaged and made anew.", func() float64 { return float64(c.Store.Usage().Repairs) })
+	m.Gauge("store_writable", "1 if the store takes new files; 0 while its disk is full, failing or not mounted.", nil, func() float64 {
+		if c.Store.Fault() != nil {
+			return 0
+		}
+		return 1
+	})
 	m.Gauge("files_short_of_copies", "Files kept here that have fewer live copies than were asked for.", nil, func() float64 { return float64(c.Copies.Short()) })
 	m.Gauge("downloads", "Gets, pins and replicas under way.", nil, func() float64 { return float64(c.Downloads()) })
 	m.Gauge("neighbours", "Overlay neighbours.", nil, func() float64 { return float64(len(c.Overlay.Neighbours())) })

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/dgraph-io/badger/v4"
 	blocks "github.com/ipfs/go-block-format"
 
 	"peerd/internal/loan"
@@ -26,6 +25,8 @@ type batch struct {
 	// files has the large blocks that were written and that nothing points to yet.
 	files map[string]pointer
 	pack  *pack // nil without one, and once something points into it
+	// committed names the files that are pointed to now.
+	committed []string
 	// intact has the blocks that were found stored and sound.
 	intact map[string]bool
 }
@@ -40,11 +41,12 @@ func (s *Store) withBatch(list []blocks.Block, commit func(*batch) error) error 
 	}
 	b := &batch{blocks: list, files: map[string]pointer{}}
 	defer func() {
+		s.large.confirm(b.committed...)
 		for hash, p := range b.files {
-			s.large.discard(s.large.path([]byte(hash), p))
+			s.large.discard(0, p.name([]byte(hash)))
 		}
 		if b.pack != nil {
-			s.large.discard(s.large.packPath(b.pack.serial))
+			s.large.discard(0, packName(b.pack.serial))
 		}
 	}()
 	if err := s.prepare(b); err != nil {
@@ -63,10 +65,19 @@ func (s *Store) withBatch(list []blocks.Block, commit func(*batch) error) error 
 }
 
 func (s *Store) prepare(b *batch) error {
-	txn := s.db.NewTransaction(false)
-	defer txn.Discard()
-	b.intact = map[string]bool{}
-	files, seen := map[string][][]byte{}, make(map[string]bool, len(b.blocks))
+	// The folder's serial numbers are known only once it has been seen.
+	if err := s.large.check(); err != nil {
+		return err
+	}
+	return s.large.createAll(s.plan(b))
+}
+
+// plan gives the blocks that the store lacks their places, and returns the parts of each file to write.
+func (s *Store) plan(b *batch) (files map[string][][]byte) {
+	view := s.db.View()
+	defer view.Close()
+	b.intact, files = map[string]bool{}, map[string][][]byte{}
+	seen := make(map[string]bool, len(b.blocks))
 	var loose []blocks.Block
 	var scratch []byte
 	for _, block := range b.blocks {
@@ -76,20 +87,20 @@ func (s *Store) prepare(b *batch) error {
 		}
 		seen[hash] = true
 		var err error
-		switch scratch, err = s.readBlock(txn, []byte(hash), scratch[:0]); {
+		switch scratch, err = s.readCounted(view, []byte(hash), scratch[:0]); {
 		case err == nil:
 			b.intact[hash] = true
 		case len(data) >= largeBytes:
 			b.files[hash] = s.large.place(data)
-			files[s.large.path([]byte(hash), b.files[hash])] = [][]byte{data}
+			files[b.files[hash].name([]byte(hash))] = [][]byte{data}
 		case packable(len(data)) && b.pack == nil:
 			loose = append(loose, block)
 		}
 	}
 	if p, content := s.large.newPack(loose); p != nil {
-		b.pack, files[s.large.packPath(p.serial)] = p, content
+		b.pack, files[packName(p.serial)] = p, content
 	}
-	return s.large.createAll(files)
+	return files
 }
 
 // pointerTo returns where a block has been written, if it has.
@@ -134,7 +145,7 @@ func (w *Writer) tryBatch(b *batch) (need int64, err error) {
 		return 0, errEvicted
 	}
 	c := s.begin()
-	defer c.txn.Discard()
+	defer c.close()
 	r := e.record
 	for _, block := range b.blocks {
 		charged, err := c.addBlock(e, b, block)
@@ -170,18 +181,22 @@ func (c *change) addBlock(e *entry, b *batch, block blocks.Block) (int64, error)
 		return 0, err
 	}
 	if r.count == 0 {
-		r.size = uint32(len(block.RawData()))
+		r = refs{count: 1, size: uint32(len(block.RawData()))}
 		c.charge(r, +1)
-		err = c.setValue(b, block)
-	} else if err = c.replaceValue(b, block); err == nil {
-		if member, err := has(c.txn, memberKey(e.id, hash)); member || err != nil {
-			return 0, err
-		}
+		c.insert(refsKey(hash), r.encode())
+		c.insert(memberKey(e.id, hash), nil)
+		return r.charge(), c.insertValue(b, block)
+	}
+	if err := c.replaceValue(b, block); err != nil {
+		return 0, err
+	}
+	if member, err := c.txn.Get(memberKey(e.id, hash)); member != nil || err != nil {
+		return 0, err
 	}
 	r.count++
 	c.set(refsKey(hash), r.encode())
-	c.set(memberKey(e.id, hash), nil)
-	return r.charge(), err
+	c.insert(memberKey(e.id, hash), nil)
+	return r.charge(), nil
 }
 
 // replaceValue stores a block that is counted already, unless it is sound.
@@ -191,22 +206,26 @@ func (c *change) replaceValue(b *batch, block blocks.Block) error {
 	if c.stored[string(hash)] || b.intact[string(hash)] && !lost {
 		return nil
 	}
-	if c.dropValue(hash, len(block.RawData())); lost {
+	c.dropValue(hash, len(block.RawData()))
+	if lost {
 		c.delete(lostKey(hash))
 	}
-	return c.setValue(b, block)
+	return c.insertValue(b, block)
 }
 
-func (c *change) setValue(b *batch, block blocks.Block) error {
+// insertValue stores the bytes of a block that has none.
+func (c *change) insertValue(b *batch, block blocks.Block) error {
 	hash, data := block.Cid().Hash(), block.RawData()
 	c.stored[string(hash)] = true
 	switch p, written := b.pointerTo(string(hash)); {
 	case written:
-		c.setEntry(badger.NewEntry(blockKey(hash), p.encode()).WithMeta(pointerMeta))
+		c.point(hash, p)
 	case len(data) >= largeBytes:
 		return errUnprepared
+	case packable(len(data)):
+		c.point(hash, c.addToRun(hash, data))
 	default:
-		c.set(blockKey(hash), data)
+		c.insert(blockKey(hash), data)
 	}
 	return nil
 }
@@ -217,10 +236,14 @@ func (c *change) commitBatch(b *batch) error {
 		return err
 	}
 	if packed {
+		b.committed = append(b.committed, packName(b.pack.serial))
 		b.pack = nil
 	}
 	for hash := range c.stored {
-		delete(b.files, hash)
+		if p, hasFile := b.files[hash]; hasFile {
+			b.committed = append(b.committed, p.name([]byte(hash)))
+			delete(b.files, hash)
+		}
 		c.store.found(hash)
 	}
 	return nil

@@ -5,11 +5,17 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/dgraph-io/badger/v4"
 	"github.com/ipfs/go-cid"
 
 	"peerd/internal/loan"
 )
+
+// inlineBytes is the size from which a block lies in a file. Smaller ones are
+// rows, and so are kept twice: among them are the roots of most files.
+const inlineBytes = 1 << 10
+
+// errUnreadable marks a read that the system has refused. The block may be intact.
+var errUnreadable = errors.New("cannot be read")
 
 // Borrow is [Store.Block] for a caller that will release the block.
 func (s *Store) Borrow(c cid.Cid) (*loan.Block, error) {
@@ -20,53 +26,70 @@ func (s *Store) Borrow(c cid.Cid) (*loan.Block, error) {
 	return loan.NewBlock(c, data)
 }
 
-// Block appends the block c to buf. It fails with [ErrNotFound] or [ErrDamaged].
+// Block appends the block c to buf. It fails with [ErrNotFound] or [ErrDamaged],
+// or with another error if the disk cannot be read.
 func (s *Store) Block(c cid.Cid, buf []byte) ([]byte, error) {
 	read := func() ([]byte, error) {
-		txn := s.db.NewTransaction(false)
-		defer txn.Discard()
-		return s.readBlock(txn, c.Hash(), buf)
+		view := s.db.View()
+		defer view.Close()
+		return s.readBlock(view, c.Hash(), buf)
 	}
 	data, err := read()
-	if errors.Is(err, ErrDamaged) { // or upkeep has just moved it out of its pack
+	if errors.Is(err, ErrDamaged) { // or it has just been moved
 		data, err = read()
 	}
-	if errors.Is(err, ErrDamaged) {
+	if errors.Is(err, ErrNotFound) && s.missesRoot(c) {
+		data, err = read()
+	}
+	if errors.Is(err, ErrDamaged) || errors.Is(err, errUnreadable) {
 		s.suspect(c.Hash())
 		err = fmt.Errorf("block %s: %w", c, err)
 	}
 	return data, err
 }
 
-// readBlock appends a block that is intact. Badger checks the CRC of a value in
-// its log, but answers a mismatch with an empty value and no error; hashing the
-// small values catches that, and covers those in the tree as well.
-func (s *Store) readBlock(txn *badger.Txn, hash, buf []byte) ([]byte, error) {
-	item, err := txn.Get(blockKey(hash))
-	if errors.Is(err, badger.ErrKeyNotFound) {
-		return buf, ErrNotFound
-	}
+// missesRoot reports whether a block that was not found is the root of a whole
+// file. Damage to the index looks like that, so it also has the index checked.
+func (s *Store) missesRoot(c cid.Cid) bool {
+	_, held := s.File(c)
+	return held && s.db.CheckIfCheap() == nil
+}
+
+// readBlock appends a block that is intact.
+func (s *Store) readBlock(rows reader, hash, buf []byte) ([]byte, error) {
+	raw, err := rows.Get(pointerKey(hash))
 	if err != nil {
-		return buf, fmt.Errorf("read a block: %w", err)
+		return buf, err
 	}
-	if item.UserMeta() == pointerMeta {
-		p, ok := pointerOf(item)
-		if !ok || p.size > maxBlockBytes {
+	if raw != nil {
+		p, valid := decodePointer(raw)
+		if !valid {
 			return buf, ErrDamaged
 		}
 		return s.large.read(hash, p, buf)
 	}
-	err = item.Value(func(data []byte) error {
-		if len(data) < inlineBytes && !matches(hash, data) {
-			return ErrDamaged
-		}
-		buf = append(buf, data...)
-		return nil
-	})
-	if err != nil {
-		err = ErrDamaged
+	data, err := rows.Get(blockKey(hash))
+	switch {
+	case err != nil:
+		return buf, err
+	case data == nil:
+		return buf, ErrNotFound
+	case !matches(hash, data):
+		return buf, ErrDamaged
 	}
-	return buf, err
+	return append(buf, data...), nil
+}
+
+// readCounted is readBlock for a block that is probably absent, which it tells in one look-up.
+func (s *Store) readCounted(rows reader, hash, buf []byte) ([]byte, error) {
+	r, err := readRefs(rows, hash)
+	if err != nil {
+		return buf, err
+	}
+	if r.count == 0 {
+		return buf, ErrNotFound
+	}
+	return s.readBlock(rows, hash, buf)
 }
 
 // rawCID names a block by its hash alone, which is all that the store knows it by.
@@ -79,20 +102,17 @@ func matches(hash, data []byte) bool {
 
 // dropValue deletes a block's bytes, and leaves its count alone.
 func (c *change) dropValue(hash []byte, size int) {
-	var p pointer
-	var outside bool
-	if size >= inlineBytes {
-		if item, err := c.txn.Get(blockKey(hash)); err == nil {
-			p, outside = pointerOf(item)
-		}
-	}
-	switch {
-	case p.packed:
-		c.thin(p.serial, int64(size))
-	case outside:
-		c.trash = append(c.trash, c.store.large.path(hash, p))
-	case size < largeBytes:
+	if size < inlineBytes {
 		c.deadBytes += int64(size)
+		c.delete(blockKey(hash))
+		return
 	}
-	c.delete(blockKey(hash))
+	raw, _ := c.txn.Get(pointerKey(hash)) // the error sticks
+	switch p, valid := decodePointer(raw); {
+	case valid && p.packed:
+		c.thin(p.serial, int64(size))
+	case valid:
+		c.trash = append(c.trash, p.name(hash))
+	}
+	c.delete(pointerKey(hash))
 }

@@ -1,24 +1,52 @@
 package store
 
 import (
-	"bytes"
 	"context"
 	"errors"
+	"maps"
 	"slices"
 
-	"github.com/dgraph-io/badger/v4"
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
-	"github.com/multiformats/go-multihash"
 )
 
-// A block that fails its check is lost: its bytes are dropped, while its count
-// and its charge stay. The files that have it are damaged until it is stored again.
+// A block that fails its check is lost, and the files that have it need mending.
+// Nothing of it is deleted: its record and its bytes stay until it is stored
+// again, and it is whole again as soon as a check finds it so.
 
 // maxSuspects bounds the failed reads that wait to be looked into.
 const maxSuspects = 1024
 
+// condition is what a check of a block has found.
+type condition int
+
+const (
+	unknown condition = iota
+	sound
+	// damaged bytes are wrong or missing. That is recorded on disk.
+	damaged
+	// unreadable bytes are behind an error of the system, and may be intact.
+	unreadable
+)
+
+type lostBlock struct {
+	condition condition
+	entries   []*entry
+}
+
+// count adds the block to an entry's lost ones, or with sign -1 takes it off.
+func (b *lostBlock) count(e *entry, sign int) {
+	if b.condition == damaged {
+		e.damaged += sign
+	} else {
+		e.unreadable += sign
+	}
+}
+
 func (s *Store) suspect(hash []byte) {
+	if s.isLost(hash) {
+		return
+	}
 	select {
 	case s.suspects <- hash:
 	default: // the next read of it will tell again
@@ -35,110 +63,165 @@ func (s *Store) runSuspects(ctx context.Context) {
 			for len(s.suspects) > 0 && len(hashes) < batchBlocks {
 				hashes = append(hashes, <-s.suspects)
 			}
-			if _, err := s.condemn(hashes); err != nil {
-				s.log.Error("could not drop a damaged block", "error", err)
+			if _, err := s.judge(hashes); err != nil {
+				s.log.Error("could not look into a failed read", "error", err)
 			}
 		}
 	}
 }
 
-// sound hashes a stored block. An error is no judgement on it.
-func (s *Store) sound(txn *badger.Txn, hash []byte, scratch *[]byte) (ok bool, err error) {
-	*scratch, err = s.readBlock(txn, hash, (*scratch)[:0])
-	if errors.Is(err, ErrDamaged) || errors.Is(err, ErrNotFound) {
-		return false, nil
+// examine hashes a stored block. An error is no judgement on it.
+func (s *Store) examine(rows reader, hash []byte, scratch *[]byte) (c condition, err error) {
+	*scratch, err = s.readBlock(rows, hash, (*scratch)[:0])
+	switch {
+	case errors.Is(err, errUnreadable):
+		s.log.Debug("could not read a block", "block", rawCID(hash), "error", err)
+		return unreadable, nil
+	case errors.Is(err, ErrDamaged), errors.Is(err, ErrNotFound):
+		return damaged, nil
+	case err != nil:
+		return unknown, err
+	case !matches(hash, *scratch):
+		return damaged, nil
 	}
-	return err == nil && matches(hash, *scratch), err
+	return sound, nil
 }
 
-// condemn looks again, with writers shut out, at up to a batch of blocks: a
-// read also fails if its block is removed meanwhile. It returns how many are lost.
-func (s *Store) condemn(hashes [][]byte) (lost int, err error) {
+// judge looks again, with writers shut out, at up to a batch of blocks: a read
+// also fails if its block is removed meanwhile. It returns how many are in each condition.
+func (s *Store) judge(hashes [][]byte) (counts map[condition]int64, err error) {
 	s.write.Lock()
 	defer s.write.Unlock()
+	if err := s.db.CheckIfCheap(); err != nil { // the fault may be the index's
+		return nil, err
+	}
+	counts, news, err := s.recordConditions(hashes)
+	if err != nil || len(news) == 0 {
+		return counts, err
+	}
+	for hash := range news {
+		s.found(hash)
+	}
+	maps.DeleteFunc(news, func(_ string, c condition) bool { return c == sound })
+	return counts, s.markLost(news)
+}
+
+// recordConditions also returns the blocks whose condition has changed.
+func (s *Store) recordConditions(hashes [][]byte) (counts map[condition]int64, news map[string]condition, err error) {
 	c := s.begin()
-	defer c.txn.Discard()
-	fresh := map[string]bool{}
+	defer c.close()
+	counts, news = map[condition]int64{}, map[string]condition{}
 	var scratch []byte
+	var dropped int64
 	for _, hash := range hashes {
 		r, err := readRefs(c.txn, hash)
 		if err != nil {
-			return 0, err
+			return nil, nil, err
 		}
-		if ok, err := s.sound(c.txn, hash, &scratch); err != nil {
-			return 0, err
-		} else if ok || r.count == 0 {
+		if r.count == 0 || news[string(hash)] != unknown {
 			continue
 		}
-		if lost++; !s.isLost(hash) && !fresh[string(hash)] {
-			s.log.Warn("dropped a block that is damaged on disk", "block", rawCID(hash))
-			fresh[string(hash)] = true
-			c.dropValue(hash, int(r.size))
+		now, err := s.examine(c.txn, hash, &scratch)
+		if err != nil {
+			return nil, nil, err
+		}
+		counts[now]++
+		if now == s.conditionOf(hash) {
+			continue
+		}
+		news[string(hash)] = now
+		c.delete(lostKey(hash))
+		switch now {
+		case damaged:
+			s.log.Warn("a block is damaged on disk", "block", rawCID(hash))
 			c.set(lostKey(hash), nil)
+			dropped++
+		case unreadable:
+			s.log.Warn("a block cannot be read; it is kept, and will be tried again", "block", rawCID(hash))
+		default:
+			s.log.Info("a block that was lost is whole again", "block", rawCID(hash))
 		}
 	}
-	if len(fresh) == 0 {
-		return lost, nil
-	}
 	if err := c.commit(); err != nil {
-		return lost, err
+		return nil, nil, err
 	}
-	s.markLost(fresh)
 	s.mu.Lock()
-	s.dropped += int64(len(fresh))
-	s.mu.Unlock()
-	nudge(s.damage)
-	return lost, nil
+	defer s.mu.Unlock()
+	s.dropped += dropped
+	return counts, news, nil
 }
 
-// loadLost finds the blocks that earlier runs lost.
-func (s *Store) loadLost() {
-	hashes := map[string]bool{}
-	s.scanKeys([]byte{lostPrefix}, nil, func(key []byte) bool {
-		hashes[string(key[1:])] = true
+// loadLost takes in the blocks that are recorded as damaged. It needs Store.write.
+func (s *Store) loadLost() error {
+	hashes := map[string]condition{}
+	err := s.scan([]byte{lostPrefix}, nil, func(key, _ []byte) bool {
+		if !s.isLost(key[1:]) {
+			hashes[string(key[1:])] = damaged
+		}
 		return true
 	})
-	if len(hashes) > 0 {
-		s.markLost(hashes)
+	if len(s.Lost()) > 0 {
 		nudge(s.damage)
 	}
+	return errors.Join(err, s.markLost(hashes))
 }
 
 // markLost tells the entries that have these blocks. It needs Store.write.
-func (s *Store) markLost(hashes map[string]bool) {
-	s.scanKeys([]byte{memberPrefix}, nil, func(key []byte) bool {
-		if id, hash := splitMemberKey(key); hashes[string(hash)] {
-			s.mu.Lock()
-			defer s.mu.Unlock()
-			if e := s.byID[id]; e != nil {
-				e.lost++
-				s.lost[string(hash)] = append(s.lost[string(hash)], e)
+func (s *Store) markLost(hashes map[string]condition) error {
+	if len(hashes) == 0 {
+		return nil
+	}
+	defer nudge(s.damage)
+	return s.scan([]byte{memberPrefix}, nil, func(key, _ []byte) bool {
+		id, hash := splitMemberKey(key)
+		condition, isLost := hashes[string(hash)]
+		if !isLost {
+			return true
+		}
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if e := s.byID[id]; e != nil {
+			b := s.lost[string(hash)]
+			if b == nil {
+				b = &lostBlock{condition: condition}
+				s.lost[string(hash)] = b
 			}
+			b.entries = append(b.entries, e)
+			b.count(e, +1)
 		}
 		return true
 	})
 }
 
-func (s *Store) isLost(hash []byte) bool {
+// conditionOf returns what is known of a block.
+func (s *Store) conditionOf(hash []byte) condition {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.lost[string(hash)] != nil
+	if b := s.lost[string(hash)]; b != nil {
+		return b.condition
+	}
+	return sound
 }
 
-// found notes that a block is stored.
+func (s *Store) isLost(hash []byte) bool { return s.conditionOf(hash) != sound }
+
+// found notes that a block is not lost.
 func (s *Store) found(hash string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for _, e := range s.lost[hash] {
-		e.lost--
+	if b := s.lost[hash]; b != nil {
+		for _, e := range b.entries {
+			b.count(e, -1)
+		}
+		delete(s.lost, hash)
 	}
-	delete(s.lost, hash)
 }
 
 // forgetLost follows the removal of an entry. It needs mu.
 func (s *Store) forgetLost(e *entry) {
-	for hash, entries := range s.lost {
-		if s.lost[hash] = slices.DeleteFunc(entries, func(other *entry) bool { return other == e }); len(s.lost[hash]) == 0 {
+	for hash, b := range s.lost {
+		b.entries = slices.DeleteFunc(b.entries, func(other *entry) bool { return other == e })
+		if len(b.entries) == 0 {
 			delete(s.lost, hash)
 		}
 	}
@@ -147,19 +230,41 @@ func (s *Store) forgetLost(e *entry) {
 // Damage signals, to one receiver, that there are newly lost blocks.
 func (s *Store) Damage() <-chan struct{} { return s.damage }
 
-// Lost lists, for each damaged file, the blocks to give to [Store.Mend].
+// Lost lists, for each file that is damaged or has unreadable blocks, the blocks
+// to give to [Store.Mend]. If the store no longer knows all blocks of a file, the
+// file stays damaged until a [Writer] has committed it again.
 func (s *Store) Lost() map[cid.Cid][]cid.Cid {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	lost := map[cid.Cid][]cid.Cid{}
-	for hash, entries := range s.lost {
-		for _, e := range entries {
+	for root := range s.incomplete {
+		lost[root] = nil
+	}
+	for hash, b := range s.lost {
+		for _, e := range b.entries {
 			if e.State == whole {
 				lost[e.Root] = append(lost[e.Root], rawCID([]byte(hash)))
 			}
 		}
 	}
 	return lost
+}
+
+// Recheck reads the lost blocks again, and takes back those that are sound: the
+// error may have passed, or their file may have been put back.
+func (s *Store) Recheck() error {
+	var hashes [][]byte
+	s.mu.Lock()
+	for hash := range s.lost {
+		hashes = append(hashes, []byte(hash))
+	}
+	s.mu.Unlock()
+	for some := range slices.Chunk(hashes, batchBlocks) {
+		if _, err := s.judge(some); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Mend stores a lost block again. The caller has verified it.
@@ -169,72 +274,10 @@ func (s *Store) Mend(block blocks.Block) error {
 			return nil
 		}
 		c := s.begin()
-		defer c.txn.Discard()
+		defer c.close()
 		if err := c.replaceValue(b, block); err != nil {
 			return err
 		}
 		return c.commitBatch(b)
 	})
-}
-
-// Verified counts what [Store.Verify] looked at.
-type Verified struct {
-	Blocks, Bytes int64
-	// Lost blocks were damaged or missing, now or before.
-	Lost int64
-}
-
-// Verify hashes the blocks whose digests begin with a number from first to
-// last, and drops those that are damaged. progress may be nil.
-func (s *Store) Verify(ctx context.Context, first, last uint32, progress func(Verified)) (v Verified, err error) {
-	from, to := digestKey(first), digestKey(last)
-	var scratch []byte
-	for more := true; more; {
-		// A snapshot for each batch, since one that lasts keeps dead data on disk.
-		var hashes, failed [][]byte
-		s.scanKeys([]byte{refsPrefix}, from, func(key []byte) bool {
-			if bytes.Compare(key[:min(len(key), len(to))], to) > 0 {
-				return false
-			}
-			hashes = append(hashes, bytes.Clone(key[1:]))
-			return len(hashes) < batchBlocks
-		})
-		for _, hash := range hashes {
-			var ok bool
-			if err := s.db.View(func(txn *badger.Txn) (err error) {
-				ok, err = s.sound(txn, hash, &scratch)
-				return errors.Join(err, ctx.Err())
-			}); err != nil {
-				return v, err
-			}
-			if v.Blocks, v.Bytes = v.Blocks+1, v.Bytes+int64(len(scratch)); !ok {
-				failed = append(failed, hash)
-			}
-			if from = append(refsKey(hash), 0); progress != nil {
-				progress(v)
-			}
-		}
-		if more = len(hashes) == batchBlocks; len(failed) > 0 {
-			lost, err := s.condemn(failed)
-			if v.Lost += int64(lost); err != nil {
-				return v, err
-			}
-		}
-	}
-	return v, nil
-}
-
-func digestKey(n uint32) []byte {
-	return []byte{refsPrefix, multihash.SHA2_256, 32, byte(n >> 24), byte(n >> 16), byte(n >> 8), byte(n)}
-}
-
-// scanKeys shows visit the keys with a prefix, from a key on, while it returns true.
-func (s *Store) scanKeys(prefix, from []byte, visit func(key []byte) bool) {
-	txn := s.db.NewTransaction(false)
-	defer txn.Discard()
-	it := txn.NewIterator(badger.IteratorOptions{Prefix: prefix})
-	defer it.Close()
-	for it.Seek(from); it.Valid() && visit(it.Item().Key()); {
-		it.Next()
-	}
 }

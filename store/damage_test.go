@@ -24,12 +24,12 @@ func pin(t *testing.T, s *Store, name int, list ...blocks.Block) {
 	testkit.Check(t, errors.Join(w.Commit(File{Root: rootFor(name)}), w.Close()))
 }
 
-func damaged(s *Store, name int) bool {
+func isDamaged(s *Store, name int) bool {
 	f, _ := s.File(rootFor(name))
 	return f.Damaged
 }
 
-func TestADamagedBlockIsDroppedUntilItIsStoredAgain(t *testing.T) {
+func TestADamagedBlockIsLostUntilItIsStoredAgain(t *testing.T) {
 	for _, size := range []int{4096, largeBytes + 1, 1 << 20} {
 		for _, how := range []string{"put", "mend"} {
 			t.Run(fmt.Sprint(size, how), func(t *testing.T) {
@@ -46,7 +46,7 @@ func TestADamagedBlockIsDroppedUntilItIsStoredAgain(t *testing.T) {
 				testkit.Check(t, s.Close())
 
 				s = open(t, dir, opts)
-				if lost := s.Lost(); !damaged(s, 1) || damaged(s, 2) || len(lost) != 2 || !slices.Contains(lost[rootFor(3)], bad.Cid()) {
+				if lost := s.Lost(); !isDamaged(s, 1) || isDamaged(s, 2) || len(lost) != 2 || !slices.Contains(lost[rootFor(3)], bad.Cid()) {
 					t.Fatalf("files %+v, lost %v", s.Files(), lost)
 				}
 				if how == "put" {
@@ -54,7 +54,7 @@ func TestADamagedBlockIsDroppedUntilItIsStoredAgain(t *testing.T) {
 				} else {
 					testkit.Check(t, s.Mend(bad))
 				}
-				if data, err := s.Block(bad.Cid(), nil); err != nil || !bytes.Equal(data, bad.RawData()) || damaged(s, 1) || damaged(s, 3) {
+				if data, err := s.Block(bad.Cid(), nil); err != nil || !bytes.Equal(data, bad.RawData()) || isDamaged(s, 1) || isDamaged(s, 3) {
 					t.Errorf("afterwards: %v, %+v", err, s.Files())
 				}
 				testkit.Check(t, errors.Join(audit(s), s.Close()))
@@ -88,12 +88,12 @@ func TestVerifyFindsEveryDamagedBlockInExactlyOneRange(t *testing.T) {
 	}
 }
 
-func TestAStartSweepsAwayLargeFilesThatNothingPointsTo(t *testing.T) {
+func TestAStartSweepsAwayTheFilesOfBatchesThatNeverCommitted(t *testing.T) {
 	dir, opts, kept, orphan := t.TempDir(), Options{Capacity: 10 << 20}, sized(1, 1<<20), sized(2, 1<<20)
 	s := open(t, dir, opts)
 	pin(t, s, 1, append(packful(10, 4), kept)...)
 	testkit.Check(t, s.prepare(&batch{blocks: append(packful(20, 4), orphan), files: map[string]pointer{}}))
-	twin := s.large.path(kept.Cid().Hash(), s.large.place(kept.RawData()))
+	twin := s.large.place(kept.RawData()).name(kept.Cid().Hash())
 	testkit.Check(t, errors.Join(s.large.createAll(map[string][][]byte{twin: {kept.RawData()}}), s.Close()))
 	s = open(t, dir, opts)
 	testkit.Eventually(t, func() error {

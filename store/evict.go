@@ -6,8 +6,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/dgraph-io/badger/v4"
-
 	"peerd/internal/text"
 )
 
@@ -48,7 +46,7 @@ func (s *Store) shrink() error {
 func (s *Store) makeRoom(need int64, urgent bool) (bool, error) {
 	for {
 		s.mu.Lock()
-		if s.used+need <= s.capacity {
+		if s.taken()+need <= s.capacity {
 			s.mu.Unlock()
 			return true, nil
 		}
@@ -116,7 +114,7 @@ func (s *Store) compareVictims(a, b *entry) int {
 // fits guesses whether size more bytes can be stored. It may be too hopeful,
 // since evicting a file frees none of the blocks that it shares. It needs mu.
 func (s *Store) fits(size int64, except *entry) bool {
-	room := s.capacity - s.used - s.promised
+	room := s.capacity - s.taken() - s.promised
 	for _, e := range s.byRoot {
 		if room >= size {
 			break
@@ -130,70 +128,9 @@ func (s *Store) fits(size int64, except *entry) bool {
 
 // errFull needs mu.
 func (s *Store) errFull() error {
-	return fmt.Errorf("%w: it does not fit in this peer's capacity of %s beside what must be kept", ErrNoSpace, text.Size(s.capacity))
-}
-
-// remove releases an entry's blocks. The entry is marked first, so that a
-// crash leaves a removal to finish and never a file with holes. It needs
-// Store.write.
-func (s *Store) remove(e *entry) error {
-	if was := e.State; was != removing {
-		if err := s.update(e, func(r *record) { r.State = removing }); err != nil {
-			return err
-		}
-		if was == whole {
-			s.changed(e.Root, false)
-		}
+	err := fmt.Errorf("%w: it does not fit in this peer's capacity of %s beside what must be kept", ErrNoSpace, text.Size(s.capacity))
+	if setAside := s.setAside + s.unclaimed; setAside > 0 {
+		return fmt.Errorf("%w, of which %s is set aside", err, text.Size(setAside))
 	}
-	// One iterator for all batches: a new one would wade through the members
-	// that the earlier batches deleted.
-	snapshot := s.db.NewTransaction(false)
-	defer snapshot.Discard()
-	members := snapshot.NewIterator(badger.IteratorOptions{Prefix: memberKey(e.id, nil)})
-	defer members.Close()
-	for members.Rewind(); ; {
-		if err := s.releaseBatch(e, members); err != nil {
-			return err
-		}
-		if !members.Valid() {
-			break
-		}
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	delete(s.byID, e.id)
-	if e.lost > 0 {
-		s.forgetLost(e)
-	}
-	return nil
-}
-
-// releaseBatch releases the next members, and after the last deletes the entry.
-func (s *Store) releaseBatch(e *entry, members *badger.Iterator) error {
-	c := s.begin()
-	defer c.txn.Discard()
-	for n := 0; n < batchBlocks && members.Valid(); n++ {
-		key := members.Item().KeyCopy(nil)
-		_, hash := splitMemberKey(key)
-		r, err := readRefs(c.txn, hash)
-		if err != nil {
-			return err
-		}
-		c.delete(key)
-		if r.count > 1 {
-			r.count--
-			c.set(refsKey(hash), r.encode())
-		} else {
-			c.delete(refsKey(hash))
-			c.dropValue(hash, int(r.size))
-			if c.charge(r, -1); s.isLost(hash) {
-				c.delete(lostKey(hash))
-			}
-		}
-		members.Next()
-	}
-	if !members.Valid() {
-		c.delete(entryKey(e.id))
-	}
-	return c.commit()
+	return err
 }

@@ -31,11 +31,18 @@ type File struct {
 	Copy bool
 	// Damaged is set while some of its blocks are lost.
 	Damaged bool
-	Added   time.Time
+	// Unreadable is set while its blocks may be intact and cannot be read: the
+	// disk answers with errors, or is not mounted.
+	Unreadable bool
+	Added      time.Time
 }
 
-func (e *entry) file() File {
-	return File{Root: e.Root, Name: e.Name, Size: e.Size, DAGSize: e.DAGSize, Kind: e.kind(), Copy: e.Copy, Damaged: e.lost > 0, Added: e.Added}
+// fileOf needs mu.
+func (s *Store) fileOf(e *entry) File {
+	return File{
+		Root: e.Root, Name: e.Name, Size: e.Size, DAGSize: e.DAGSize, Kind: e.kind(), Copy: e.Copy, Added: e.Added,
+		Damaged: e.damaged > 0 || e.Incomplete, Unreadable: e.unreadable > 0 || s.large.away.Load(),
+	}
 }
 
 func (r *record) kind() Kind {
@@ -63,7 +70,7 @@ func (s *Store) File(root cid.Cid) (File, bool) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if e := s.byRoot[root]; e != nil && e.State == whole {
-		return e.file(), true
+		return s.fileOf(e), true
 	}
 	return File{}, false
 }
@@ -74,7 +81,7 @@ func (s *Store) Files() []File {
 	files := make([]File, 0, len(s.byRoot))
 	for _, e := range s.byRoot {
 		if e.State == whole {
-			files = append(files, e.file())
+			files = append(files, s.fileOf(e))
 		}
 	}
 	s.mu.Unlock()
@@ -140,7 +147,7 @@ func (s *Store) Select(wanted func(File) bool) (roots []cid.Cid) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	for root, e := range s.byRoot {
-		if e.State == whole && wanted(e.file()) {
+		if e.State == whole && wanted(s.fileOf(e)) {
 			roots = append(roots, root)
 		}
 	}

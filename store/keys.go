@@ -2,38 +2,56 @@ package store
 
 import (
 	"encoding/binary"
-	"errors"
 	"fmt"
-
-	"github.com/dgraph-io/badger/v4"
 )
 
 // The first byte of a key says what it holds. These are part of the disk format.
 const (
-	blockPrefix   = 'b' // + multihash: the block, or a pointer to its file
+	blockPrefix   = 'b' // + multihash: the bytes of a block under inlineBytes
+	pointerPrefix = 'f' // + multihash: a pointer to the file with a larger block
 	refsPrefix    = 'r' // + multihash: how many entries refer to the block, and its size
 	entryPrefix   = 'e' // + entry ID: the entry's record, as JSON
 	memberPrefix  = 'm' // + entry ID + multihash: the entry refers to the block
 	usedPrefix    = 'u' // alone: the used bytes
 	largePrefix   = 'l' // alone: the part of them that is in large blocks
-	lostPrefix    = 'd' // + multihash: the block was damaged, and dropped
-	packPrefix    = 'p' // + serial + size: the multihashes in a pack
+	serialPrefix  = 's' // alone: a serial number above all that were ever pointed to
+	lostPrefix    = 'd' // + multihash: the block is damaged
+	packPrefix    = 'p' // + serial + end: the multihashes in the run of a pack that ends there
 	thinnedPrefix = 'q' // + serial: the pack has lost blocks
+	trashPrefix   = 'x' // + number: files that are meant to be deleted
 	tablePrefix   = 't' // + name + 0 + key: a row of a Table
-	scratchPrefix = 'z' // short-lived values of upkeep
 )
+
+// reader is a view of the rows, or a transaction.
+type reader interface {
+	Get(key []byte) ([]byte, error)
+	Scan(prefix, from []byte, visit func(key, value []byte) bool) error
+}
 
 // blockOverhead is charged to the quota for each block's keys, so that a
 // million empty files are not free.
 const blockOverhead = 256
 
-func blockKey(hash []byte) []byte { return append([]byte{blockPrefix}, hash...) }
-func refsKey(hash []byte) []byte  { return append([]byte{refsPrefix}, hash...) }
-func lostKey(hash []byte) []byte  { return append([]byte{lostPrefix}, hash...) }
-func entryKey(id uint64) []byte   { return binary.BigEndian.AppendUint64([]byte{entryPrefix}, id) }
+func blockKey(hash []byte) []byte   { return append([]byte{blockPrefix}, hash...) }
+func pointerKey(hash []byte) []byte { return append([]byte{pointerPrefix}, hash...) }
+func refsKey(hash []byte) []byte    { return append([]byte{refsPrefix}, hash...) }
+func lostKey(hash []byte) []byte    { return append([]byte{lostPrefix}, hash...) }
+func entryKey(id uint64) []byte     { return binary.BigEndian.AppendUint64([]byte{entryPrefix}, id) }
 
-// packKey is how a pack's key begins.
+// packKey is how the keys of a pack's runs begin.
 func packKey(serial uint64) []byte { return binary.BigEndian.AppendUint64([]byte{packPrefix}, serial) }
+
+func runKey(serial uint64, end uint32) []byte {
+	return binary.BigEndian.AppendUint32(packKey(serial), end)
+}
+
+func splitRunKey(key []byte) (serial uint64, end uint32) {
+	return binary.BigEndian.Uint64(key[1:]), binary.BigEndian.Uint32(key[9:])
+}
+
+func trashKey(number uint64) []byte {
+	return binary.BigEndian.AppendUint64([]byte{trashPrefix}, number)
+}
 
 func thinnedKey(serial uint64) []byte {
 	return binary.BigEndian.AppendUint64([]byte{thinnedPrefix}, serial)
@@ -56,34 +74,40 @@ func (r refs) encode() []byte {
 	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, r.count), r.size)
 }
 
-func readRefs(txn *badger.Txn, hash []byte) (refs, error) {
-	n, err := readUint64(txn, refsKey(hash))
-	return refs{count: uint32(n >> 32), size: uint32(n)}, err
+func readRefs(rows reader, hash []byte) (refs, error) {
+	n, err := readUint64(rows, refsKey(hash))
+	return decodeRefs(n), err
 }
+
+func decodeRefs(n uint64) refs { return refs{count: uint32(n >> 32), size: uint32(n)} }
 
 // readUint64 returns 0 for a key that is absent.
-func readUint64(txn *badger.Txn, key []byte) (n uint64, err error) {
-	item, err := txn.Get(key)
-	if errors.Is(err, badger.ErrKeyNotFound) {
-		return 0, nil
-	}
-	if err != nil {
+func readUint64(rows reader, key []byte) (uint64, error) {
+	value, err := rows.Get(key)
+	if value == nil || err != nil {
 		return 0, err
 	}
-	err = item.Value(func(v []byte) error {
-		if len(v) != 8 {
-			return fmt.Errorf("key %x: %w", key, ErrDamaged)
-		}
-		n = binary.BigEndian.Uint64(v)
-		return nil
-	})
-	return n, err
+	if len(value) != 8 {
+		return 0, fmt.Errorf("key %x: %w", key, ErrDamaged)
+	}
+	return decodeUint64(value), nil
 }
 
-func has(txn *badger.Txn, key []byte) (bool, error) {
-	_, err := txn.Get(key)
-	if errors.Is(err, badger.ErrKeyNotFound) {
-		return false, nil
-	}
-	return err == nil, err
+func decodeUint64(raw []byte) uint64 { return binary.BigEndian.Uint64(raw) }
+func encodeUint64(n uint64) []byte   { return binary.BigEndian.AppendUint64(nil, n) }
+
+// hasPrefix reports whether any key begins with prefix.
+func hasPrefix(rows reader, prefix []byte) (found bool, err error) {
+	err = rows.Scan(prefix, nil, func(_, _ []byte) bool {
+		found = true
+		return false
+	})
+	return found, err
+}
+
+// scan is Scan on a view of its own.
+func (s *Store) scan(prefix, from []byte, visit func(key, value []byte) bool) error {
+	view := s.db.View()
+	defer view.Close()
+	return view.Scan(prefix, from, visit)
 }

@@ -1,140 +1,179 @@
 package store
 
 import (
-	"context"
-	"encoding/binary"
-	"encoding/hex"
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"io"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"slices"
-	"strconv"
-	"strings"
 	"sync"
 	"sync/atomic"
-	"syscall"
-
-	"github.com/dgraph-io/badger/v4"
 
 	"peerd/internal/disk"
 	"peerd/internal/loan"
+	"peerd/store/internal/kv"
 )
 
 const (
-	// largeBytes is the size from which a block is a file of its own, which badger
-	// only points to. Badger writes through memory maps, and their page faults
-	// cost more than hashing, encrypting and sending the block together.
+	// largeBytes is the size from which a block is a file of its own. Badger writes
+	// through memory maps, and their page faults cost more than hashing,
+	// encrypting and sending the block together.
 	largeBytes = 256 << 10
-	// maxBlockBytes keeps a damaged pointer from asking for much memory.
-	maxBlockBytes = 16 << 20
-	// pointerMeta marks a value under blockPrefix as a pointer.
-	pointerMeta = 1
-	// A folder holds the files of 1<<folderBits consecutive serial numbers.
-	folderBits = 12
+	// unconfirmedExt ends a file's name until a transaction points to it. So the
+	// name itself shows that what a crash leaves behind was never acknowledged.
+	unconfirmedExt = ".new"
+	// markerName tells the folder from the empty one that it may be mounted on.
+	markerName = ".mounted"
 )
 
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-// pointer says where a block's bytes are. A serial number is never used twice
-// for one block, so removing an old file cannot hit a newer one.
-type pointer struct {
-	serial    uint64
-	size, crc uint32
-	packed    bool
-	offset    uint32
-}
-
-func (p pointer) encode() []byte {
-	be := binary.BigEndian
-	raw := be.AppendUint32(be.AppendUint32(be.AppendUint64(make([]byte, 0, 20), p.serial), p.size), p.crc)
-	if p.packed {
-		raw = be.AppendUint32(raw, p.offset)
-	}
-	return raw
-}
-
-// pointerOf reports false for a block that is in badger itself.
-func pointerOf(item *badger.Item) (p pointer, ok bool) {
-	if item.UserMeta() != pointerMeta {
-		return p, false
-	}
-	v, err := item.ValueCopy(nil)
-	if err != nil || len(v) != 16 && len(v) != 20 {
-		return p, false
-	}
-	be := binary.BigEndian
-	if p = (pointer{serial: be.Uint64(v), size: be.Uint32(v[8:]), crc: be.Uint32(v[12:]), packed: len(v) == 20}); p.packed {
-		p.offset = be.Uint32(v[16:])
-	}
-	return p, true
-}
-
-// largeBlocks is the folder of large blocks and packs. A file is durable before a
-// transaction points to it and is deleted after none does, so a crash leaves at
-// worst files that nothing points to, which the next start sweeps away.
+// largeBlocks is the folder of large blocks and packs. A file is durable before
+// a transaction points to it, and is deleted after a transaction has said so.
 type largeBlocks struct {
-	dir   string
-	first uint64 // the first serial number of this run
-	next  atomic.Uint64
-	last  lastPack
+	dir  string
+	next atomic.Uint64 // serial number
+	open openPack      // needs Store.write
+	last lastPack
+	trash
+
+	// expectsFiles is set if rows may point here, so that an empty folder is the wrong one.
+	expectsFiles atomic.Bool
+	// away is set while the last check has failed.
+	away atomic.Bool
+	// first is the first serial number of this run. It is set, under firstSight, when the folder is first seen.
+	first      uint64
+	seen       bool
+	firstSight sync.Mutex
 
 	creator disk.Creator
 	reader  *disk.Reader
-
-	mu    sync.Mutex
-	trash []string
-	wake  chan struct{}
 }
 
-func openLargeBlocks(dir string) (*largeBlocks, error) {
-	if err := disk.MakeDir(dir); err != nil {
-		return nil, err
+func newLargeBlocks(dir string) *largeBlocks {
+	return &largeBlocks{dir: dir, reader: disk.NewReader(), trash: trash{wake: make(chan struct{}, 1)}}
+}
+
+func (l *largeBlocks) path(name string) string { return filepath.Join(l.dir, filepath.FromSlash(name)) }
+
+// check fails while the folder is not the one that the rows point into. Its
+// files are then not missing, and new ones would be hidden once it is back.
+func (l *largeBlocks) check() error {
+	err := l.findMarker()
+	if err == nil {
+		err = l.startSerials()
 	}
-	l := &largeBlocks{reader: disk.NewReader(), dir: dir, wake: make(chan struct{}, 1)}
+	l.away.Store(err != nil)
+	return err
+}
+
+func (l *largeBlocks) findMarker() error {
+	_, err := os.Stat(l.path(markerName))
+	if err == nil {
+		return nil
+	}
+	if !errors.Is(err, fs.ErrNotExist) {
+		return fmt.Errorf("the folder of blocks cannot be read: %w", err)
+	}
+	if l.hasFiles() {
+		_ = l.mark() // the files show as much, and the next check tries again
+		return nil
+	}
+	if l.expectsFiles.Load() {
+		return errAway(l.dir)
+	}
+	return l.mark()
+}
+
+func errAway(dir string) error {
+	return fmt.Errorf("the blocks in %s are out of reach, since it is empty or missing; mount its disk, "+
+		"or if they are gone for good, start peerd once with --recover", dir)
+}
+
+func (l *largeBlocks) mark() error {
+	if err := disk.MakeDir(l.dir); err != nil {
+		return kv.ExplainFull(err)
+	}
+	return kv.ExplainFull(os.WriteFile(l.path(markerName), nil, 0o600))
+}
+
+// startSerials moves past every folder on disk, also those that no row knows of.
+func (l *largeBlocks) startSerials() error {
+	l.firstSight.Lock()
+	defer l.firstSight.Unlock()
+	if l.seen {
+		return nil
+	}
 	folders, err := l.folders()
+	if err != nil {
+		return fmt.Errorf("the folder of blocks cannot be read: %w", err)
+	}
+	l.first = l.next.Load()
 	if len(folders) > 0 {
-		l.first = (slices.Max(folders) + 1) << folderBits
+		l.first = max(l.first, nextFolder(slices.Max(folders)))
 	}
 	l.next.Store(l.first)
-	return l, err
+	l.seen = true
+	return nil
 }
 
-func (l *largeBlocks) folders() (numbers []uint64, err error) {
+// folders returns the first serial number of each folder.
+func (l *largeBlocks) folders() (serials []uint64, err error) {
 	entries, err := os.ReadDir(l.dir)
 	for _, e := range entries {
-		if n, err := strconv.ParseUint(e.Name(), 16, 64-folderBits-1); err == nil {
-			numbers = append(numbers, n)
+		if serial, ours := parseFolderName(e.Name()); ours {
+			serials = append(serials, serial)
 		}
 	}
-	return numbers, err
+	return serials, err
 }
 
-func (l *largeBlocks) folder(number uint64) string {
-	return filepath.Join(l.dir, fmt.Sprintf("%04x", number))
+// hasFiles reports whether there is a file that a transaction has once pointed to.
+func (l *largeBlocks) hasFiles() bool {
+	folders, _ := l.folders() // what cannot be listed shows nothing
+	return slices.ContainsFunc(folders, func(serial uint64) bool {
+		entries, _ := os.ReadDir(l.path(folderName(serial)))
+		return slices.ContainsFunc(entries, func(e fs.DirEntry) bool {
+			_, _, ours := parseFileName(e.Name())
+			return ours
+		})
+	})
 }
 
-func (l *largeBlocks) path(hash []byte, p pointer) string {
-	if p.packed {
-		return l.packPath(p.serial)
-	}
-	return filepath.Join(l.folder(p.serial>>folderBits), fmt.Sprintf("%03x-%x", p.serial&(1<<folderBits-1), hash))
-}
+func (l *largeBlocks) newSerial() uint64 { return l.next.Add(1) - 1 }
 
 // place picks the file of a large block.
-func (l *largeBlocks) place(data []byte) pointer {
-	return pointer{serial: l.next.Add(1) - 1, size: uint32(len(data)), crc: crc32.Checksum(data, castagnoli)}
+func (l *largeBlocks) place(data []byte) pointer { return pointerTo(l.newSerial(), data) }
+
+// createAll writes unconfirmed files, from the parts of each, durably and side by side.
+func (l *largeBlocks) createAll(named map[string][][]byte) error {
+	files := make(map[string][][]byte, len(named))
+	for name, parts := range named {
+		files[l.path(name)+unconfirmedExt] = parts
+	}
+	return kv.ExplainFull(l.creator.Create(files))
 }
 
-// createAll writes files, from the parts of each, durably and side by side.
-func (l *largeBlocks) createAll(files map[string][][]byte) error {
-	err := l.creator.Create(files)
-	if errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) {
-		err = fmt.Errorf("%w: the disk is full", ErrNoSpace)
+// confirm gives files their own names, once a transaction points to them. That
+// need not be durable, nor succeed: readers try both names, and a start finishes the job.
+func (l *largeBlocks) confirm(names ...string) {
+	for _, name := range names {
+		path := l.path(name)
+		_ = os.Rename(path+unconfirmedExt, path)
 	}
-	return err
+}
+
+// openFile opens a file under whichever name it has.
+func (l *largeBlocks) openFile(name string, flag int) (f *os.File, err error) {
+	path := l.path(name)
+	for _, ext := range []string{"", unconfirmedExt, ""} { // it may be confirmed between two tries
+		f, err = os.OpenFile(path+ext, flag|disk.NoWait, 0)
+		if !errors.Is(err, fs.ErrNotExist) {
+			break
+		}
+	}
+	return f, err
 }
 
 // read appends a block to buf if its checksum holds.
@@ -144,24 +183,11 @@ func (l *largeBlocks) read(hash []byte, p pointer, buf []byte) ([]byte, error) {
 	}
 	grown := slices.Grow(buf, int(p.size))[:len(buf)+int(p.size)]
 	data := grown[len(buf):]
-	if !l.last.read(p, data) {
-		f, err := os.OpenFile(l.path(hash, p), os.O_RDONLY|disk.NoWait, 0)
-		if errors.Is(err, fs.ErrNotExist) {
-			return buf, ErrDamaged
-		}
-		if err != nil {
-			return buf, err
-		}
-		if p.packed { // its neighbours are read next, so it stays in the cache
-			_, err = f.ReadAt(data, int64(p.offset))
-			l.last.keep(p.serial, f)
-		} else {
-			err = l.reader.Read(f, data)
-			f.Close()
-		}
-		if err != nil {
-			return buf, ErrDamaged
-		}
+	if l.last.read(p, data) && crc32.Checksum(data, castagnoli) == p.crc {
+		return grown, nil
+	}
+	if err := l.readFile(hash, p, data); err != nil {
+		return buf, l.explain(err)
 	}
 	if crc32.Checksum(data, castagnoli) != p.crc {
 		return buf, ErrDamaged
@@ -169,78 +195,27 @@ func (l *largeBlocks) read(hash []byte, p pointer, buf []byte) ([]byte, error) {
 	return grown, nil
 }
 
-// discard queues files for deletion, which is too slow to make writers wait for.
-func (l *largeBlocks) discard(paths ...string) {
-	if len(paths) == 0 {
-		return
+func (l *largeBlocks) readFile(hash []byte, p pointer, data []byte) error {
+	f, err := l.openFile(p.name(hash), os.O_RDONLY)
+	if err != nil {
+		return err
 	}
-	l.mu.Lock()
-	l.trash = append(l.trash, paths...)
-	l.mu.Unlock()
-	nudge(l.wake)
+	if p.packed { // its neighbours are read next, so it stays in the cache
+		_, err = f.ReadAt(data, int64(p.offset))
+		l.last.keep(p.serial, f)
+		return err
+	}
+	defer f.Close()
+	return l.reader.Read(f, data)
 }
 
-// emptyTrash deletes queued files until at most keep are left.
-func (l *largeBlocks) emptyTrash(keep int) {
-	for {
-		l.mu.Lock()
-		if len(l.trash) <= keep {
-			l.mu.Unlock()
-			return
-		}
-		path := l.trash[len(l.trash)-1]
-		l.trash = l.trash[:len(l.trash)-1]
-		l.mu.Unlock()
-		l.last.keep(0, nil)
-		_ = os.Remove(path) // the next start tries again
+// explain tells damage from a read that may succeed another time.
+func (l *largeBlocks) explain(readErr error) error {
+	if err := l.check(); err != nil {
+		return err
 	}
-}
-
-// runTrash sweeps away what earlier runs left behind, and then deletes what is discarded.
-func (s *Store) runTrash(ctx context.Context) {
-	folders, _ := s.large.folders() // it was readable a moment ago
-	for _, number := range folders {
-		if number < s.large.first>>folderBits && ctx.Err() == nil {
-			s.sweep(number)
-		}
+	if errors.Is(readErr, fs.ErrNotExist) || errors.Is(readErr, io.EOF) {
+		return ErrDamaged
 	}
-	for {
-		select {
-		case <-ctx.Done():
-			return
-		case <-s.large.wake:
-			s.large.emptyTrash(0)
-		}
-	}
-}
-
-func (s *Store) sweep(number uint64) {
-	folder := s.large.folder(number)
-	entries, _ := os.ReadDir(folder) // what cannot be listed stays
-	txn := s.db.NewTransaction(false)
-	defer txn.Discard()
-	for _, e := range entries {
-		if digits, isPack := strings.CutSuffix(e.Name(), packExt); isPack {
-			if n, err := strconv.ParseUint(digits, 16, folderBits); err == nil && s.findPack(number<<folderBits|n) == nil {
-				_ = os.Remove(filepath.Join(folder, e.Name())) // the next start tries again
-			}
-			continue
-		}
-		_, digits, _ := strings.Cut(e.Name(), "-")
-		hash, err := hex.DecodeString(digits)
-		if err != nil || len(hash) == 0 {
-			continue // not ours
-		}
-		path := filepath.Join(folder, e.Name())
-		item, err := txn.Get(blockKey(hash))
-		if err == nil {
-			if p, ok := pointerOf(item); ok && s.large.path(hash, p) == path {
-				continue
-			}
-		}
-		if err == nil || errors.Is(err, badger.ErrKeyNotFound) {
-			_ = os.Remove(path) // the next start tries again
-		}
-	}
-	_ = os.Remove(folder) // it fails unless the folder is empty
+	return fmt.Errorf("%w: %w", errUnreadable, readErr)
 }

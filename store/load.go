@@ -1,14 +1,17 @@
 package store
 
 import (
+	"bytes"
+	"cmp"
 	"encoding/binary"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"runtime"
+	"slices"
 	"time"
 
-	"github.com/dgraph-io/badger/v4"
 	"github.com/ipfs/go-cid"
 	"golang.org/x/sync/errgroup"
 )
@@ -16,31 +19,54 @@ import (
 // partialLifetime is how old an unfinished download may be and still survive a restart.
 const partialLifetime = 24 * time.Hour
 
-// recover reads the entries, and clears away those that a crash interrupted.
-func (s *Store) recover() error {
-	if err := s.db.View(s.load); err != nil {
+// start reads the entries, and clears away those that a crash interrupted.
+func (s *Store) start(recovering bool) error {
+	if err := s.load(); err != nil {
 		return err
 	}
-	s.loadLost()
+	if recovering && s.large.check() != nil {
+		s.log.Warn("the folder of blocks is empty, and they are taken for lost", "folder", s.large.dir)
+		if err := s.large.mark(); err != nil {
+			return err
+		}
+	}
+	_ = s.large.check() // Fault reports it
+	s.rebuilt.Store(true)
+	if err := s.reconcileIfRebuilt(); err != nil {
+		return err
+	}
+	if err := s.loadLost(); err != nil {
+		return err
+	}
+	var err error
 	for _, e := range s.byID {
 		expired := e.State == partial && time.Since(e.LastUsed) > partialLifetime
 		if e.State == staging || e.State == removing || expired {
-			if err := s.remove(e); err != nil {
-				return err
-			}
+			err = cmp.Or(err, s.remove(e))
 		}
 	}
-	return s.shrink()
+	err = cmp.Or(err, s.countSetAside(), s.shrink())
+	if errors.Is(err, ErrNoSpace) {
+		return nil // the peer can still serve, and the next start tries again
+	}
+	return err
 }
 
-func (s *Store) load(txn *badger.Txn) error {
-	used, usedErr := readUint64(txn, []byte{usedPrefix})
-	large, largeErr := readUint64(txn, []byte{largePrefix})
-	entries, err := readEntries(txn)
-	if err := errors.Join(usedErr, largeErr, err); err != nil {
+func (s *Store) load() error {
+	view := s.db.View()
+	defer view.Close()
+	used, usedErr := readUint64(view, []byte{usedPrefix})
+	large, largeErr := readUint64(view, []byte{largePrefix})
+	serial, serialErr := readUint64(view, []byte{serialPrefix})
+	points, pointsErr := hasPrefix(view, []byte{pointerPrefix})
+	trashErr := scanTrash(view, func(number uint64, names []string) { s.large.discard(number, names...) })
+	entries, err := readEntries(view)
+	if err := errors.Join(usedErr, largeErr, serialErr, pointsErr, trashErr, err); err != nil {
 		return err
 	}
 	s.used, s.usedLarge = int64(used), int64(large)
+	s.large.next.Store(max(s.large.next.Load(), serial))
+	s.large.expectsFiles.Store(points)
 	s.byID, s.byRoot = make(map[uint64]*entry, len(entries)), make(map[cid.Cid]*entry, len(entries))
 	for _, e := range entries {
 		s.byID[e.id], s.lastID = e, e.id
@@ -51,20 +77,14 @@ func (s *Store) load(txn *badger.Txn) error {
 }
 
 // readEntries decodes on all cores, since that is most of a large store's start.
-func readEntries(txn *badger.Txn) (entries []*entry, err error) {
+func readEntries(rows reader) (entries []*entry, err error) {
 	const together = 512
 	var decoding errgroup.Group
 	decoding.SetLimit(runtime.GOMAXPROCS(0))
-	it := txn.NewIterator(badger.IteratorOptions{Prefix: []byte{entryPrefix}})
-	defer it.Close()
-	for it.Rewind(); it.Valid() && err == nil; {
-		var values [][]byte
-		for ; it.Valid() && err == nil && len(values) < together; it.Next() {
-			var value []byte
-			value, err = it.Item().ValueCopy(nil)
-			values, entries = append(values, value), append(entries, &entry{id: binary.BigEndian.Uint64(it.Item().Key()[1:])})
-		}
-		batch := entries[len(entries)-len(values):]
+	var undecoded [][]byte
+	decode := func() {
+		batch, values := entries[len(entries)-len(undecoded):], undecoded
+		undecoded = nil
 		decoding.Go(func() error {
 			for i, e := range batch {
 				if err := json.Unmarshal(values[i], &e.record); err != nil {
@@ -74,5 +94,21 @@ func readEntries(txn *badger.Txn) (entries []*entry, err error) {
 			return nil
 		})
 	}
+	err = rows.Scan([]byte{entryPrefix}, nil, func(key, value []byte) bool {
+		entries = append(entries, &entry{id: binary.BigEndian.Uint64(key[1:])})
+		undecoded = append(undecoded, bytes.Clone(value))
+		if len(undecoded) == together {
+			decode()
+		}
+		return true
+	})
+	decode()
 	return entries, errors.Join(err, decoding.Wait())
+}
+
+// entries lists all entries. Their records stand still only under Store.write.
+func (s *Store) entries() []*entry {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return slices.Collect(maps.Values(s.byID))
 }

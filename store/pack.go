@@ -1,27 +1,29 @@
 package store
 
 import (
-	"bytes"
-	"context"
-	"encoding/binary"
 	"errors"
-	"fmt"
-	"hash/crc32"
+	"io/fs"
 	"os"
 	"path/filepath"
 	"sync"
 
-	"github.com/dgraph-io/badger/v4"
 	blocks "github.com/ipfs/go-block-format"
-	"github.com/multiformats/go-multihash"
+
+	"peerd/internal/disk"
+	"peerd/store/internal/kv"
 )
 
-// A pack is one file with the blocks of a batch that are too small for files of
-// their own, and too many for badger's memory maps. It never changes. Once a
-// part of it is dead, upkeep moves the rest into badger and deletes it.
+// A pack is one file with blocks that are too small for files of their own, and
+// too large to keep twice. It is made of runs, one for each transaction that wrote
+// to it, and a row lists each run's blocks. A batch with enough such blocks gets
+// a pack to itself. Others append to the open pack, which costs no new file.
 
-// leastPackBytes is what makes a pack worth its file.
-const leastPackBytes = 256 << 10
+const (
+	// leastPackBytes is what makes a batch's blocks worth a file.
+	leastPackBytes = 256 << 10
+	// openPackBytes is the size at which the open pack is closed. Space comes back a pack at a time.
+	openPackBytes = 4 << 20
+)
 
 func packable(size int) bool { return size >= inlineBytes && size < largeBytes }
 
@@ -41,21 +43,13 @@ func (l *largeBlocks) newPack(list []blocks.Block) (p *pack, content [][]byte) {
 	if total < leastPackBytes {
 		return nil, nil
 	}
-	p = &pack{serial: l.next.Add(1) - 1, blocks: map[string]pointer{}}
+	p = &pack{serial: l.newSerial(), blocks: map[string]pointer{}}
 	for _, b := range list {
 		data := b.RawData()
-		p.blocks[string(b.Cid().Hash())] = pointer{
-			serial: p.serial, size: uint32(len(data)), crc: crc32.Checksum(data, castagnoli), packed: true, offset: p.size,
-		}
+		p.blocks[string(b.Cid().Hash())] = pointerInPack(p.serial, p.size, data)
 		p.size, content = p.size+uint32(len(data)), append(content, data)
 	}
 	return p, content
-}
-
-const packExt = ".pack"
-
-func (l *largeBlocks) packPath(serial uint64) string {
-	return filepath.Join(l.folder(serial>>folderBits), fmt.Sprintf("%03x%s", serial&(1<<folderBits-1), packExt))
 }
 
 // addPack records p if the change points into it, and reports whether it does.
@@ -72,7 +66,8 @@ func (c *change) addPack(p *pack) bool {
 	if len(hashes) == 0 {
 		return false
 	}
-	if c.set(binary.BigEndian.AppendUint32(packKey(p.serial), p.size), hashes); dead > 0 {
+	c.set(runKey(p.serial, p.size), hashes)
+	if dead > 0 {
 		c.thin(p.serial, dead)
 	}
 	return true
@@ -84,105 +79,88 @@ func (c *change) thin(serial uint64, dead int64) {
 	c.set(thinnedKey(serial), nil)
 }
 
-// findPack returns a pack's whole key, or nil.
-func (s *Store) findPack(serial uint64) (key []byte) {
-	s.scanKeys(packKey(serial), nil, func(found []byte) bool {
-		key = bytes.Clone(found)
-		return false
-	})
-	return key
+// openPack is the pack that runs are appended to. With size 0 there is none.
+type openPack struct {
+	serial uint64
+	size   uint32
 }
 
-func packSize(key []byte) int64 { return int64(binary.BigEndian.Uint32(key[len(key)-4:])) }
-
-func (s *Store) packedBytes() (total int64) {
-	s.scanKeys([]byte{packPrefix}, nil, func(key []byte) bool {
-		total += packSize(key)
-		return true
-	})
-	return total
+// run is what one change appends to a pack.
+type run struct {
+	to     openPack
+	data   []byte
+	hashes []byte
 }
 
-// tendPacks looks at each pack that has lost blocks.
-func (s *Store) tendPacks(ctx context.Context) error {
-	var thinned []uint64
-	s.scanKeys([]byte{thinnedPrefix}, nil, func(key []byte) bool {
-		thinned = append(thinned, binary.BigEndian.Uint64(key[1:]))
-		return true
-	})
-	for i := 0; i < len(thinned) && ctx.Err() == nil; i++ {
-		if err := s.tendPack(thinned[i]); err != nil {
-			return fmt.Errorf("rewrite a pack: %w", err)
-		}
-		s.large.emptyTrash(0)
+// addToRun returns where a block will be once the change commits.
+func (c *change) addToRun(hash, data []byte) pointer {
+	r := &c.run
+	if len(r.data) == 0 {
+		r.to = c.store.large.packForRun()
 	}
-	return nil
+	p := pointerInPack(r.to.serial, r.to.size+uint32(len(r.data)), data)
+	r.data, r.hashes = append(r.data, data...), append(r.hashes, hash...)
+	return p
 }
 
-func (s *Store) tendPack(serial uint64) error {
-	s.write.Lock()
-	defer s.write.Unlock()
-	c := s.begin()
-	defer c.txn.Discard()
-	c.delete(thinnedKey(serial))
-	if key := s.findPack(serial); key != nil {
-		switch live, size, err := liveBlocks(c.txn, key, serial); {
-		case errors.Is(err, ErrDamaged):
-			s.log.Warn("the list of a pack's blocks is damaged, so its space stays in use", "file", s.large.packPath(serial))
-		case err != nil:
-			return err
-		case float64(size) < (1-deadShare)*float64(packSize(key)):
-			if err := c.unpack(live); err != nil {
-				return err
-			}
-			c.delete(key)
-			c.trash = append(c.trash, s.large.packPath(serial))
+// packForRun returns the open pack, or a new one if that is full or not as it was left.
+func (l *largeBlocks) packForRun() openPack {
+	if open := l.open; open.size > 0 && open.size < openPackBytes {
+		info, err := os.Stat(l.path(packName(open.serial)))
+		if err == nil && info.Mode().IsRegular() && info.Size() == int64(open.size) {
+			return open
 		}
 	}
-	return c.commit()
+	return openPack{serial: l.newSerial()}
 }
 
-// liveBlocks returns the blocks that still point into a pack, and their bytes.
-func liveBlocks(txn *badger.Txn, key []byte, serial uint64) (live map[string]pointer, size int64, err error) {
-	item, err := txn.Get(key)
+// writeRun makes the change's run durable, and lists its blocks.
+func (c *change) writeRun() error {
+	r := c.run
+	if len(r.data) == 0 {
+		return nil
+	}
+	c.set(runKey(r.to.serial, r.to.size+uint32(len(r.data))), r.hashes)
+	path, flag := c.store.large.path(packName(r.to.serial)), os.O_WRONLY|disk.NoWait
+	isNew := r.to.size == 0
+	if isNew {
+		path, flag = path+unconfirmedExt, flag|os.O_CREATE
+	}
+	f, err := os.OpenFile(path, flag, 0o600)
+	if isNew && errors.Is(err, fs.ErrNotExist) {
+		if err = disk.MakeDir(filepath.Dir(path)); err == nil {
+			f, err = os.OpenFile(path, flag, 0o600)
+		}
+	}
 	if err != nil {
-		return nil, 0, err
+		return kv.ExplainFull(err)
 	}
-	hashes, err := item.ValueCopy(nil)
-	if err != nil || len(hashes) == 0 { // see readBlock
-		return nil, 0, ErrDamaged
+	_, err = f.WriteAt(r.data, int64(r.to.size))
+	if err == nil {
+		err = disk.SyncData(f)
 	}
-	live = map[string]pointer{}
-	for len(hashes) > 0 {
-		n, hash, err := multihash.MHFromBytes(hashes)
-		if err != nil {
-			return nil, 0, ErrDamaged
-		}
-		hashes = hashes[n:]
-		if item, err := txn.Get(blockKey(hash)); err == nil {
-			if p, ok := pointerOf(item); ok && p.serial == serial {
-				live[string(hash)], size = p, size+int64(p.size)
-			}
-		} else if !errors.Is(err, badger.ErrKeyNotFound) {
-			return nil, 0, err
-		}
+	if err == nil && isNew {
+		err = disk.SyncDir(filepath.Dir(path))
 	}
-	return live, size, nil
+	return kv.ExplainFull(errors.Join(err, f.Close()))
 }
 
-// unpack moves blocks into badger. A damaged one keeps its pointer, and so is found to be lost.
-func (c *change) unpack(live map[string]pointer) error {
-	for hash, p := range live {
-		switch data, err := c.store.large.read([]byte(hash), p, nil); {
-		case errors.Is(err, ErrDamaged):
-			c.store.suspect([]byte(hash))
-		case err != nil:
-			return err
-		default:
-			c.set(blockKey([]byte(hash)), data)
+// endRun follows the change's commit, or its failure.
+func (c *change) endRun(committed bool) {
+	r, large := c.run, c.store.large
+	name, isNew := packName(r.to.serial), r.to.size == 0
+	switch {
+	case len(r.data) == 0:
+	case committed:
+		large.open = openPack{r.to.serial, r.to.size + uint32(len(r.data))}
+		if isNew {
+			large.confirm(name)
 		}
+	case isNew:
+		large.discard(0, name)
+	default:
+		_ = os.Truncate(large.path(name), int64(r.to.size)) // or else the next run begins a new pack
 	}
-	return nil
 }
 
 // lastPack keeps the pack that was read last open, since a folder's blocks are read in order.

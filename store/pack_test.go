@@ -61,9 +61,10 @@ func TestAPackGoesWhenEnoughOfItIsDeadAndItsReadersDoNotNotice(t *testing.T) {
 		}
 	})
 	testkit.Check(t, errors.Join(drop(s, 2), s.tendPacks(t.Context()), reads(s, list[20:]), audit(s)))
+	live := s.Usage().Used - 20*blockOverhead
 	testkit.Eventually(t, func() error {
-		if packs(dir) > 0 || s.packedBytes() > 0 {
-			return errors.New("the pack stays")
+		if packs(dir) != 1 || s.packedBytes() != live {
+			return fmt.Errorf("%d packs have %d bytes, of which %d are live", packs(dir), s.packedBytes(), live)
 		}
 		return nil
 	})

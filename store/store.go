@@ -1,10 +1,16 @@
-// Package store keeps a peer's blocks and files in badger, under a quota. Only
-// the bytes of large blocks, and packs of small ones, lie beside it, in files that badger points to.
+// Package store keeps a peer's blocks and files on disk, under a quota.
+//
+// Records and blocks under a KiB are rows of a map that has each both in a
+// journal and in a badger index, and repairs either from the other. Larger
+// blocks lie beside it, in files that rows point to.
 //
 // A block is stored once and counts the files that refer to it. Every change
-// is one synchronous transaction that leaves those counts and the used bytes
-// in agreement, so a crash at any moment needs no repair beyond finishing the
-// removals that [Open] finds. docs/design.md describes the keys.
+// is one durable transaction that leaves those counts and the used bytes in
+// agreement, so a crash at any moment needs no repair beyond finishing the
+// removals that [Open] finds.
+//
+// A file is deleted only where a record, or its own name, shows that this was
+// meant. One that nothing accounts for is set aside. docs/store.md has the format.
 package store
 
 import (
@@ -12,12 +18,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 
-	"github.com/dgraph-io/badger/v4"
 	"github.com/ipfs/go-cid"
+
+	"peerd/store/internal/kv"
 )
 
 var (
@@ -26,7 +33,9 @@ var (
 	// ErrDamaged means that a stored block no longer matches its checksum.
 	ErrDamaged = errors.New("damaged on disk")
 	// ErrNoSpace means that the quota or the disk has no room for a write.
-	ErrNoSpace = errors.New("no space")
+	ErrNoSpace = kv.ErrNoSpace
+	// ErrNeedsRecovery means that the store opens only with [Options.Recover].
+	ErrNeedsRecovery = kv.ErrNeedsRecovery
 )
 
 // Options configure a [Store].
@@ -37,13 +46,20 @@ type Options struct {
 	// Changed is called after a file became whole here, or stopped being so. It
 	// may read the store but not write to it. It may be nil.
 	Changed func(root cid.Cid, held bool)
-	Log     *slog.Logger
+	// Recover has Open go on from whatever can still be read, where it would fail
+	// with [ErrNeedsRecovery]. It also takes an empty folder of blocks for a loss,
+	// and not for a disk that is yet to be mounted.
+	Recover bool
+	// BeforeUpgrade is called just before a store in an earlier format becomes
+	// unreadable to the release that wrote it. It may be nil.
+	BeforeUpgrade func() error
+	Log           *slog.Logger
 }
 
 // Store is safe for concurrent use. Reads never wait for writes.
 type Store struct {
 	dir     string
-	db      *badger.DB
+	db      *kv.DB
 	large   *largeBlocks
 	changed func(cid.Cid, bool)
 	log     *slog.Logger
@@ -57,45 +73,66 @@ type Store struct {
 	damage   chan struct{}
 
 	// mu guards what follows, and is never held during I/O.
-	mu        sync.Mutex
-	byID      map[uint64]*entry
-	byRoot    map[cid.Cid]*entry // whole and partial entries
-	counts    map[Kind]int       // of the whole ones
-	lastID    uint64
-	lost      map[string][]*entry // by the hash of a lost block
-	used      int64
-	usedLarge int64
-	kept      int64 // the charges of what cannot be evicted
-	writers   int
-	dropped   int64 // damaged blocks, since Open
-	capacity  int64
-	eviction  Eviction
-	doomed    []doomed // the next victims; dropped when another may belong in front
-	evicted   int64    // whole files, since Open
-	promised  int64    // what open writers still expect to store
+	mu         sync.Mutex
+	byID       map[uint64]*entry
+	byRoot     map[cid.Cid]*entry // whole and partial entries
+	counts     map[Kind]int       // of the whole ones
+	incomplete map[cid.Cid]bool   // the whole ones that have lost the records of blocks
+	lastID     uint64
+	lost       map[string]*lostBlock // by hash
+	used       int64
+	usedLarge  int64
+	kept       int64 // the charges of what cannot be evicted
+	unclaimed  int64 // the charges of the entries in that state
+	setAside   int64 // the bytes of the files that were set aside
+	writers    int
+	dropped    int64 // damaged blocks, since Open
+	capacity   int64
+	eviction   Eviction
+	doomed     []doomed // the next victims; dropped when another may belong in front
+	evicted    int64    // whole files, since Open
+	promised   int64    // what open writers still expect to store
+
+	// rebuilt is set when the index may have been rebuilt, until [Store.reconcile] has looked.
+	rebuilt atomic.Bool
+	// sweeping is held while files are set aside, or those are counted or deleted. It is taken before write.
+	sweeping sync.Mutex
 
 	upkeep upkeep
+	closed atomic.Bool
 	stop   context.CancelFunc
 	done   sync.WaitGroup
 }
 
-// Open opens the store in dir, creating it if need be. It clears away what a
-// crash interrupted, and evicts cache that a lowered capacity has no room for.
+// Open opens the store in dir, creating it if need be. It repairs what it
+// safely can, clears away what a crash interrupted, and evicts cache that a
+// lowered capacity has no room for.
 func Open(dir string, opts Options) (*Store, error) {
 	s := &Store{
-		dir: dir, changed: func(cid.Cid, bool) {}, log: opts.Log,
-		counts: map[Kind]int{}, lost: map[string][]*entry{}, batches: make(chan struct{}, maxBatches),
+		dir: dir, changed: func(cid.Cid, bool) {}, log: opts.Log, large: newLargeBlocks(filepath.Join(dir, "large")),
+		counts: map[Kind]int{}, incomplete: map[cid.Cid]bool{}, lost: map[string]*lostBlock{}, batches: make(chan struct{}, maxBatches),
 		suspects: make(chan []byte, maxSuspects), damage: make(chan struct{}, 1),
 		capacity: opts.Capacity, eviction: opts.Eviction,
-		upkeep: upkeep{wake: make(chan struct{}, 1), logBytes: logBytes(opts.Capacity)},
+		upkeep: upkeep{wake: make(chan struct{}, 1)},
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
 	}
-	if err := s.openFiles(); err != nil {
+	var err error
+	s.db, err = kv.Open(dir, kv.Options{
+		Salvage:      opts.Recover,
+		BeforeCreate: func() error { return s.checkNoBlocks(opts.Recover) },
+		NewImporter:  func() kv.Importer { return s.newUpgrade(opts) },
+		Rebuilt: func() {
+			s.rebuilt.Store(true)
+			nudge(s.upkeep.wake)
+		},
+		Log: s.log,
+	})
+	if err != nil {
 		return nil, fmt.Errorf("open the store in %s: %w", dir, err)
 	}
-	if err := s.recover(); err != nil {
+	if err := s.start(opts.Recover); err != nil {
 		return nil, errors.Join(fmt.Errorf("load the store in %s: %w", dir, err), s.db.Close())
 	}
 	if opts.Changed != nil {
@@ -109,38 +146,35 @@ func Open(dir string, opts Options) (*Store, error) {
 	return s, nil
 }
 
-func (s *Store) openFiles() (err error) {
-	if err := os.MkdirAll(s.dir, 0o700); err != nil {
-		return err
+// checkNoBlocks keeps a store that has lost all its records from passing for a new one.
+func (s *Store) checkNoBlocks(recovering bool) error {
+	if recovering || !s.large.hasFiles() {
+		return nil
 	}
-	if err := checkFree(s.dir, leastFree); err != nil {
-		return err
-	}
-	if s.large, err = openLargeBlocks(filepath.Join(s.dir, "large")); err == nil {
-		s.db, err = openBadger(s.dir, s.upkeep.logBytes, s.log)
-	}
-	return err
+	return fmt.Errorf("%w: %s has blocks, but the journal and the index are both missing", ErrNeedsRecovery, s.large.dir)
 }
 
 // Close closes the store. Every [Writer] must have ended.
 func (s *Store) Close() error {
+	if s.closed.Swap(true) {
+		return nil
+	}
 	s.stop()
 	s.done.Wait()
 	s.write.Lock()
 	defer s.write.Unlock()
 	s.large.emptyTrash(0)
 	s.large.last.keep(0, nil)
-	if errors.Is(checkFree(s.dir, leastFree), ErrNoSpace) {
-		// Closing badger writes tables, which would kill the process. Its log has everything.
-		s.log.Warn("the disk is full, so the store stays locked until this process ends; nothing is lost")
-		return nil
+	var err error
+	if s.db.Fault() == nil { // or the journal's reserve would go on what can be done without
+		err = s.saveUseTimes()
 	}
-	return errors.Join(s.saveUseTimes(), s.db.Close())
+	return errors.Join(err, s.db.Close())
 }
 
 // Usage is how full a store is.
 type Usage struct {
-	// Used counts each block once, plus a little for its keys.
+	// Used counts each block once, plus a little for its keys, and all that is set aside.
 	Used, Capacity int64
 	// Kept is the part of Used that cannot be evicted. Blocks that files share make it too large.
 	Kept int64
@@ -148,14 +182,19 @@ type Usage struct {
 	Files int
 	// Evicted files and Dropped damaged blocks are counted since the store was opened.
 	Evicted, Dropped int64
+	// SetAside is the part of Used and of Kept that belongs to no known file.
+	SetAside int64
+	// Repairs counts how often the index or the journal was damaged and made anew, since the store began to open.
+	Repairs int64
 }
 
 // Usage returns how full the store is.
 func (s *Store) Usage() Usage {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	taken := s.taken()
 	return Usage{
-		Used: s.used, Capacity: s.capacity, Kept: min(s.kept, s.used),
+		Used: taken, Capacity: s.capacity, Kept: min(s.kept, s.used) + taken - s.used, SetAside: s.setAside + s.unclaimed, Repairs: s.db.Repairs(),
 		Files: s.counts[Pinned] + s.counts[Copy] + s.counts[Cache], Evicted: s.evicted, Dropped: s.dropped,
 	}
 }
@@ -165,10 +204,20 @@ func (s *Store) Usage() Usage {
 func (s *Store) Load() float64 {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.used+s.promised >= s.capacity {
+	taken := s.taken() + s.promised
+	if taken >= s.capacity {
 		return 1
 	}
-	return float64(s.used+s.promised) / float64(s.capacity)
+	return float64(taken) / float64(s.capacity)
+}
+
+// taken is what counts against the quota. It needs mu.
+//
+// The journal has every row a second time, and may be half as long again. That
+// is free up to a point; beyond it, a store of tiny files would outgrow its disk.
+func (s *Store) taken() int64 {
+	free := 32<<20 + s.capacity/50
+	return s.used + s.setAside + max(s.db.RowBytes()*3/2-free, 0)
 }
 
 // nudge signals on a channel with room for one, and never blocks.

@@ -9,7 +9,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/dgraph-io/badger/v4"
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
@@ -39,11 +38,7 @@ func open(t *testing.T, dir string, opts Options) *Store {
 	t.Helper()
 	s, err := Open(dir, opts)
 	testkit.Check(t, err)
-	t.Cleanup(func() {
-		if !s.db.IsClosed() {
-			testkit.Check(t, s.Close())
-		}
-	})
+	t.Cleanup(func() { testkit.Check(t, s.Close()) })
 	return s
 }
 
@@ -73,24 +68,17 @@ func holds(s *Store, seeds ...int) bool {
 func audit(s *Store) error {
 	members, counts, stored := map[string]uint32{}, map[string]uint32{}, map[string]bool{}
 	var used int64
-	err := s.db.View(func(txn *badger.Txn) error {
-		it := txn.NewIterator(badger.IteratorOptions{})
-		defer it.Close()
-		for it.Rewind(); it.Valid(); it.Next() {
-			switch key := it.Item().KeyCopy(nil); key[0] {
-			case memberPrefix:
-				members[string(key[9:])]++
-			case blockPrefix, lostPrefix:
-				stored[string(key[1:])] = true
-			case refsPrefix:
-				r, err := readRefs(txn, key[1:])
-				if err != nil {
-					return err
-				}
-				counts[string(key[1:])], used = r.count, used+r.charge()
-			}
+	err := s.scan(nil, nil, func(key, value []byte) bool {
+		switch key[0] {
+		case memberPrefix:
+			members[string(key[9:])]++
+		case blockPrefix, pointerPrefix, lostPrefix:
+			stored[string(key[1:])] = true
+		case refsPrefix:
+			r := decodeRefs(decodeUint64(value))
+			counts[string(key[1:])], used = r.count, used+r.charge()
 		}
-		return nil
+		return true
 	})
 	for hash, count := range counts {
 		if members[hash] != count || !stored[hash] {
@@ -104,7 +92,7 @@ func audit(s *Store) error {
 	if kept != s.kept {
 		return fmt.Errorf("%d bytes are kept, and the running total is %d", kept, s.kept)
 	}
-	if len(stored) != len(counts) || len(members) != len(counts) || used != s.Usage().Used || s.promised != 0 {
+	if len(stored) != len(counts) || len(members) != len(counts) || used != s.Usage().Used-s.setAside || s.promised != 0 {
 		return fmt.Errorf("%d blocks, %d counts, %d members; %d bytes counted, %d used, %d promised",
 			len(stored), len(counts), len(members), used, s.Usage().Used, s.promised)
 	}

@@ -1,14 +1,11 @@
 package store
 
 import (
-	"errors"
 	"fmt"
 	"slices"
-
-	"github.com/dgraph-io/badger/v4"
 )
 
-// tableBatchBytes keeps a transaction below badger's limit on those.
+// tableBatchBytes keeps a transaction within one of badger's, so that readers see all of it or none.
 const tableBatchBytes = 256 << 10
 
 // Table is an ordered map on disk, for what a peer must remember beside
@@ -32,14 +29,10 @@ func (s *Store) Table(name string) Table {
 
 // Get fails with [ErrNotFound] if the key is absent.
 func (t Table) Get(key []byte) (value []byte, err error) {
-	err = t.store.db.View(func(txn *badger.Txn) error {
-		item, err := txn.Get(slices.Concat(t.prefix, key))
-		if err == nil {
-			value, err = item.ValueCopy([]byte{})
-		}
-		return err
-	})
-	if errors.Is(err, badger.ErrKeyNotFound) {
+	view := t.store.db.View()
+	defer view.Close()
+	value, err = view.Get(slices.Concat(t.prefix, key))
+	if value == nil && err == nil {
 		err = ErrNotFound
 	}
 	return value, err
@@ -48,23 +41,15 @@ func (t Table) Get(key []byte) (value []byte, err error) {
 // Scan shows visit the rows in order, from a key on, while it returns true. A
 // row's bytes last only for the call.
 func (t Table) Scan(from []byte, visit func(Row) bool) error {
-	return t.store.db.View(func(txn *badger.Txn) (err error) {
-		it := txn.NewIterator(badger.IteratorOptions{Prefix: t.prefix})
-		defer it.Close()
-		more := true
-		for it.Seek(slices.Concat(t.prefix, from)); it.Valid() && more && err == nil; it.Next() {
-			err = it.Item().Value(func(value []byte) error {
-				more = visit(Row{Key: it.Item().Key()[len(t.prefix):], Value: value})
-				return nil
-			})
-		}
-		return err
+	return t.store.scan(t.prefix, slices.Concat(t.prefix, from), func(key, value []byte) bool {
+		return visit(Row{Key: key[len(t.prefix):], Value: value})
 	})
 }
 
 // Write stores rows, in their order. They are on disk when it returns; a crash
 // meanwhile leaves the first few hundred all or none, and so on. It may wait
-// for other writers, and fails with [ErrNoSpace] on a full disk.
+// for other writers. On a full disk it uses the reserve that lets files be
+// removed there, and then fails with [ErrNoSpace]; see [Store.Fault].
 func (t Table) Write(rows ...Row) error {
 	for len(rows) > 0 {
 		n, err := t.writeSome(rows)
@@ -81,7 +66,7 @@ func (t Table) writeSome(rows []Row) (n int, err error) {
 	s.write.Lock()
 	defer s.write.Unlock()
 	c := s.begin()
-	defer c.txn.Discard()
+	defer c.close()
 	for ; n < len(rows) && n < 2*batchBlocks && c.treeBytes < tableBatchBytes; n++ {
 		if key := slices.Concat(t.prefix, rows[n].Key); rows[n].Value == nil {
 			c.delete(key)

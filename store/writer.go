@@ -11,7 +11,7 @@ import (
 	"peerd/internal/loan"
 )
 
-// A batch is one transaction. The count keeps it below badger's limit on those,
+// A batch is one transaction. The count keeps it within one of badger's,
 // and the writers share the bytes.
 const (
 	batchBytes    = 6 << 20
@@ -156,10 +156,11 @@ func (w *Writer) Commit(f File) error {
 	}
 	old := s.byRoot[f.Root]
 	s.mu.Unlock()
-	if old != e && (old.State == whole || old.Charged >= e.Charged) {
-		e = old // it has every block already, and Close drops ours
+	wasWhole := old.State == whole
+	hasEveryBlock := wasWhole && !old.Incomplete || old.Charged >= e.Charged
+	if hasEveryBlock {
+		e = old // and Close drops ours, if that is another
 	}
-	wasWhole := e.State == whole
 	if err := w.publish(e, old, f); err != nil {
 		return err
 	}
@@ -175,11 +176,14 @@ func (w *Writer) Commit(f File) error {
 // publish makes e the whole file f, in place of old if that is another entry.
 func (w *Writer) publish(e, old *entry, f File) error {
 	c := w.store.begin()
-	defer c.txn.Discard()
+	defer c.close()
 	r := e.record
-	if r.State != whole {
+	if old.State == whole {
+		r.Name, r.Pinned, r.Copy, r.Added = old.Name, old.Pinned, old.Copy, old.Added
+	} else {
 		r.Added = time.Now()
 	}
+	r.Incomplete = false
 	r.State, r.Root, r.Size, r.DAGSize, r.LastUsed = whole, f.Root, f.Size, f.DAGSize, time.Now()
 	r.mark(w.kind, true)
 	if f.Name != "" {

@@ -24,6 +24,8 @@ func (a *app) filesCommand() *cobra.Command {
 				func(f control.File) []string {
 					if f.Damaged {
 						f.Kind += ", damaged"
+					} else if f.Unreadable {
+						f.Kind += ", unreadable"
 					}
 					return []string{f.CID, text.Size(f.Size), f.Kind, f.Name}
 				})

@@ -41,6 +41,9 @@ func statusRows(s control.Status) [][]string {
 	rows = append(rows,
 		[]string{"store", fmt.Sprintf("%s of %s in %s", text.Size(s.UsedBytes), text.Size(s.CapacityBytes), count(s.Files, "file"))},
 		[]string{"copies", copiesLine(s)},
+	)
+	rows = append(rows, lossRows(s)...)
+	rows = append(rows,
 		[]string{"names", ringLine(s.Ring)},
 		[]string{"policy", s.Policy + ", with " + s.Forward + " walkers"},
 		[]string{"data", s.Data},
@@ -51,6 +54,22 @@ func statusRows(s control.Status) [][]string {
 		rows = append(rows, []string{"address", addr})
 	}
 	return append(rows, []string{"version", s.Version})
+}
+
+// lossRows are none on a healthy peer.
+func lossRows(s control.Status) (rows [][]string) {
+	const named = 10
+	shown := s.Lost[:min(len(s.Lost), named)]
+	for _, f := range shown {
+		rows = append(rows, []string{"lost", fileLabel(f)})
+	}
+	if more := s.LostFiles - len(shown); more > 0 {
+		rows = append(rows, []string{"lost", fmt.Sprintf("%d more; `peerctl verify` names them all", more)})
+	}
+	if s.SetAsideBytes > 0 {
+		rows = append(rows, []string{"set aside", text.Size(s.SetAsideBytes) + " that belongs to no known file; see `peerctl verify`"})
+	}
+	return rows
 }
 
 func copiesLine(s control.Status) string {

@@ -58,6 +58,38 @@ groups:
           summary: "{{ $labels.instance }} cannot mend damaged files"
           action: Run peerctl verify there, and bring the other holders back.
 
+      - alert: PeerdFilesLost
+        expr: peerd_files_lost > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has lost files that no peer can mend"
+          action: Run peerctl status there; it names them. Bring a holder back, or put the originals again.
+
+      - alert: PeerdStoreCannotWrite
+        expr: peerd_store_writable == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "The store of {{ $labels.instance }} takes no new files"
+          action: Run peerctl status there; it names the cause, such as a full disk or a missing mount.
+
+      - alert: PeerdDataSetAside
+        expr: peerd_store_set_aside_bytes > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has set aside data that belongs to no known file"
+          action: Check that no file is missing, and then run peerctl verify --discard-set-aside there.
+
+      # A repair at the start is counted before the first scrape, so it shows as no increase.
+      - alert: PeerdStoreRepaired
+        expr: peerd_store_repairs_total > 0 and (increase(peerd_store_repairs_total[1h]) > 0 or time() - process_start_time_seconds < 3600)
+        labels: {severity: warning}
+        annotations:
+          summary: "The store of {{ $labels.instance }} had damaged records, and repaired them"
+          action: Nothing is lost. Its log names the cause. Unless the power was cut, check the disk.
+
       - alert: PeerdDiskLosingBlocks
         expr: increase(peerd_store_damaged_blocks_total[1h]) > 0
         labels: {severity: warning}

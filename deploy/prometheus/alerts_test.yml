@@ -115,6 +115,75 @@ tests:
               summary: a cannot mend damaged files
               action: Run peerctl verify there, and bring the other holders back.
 
+  - name: files that stay lost, not those whose holder comes back
+    interval: 1m
+    input_series:
+      - {series: 'peerd_files_lost{job="peerd",instance="a"}', values: 1x20}
+      - {series: 'peerd_files_lost{job="peerd",instance="b"}', values: 0x5 1 1 1 0x10}
+    alert_rule_test:
+      - {alertname: PeerdFilesLost, eval_time: 4m}
+      - alertname: PeerdFilesLost
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: peerd, instance: a}
+            exp_annotations:
+              summary: a has lost files that no peer can mend
+              action: Run peerctl status there; it names them. Bring a holder back, or put the originals again.
+
+  - name: a store that cannot write, not one that could not for a moment
+    interval: 1m
+    input_series:
+      - {series: 'peerd_store_writable{job="peerd",instance="a"}', values: 0x20}
+      - {series: 'peerd_store_writable{job="peerd",instance="b"}', values: 1x5 0 0 0 1x10}
+    alert_rule_test:
+      - {alertname: PeerdStoreCannotWrite, eval_time: 4m}
+      - alertname: PeerdStoreCannotWrite
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: peerd, instance: a}
+            exp_annotations:
+              summary: The store of a takes no new files
+              action: Run peerctl status there; it names the cause, such as a full disk or a missing mount.
+
+  - name: data that is set aside
+    interval: 1m
+    input_series:
+      - {series: 'peerd_store_set_aside_bytes{job="peerd",instance="a"}', values: 4096x20}
+      - {series: 'peerd_store_set_aside_bytes{job="peerd",instance="b"}', values: 0x20}
+    alert_rule_test:
+      - {alertname: PeerdDataSetAside, eval_time: 4m}
+      - alertname: PeerdDataSetAside
+        eval_time: 8m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: peerd, instance: a}
+            exp_annotations:
+              summary: a has set aside data that belongs to no known file
+              action: Check that no file is missing, and then run peerctl verify --discard-set-aside there.
+
+  - name: a repair at the start or later, for an hour each
+    interval: 1m
+    input_series:
+      - {series: 'peerd_store_repairs_total{job="peerd",instance="a"}', values: 1x160}
+      - {series: 'peerd_store_repairs_total{job="peerd",instance="b"}', values: 0x80 1x80}
+      - {series: 'process_start_time_seconds{job="peerd",instance="a"}', values: 0x160}
+      - {series: 'process_start_time_seconds{job="peerd",instance="b"}', values: 0x160}
+    alert_rule_test:
+      - alertname: PeerdStoreRepaired
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: peerd, instance: a}
+            exp_annotations:
+              summary: The store of a had damaged records, and repaired them
+              action: Nothing is lost. Its log names the cause. Unless the power was cut, check the disk.
+      - alertname: PeerdStoreRepaired
+        eval_time: 90m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: peerd, instance: b}
+            exp_annotations:
+              summary: The store of b had damaged records, and repaired them
+              action: Nothing is lost. Its log names the cause. Unless the power was cut, check the disk.
+      - {alertname: PeerdStoreRepaired, eval_time: 150m}
+
   - name: new damage, not an old count
     interval: 1m
     input_series:

@@ -24,7 +24,7 @@ import (
 	"peerd/node/control"
 )
 
-// sizes makes blocks of every kind: in badger's tree, in its log, and in files.
+// sizes makes blocks of every kind: in rows, in packs, and in files of their own.
 var sizes = []int{500, 200 << 10, 1<<20 + 200<<10, 3 << 20}
 
 // awaitEmpty removes everything from a peer, and waits until the disk has its space back.

@@ -36,6 +36,7 @@ type Config struct {
 	Capacity    int64
 	Eviction    store.Eviction
 	VerifyEvery time.Duration // 0 for never
+	Recover     bool
 
 	RepairAfter  time.Duration
 	Allow, Block []string // peer IDs

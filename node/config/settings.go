@@ -73,6 +73,10 @@ var settings = append([]setting{
 		value: func(c *Config) value { return duration(&c.VerifyEvery, 0) },
 	},
 	{
+		name: "recover", help: "rebuild the store from what is on disk, and start; needed only when an error says so",
+		value: func(c *Config) value { return boolean(&c.Recover) },
+	},
+	{
 		name: "repair-after", help: "the `DURATION` that a holder may be away before its copies are made again", live: true,
 		value: func(c *Config) value { return duration(&c.RepairAfter, time.Millisecond) },
 	},

@@ -38,7 +38,7 @@ type Status struct {
 	Network string `json:"network"`
 	// Ready is false while a peer that was told to join has met nobody.
 	Ready bool `json:"ready"`
-	// Problem says why the peer is alone, if it has tried not to be.
+	// Problem says what needs an operator, such as why the peer is alone.
 	Problem     string `json:"problem,omitempty"`
 	Neighbours  int    `json:"neighbours"`
 	Connections int    `json:"connections"`
@@ -54,8 +54,15 @@ type Status struct {
 	// ShortFiles counts the files kept here that have fewer live copies than were asked for.
 	ShortFiles int `json:"short_files"`
 	// DamagedFiles counts those that have lost blocks and are yet to be mended.
-	DamagedFiles int        `json:"damaged_files"`
-	Ring         RingStatus `json:"ring"`
+	DamagedFiles int `json:"damaged_files"`
+	// LostFiles counts those of them that no peer could mend, and Lost lists the oldest hundred.
+	LostFiles int    `json:"lost_files"`
+	Lost      []File `json:"lost,omitempty"`
+	// SetAsideBytes is the part of UsedBytes that belongs to no known file.
+	SetAsideBytes int64 `json:"set_aside_bytes"`
+	// StoreFault says why the store takes no new files, such as a full disk. Problem then says so too.
+	StoreFault string     `json:"store_fault,omitempty"`
+	Ring       RingStatus `json:"ring"`
 }
 
 // Peer is a neighbour, as gossip last described it.
@@ -85,6 +92,8 @@ type File struct {
 	Added time.Time `json:"added,omitzero"`
 	// Damaged is set while some of its blocks are being fetched again.
 	Damaged bool `json:"damaged,omitempty"`
+	// Unreadable is set while its disk answers with errors, or is not mounted.
+	Unreadable bool `json:"unreadable,omitempty"`
 }
 
 // PutResult describes what was put.

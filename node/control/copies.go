@@ -35,8 +35,20 @@ type Verification struct {
 	Bytes  int64 `json:"bytes"`
 	// Damaged counts the blocks that were found damaged or missing.
 	Damaged int64 `json:"damaged"`
-	// Broken lists the files that no reachable peer could mend.
-	Broken []string `json:"broken"`
+	// Unreadable counts those behind an error of the disk, which may be intact.
+	Unreadable int64 `json:"unreadable"`
+	// Broken lists the files that no reachable peer could mend, and BrokenFiles describes them.
+	Broken      []string `json:"broken"`
+	BrokenFiles []File   `json:"broken_files,omitempty"`
+	// Repairs counts how often the store's records were damaged and made good, since the daemon started.
+	Repairs int64 `json:"repairs"`
+	// SetAsideBytes is the size of the data that belongs to no known file.
+	SetAsideBytes int64 `json:"set_aside_bytes"`
+}
+
+// Discarded says how much data was deleted.
+type Discarded struct {
+	Bytes int64 `json:"bytes"`
 }
 
 // Departure says what became of a leaving peer's files.
@@ -64,6 +76,11 @@ func (c *Client) Remove(ctx context.Context, ref string) (Removal, error) {
 // progress is told bytes, and may be nil.
 func (c *Client) Verify(ctx context.Context, progress func(done, total int64)) (Verification, error) {
 	return follow[Verification](ctx, c, "verify", progress)
+}
+
+// DiscardSetAside deletes for good the data that belongs to no known file.
+func (c *Client) DiscardSetAside(ctx context.Context) (Discarded, error) {
+	return call[Discarded](ctx, c, http.MethodPost, "discard-set-aside", nil)
 }
 
 // Leave has the peer hand everything over and stop. progress is told files, and may be nil.

@@ -59,7 +59,7 @@ type Service struct {
 
 	awaited atomic.Int64 // downloads that people wait for
 
-	mending sync.Mutex // held during a round of mending
+	mending mending
 
 	mu       sync.Mutex
 	replicas replicas

@@ -118,7 +118,7 @@ type copyStore struct{ *Service }
 
 func (c copyStore) File(root cid.Cid) copies.File {
 	f, _ := c.Store.File(root) // the zero value means that it is not held
-	return copies.File{Kind: string(f.Kind), Pinned: f.Kind == store.Pinned, Copy: f.Copy, Damaged: f.Damaged, Size: f.DAGSize}
+	return copies.File{Kind: string(f.Kind), Pinned: f.Kind == store.Pinned, Copy: f.Copy, Damaged: f.Damaged || f.Unreadable, Size: f.DAGSize}
 }
 
 func (c copyStore) Room() (capacity, kept, used int64) {

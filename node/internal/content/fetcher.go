@@ -3,6 +3,7 @@ package content
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -55,6 +56,7 @@ type fetcher struct {
 
 	local   []blocks.Block // read and not yet handed over
 	missing int            // requested of the network and not yet received
+	checked bool           // the store has been given a chance to check its records
 	fetched bool           // anything has come from there
 }
 
@@ -84,12 +86,38 @@ func (f *fetcher) Window() int64 {
 }
 
 func (f *fetcher) Request(c cid.Cid, size int) {
-	if b, err := f.Store.Borrow(c); err == nil {
+	b, err := f.Store.Borrow(c)
+	if err != nil && !errors.Is(err, store.ErrDamaged) && f.checkRecords() {
+		b, err = f.Store.Borrow(c)
+	}
+	if err == nil {
 		f.local = append(f.local, b)
 		return
 	}
 	f.missing++
 	f.session.Want(c, size)
+}
+
+// checkRecords has the store check its records if it should have had a block,
+// since damage to its index looks like a block that is absent, or fails the read. It reports whether it did so now.
+func (f *fetcher) checkRecords() bool {
+	if f.checked {
+		return false
+	}
+	f.checked = true
+	file, held := f.Store.File(f.root)
+	return held && !file.Damaged && !file.Unreadable && f.Store.CheckRecords() == nil
+}
+
+// ownCopy says why this peer's own copy is of no help, if it has one.
+func (f *fetcher) ownCopy() string {
+	switch file, _ := f.Store.File(f.root); {
+	case file.Damaged:
+		return "; this peer's own copy is damaged"
+	case file.Unreadable:
+		return fmt.Sprintf("; this peer's own copy cannot be read: %v", cmp.Or(f.Store.Fault(), errors.New("its disk answers with errors")))
+	}
+	return ""
 }
 
 func (f *fetcher) Receive(ctx context.Context, wait bool) ([]blocks.Block, error) {
@@ -124,7 +152,7 @@ func (f *fetcher) seekHelp(waitingSince time.Time) error {
 	}
 	if !state.Progress.IsZero() {
 		if silence > cmp.Or(f.timeout, resumeTimeout) {
-			return fmt.Errorf("%w: no peer that can be reached has the rest of %s; try again when a holder is back", ErrNotFound, f.root)
+			return fmt.Errorf("%w: no peer that can be reached has the rest of %s%s; try again when a holder is back", ErrNotFound, f.root, f.ownCopy())
 		}
 		return nil
 	}
@@ -132,8 +160,8 @@ func (f *fetcher) seekHelp(waitingSince time.Time) error {
 	if !hopeless && silence <= cmp.Or(f.timeout, findTimeout) {
 		return nil
 	}
-	cause := ""
-	if len(f.Host.Network().Peers()) == 0 {
+	cause := f.ownCopy()
+	if cause == "" && len(f.Host.Network().Peers()) == 0 {
 		cause = "; this peer is alone: " + cmp.Or(f.Contacts.Problem(), "start it with --join, or invite others")
 	}
 	return fmt.Errorf("%w: no peer that can be reached has %s%s", ErrNotFound, f.root, cause)

@@ -82,13 +82,13 @@ func (s *Service) Holds(key protocol.Key) bool { return s.Provides(rootOf(key)) 
 // Provides reports whether every block of a file can be had here.
 func (s *Service) Provides(root cid.Cid) bool {
 	file, held := s.Store.File(root)
-	return held && !file.Damaged
+	return held && !file.Damaged && !file.Unreadable
 }
 
 // Read implements [walk.Store].
 func (s *Service) Read(key protocol.Key) (size int64, content []byte, ok bool) {
 	file, ok := s.Store.File(rootOf(key))
-	if !ok || file.Damaged {
+	if !ok || file.Damaged || file.Unreadable {
 		return 0, nil, false
 	}
 	s.Store.Touch(file.Root)

@@ -54,6 +54,7 @@ func (c *Control) Handler() http.Handler {
 	route(mux, "GET /v1/where", c.where)
 	route(mux, "POST /v1/rm", c.remove)
 	task(mux, "POST /v1/verify", c.verify)
+	route(mux, "POST /v1/discard-set-aside", c.discardSetAside)
 	task(mux, "POST /v1/leave", c.leave)
 	mux.HandleFunc("POST /v1/get", func(w http.ResponseWriter, r *http.Request) { c.fetch(w, r, false) })
 	mux.HandleFunc("POST /v1/pin", func(w http.ResponseWriter, r *http.Request) { c.fetch(w, r, true) })
@@ -119,13 +120,14 @@ func (c *Control) peers(*http.Request) ([]control.Peer, error) {
 func (c *Control) files(*http.Request) ([]control.File, error) {
 	files := []control.File{}
 	for _, f := range c.Content.Store.Files() {
-		files = append(files, fileOf(f))
+		files = append(files, FileOf(f))
 	}
 	return files, nil
 }
 
-func fileOf(f store.File) control.File {
-	return control.File{CID: f.Root.String(), Name: f.Name, Size: f.Size, Kind: string(f.Kind), Damaged: f.Damaged, Added: f.Added}
+// FileOf describes a file as the control API does.
+func FileOf(f store.File) control.File {
+	return control.File{CID: f.Root.String(), Name: f.Name, Size: f.Size, Kind: string(f.Kind), Damaged: f.Damaged, Unreadable: f.Unreadable, Added: f.Added}
 }
 
 func (c *Control) unpin(r *http.Request) (control.File, error) {
@@ -134,5 +136,5 @@ func (c *Control) unpin(r *http.Request) (control.File, error) {
 		return control.File{}, err
 	}
 	file, err := c.Content.Unpin(r.Context(), ref)
-	return fileOf(file), err
+	return FileOf(file), err
 }

@@ -61,9 +61,22 @@ func (c *Control) where(r *http.Request) ([]control.Holder, error) {
 func (c *Control) verify(r *http.Request, progress func(done, total int64)) (control.Verification, error) {
 	total := c.Content.Store.Usage().Used
 	v, broken, err := c.Content.Verify(r.Context(), func(v store.Verified) { progress(v.Bytes, total) })
-	return control.Verification{
-		Files: c.Content.Store.Usage().Files, Blocks: v.Blocks, Bytes: v.Bytes, Damaged: v.Lost, Broken: cidStrings(broken),
-	}, err
+	usage := c.Content.Store.Usage()
+	result := control.Verification{
+		Files: usage.Files, Blocks: v.Blocks, Bytes: v.Bytes, Damaged: v.Lost, Unreadable: v.Unreadable,
+		Broken: []string{}, Repairs: usage.Repairs, SetAsideBytes: usage.SetAside,
+	}
+	slices.SortFunc(broken, func(a, b store.File) int { return strings.Compare(a.Root.String(), b.Root.String()) })
+	for _, f := range broken {
+		result.Broken = append(result.Broken, f.Root.String())
+		result.BrokenFiles = append(result.BrokenFiles, FileOf(f))
+	}
+	return result, err
+}
+
+func (c *Control) discardSetAside(*http.Request) (control.Discarded, error) {
+	setAside := c.Content.Store.Usage().SetAside
+	return control.Discarded{Bytes: setAside}, c.Content.Store.DiscardSetAside()
 }
 
 func (c *Control) leave(r *http.Request, progress func(done, total int64)) (control.Departure, error) {
