@@ -81,12 +81,13 @@ code 6. A file that changes while it is read is named too, with exit code 6.`,
 			if isStream(path) {
 				return putStream(ctx, c, path, opts, flags.allowEmpty)
 			}
+			opts.KeepIfEmpty = !flags.allowEmpty
 			return putPath(ctx, c, path, opts)
 		})
 	})
 	cmd.Flags().StringVar(&opts.Name, "name", "", "the `NAME` to list it under (default: the last element of PATH)")
 	addNamingFlags(cmd, opts)
-	cmd.Flags().BoolVar(&flags.allowEmpty, "allow-empty", false, "let an empty standard input replace what has the name")
+	cmd.Flags().BoolVar(&flags.allowEmpty, "allow-empty", false, "let empty input replace and withdraw what has the name")
 	cmd.Flags().IntVar(&opts.Copies, "copies", 0, "make `N` durable copies, this peer's included (default: 3, or 1 on an open network)")
 	cmd.Flags().BoolVar(&opts.Preserve, "preserve", false, "keep modes and modification times; this changes the CID")
 	cmd.Flags().StringArrayVar(&opts.Exclude, "exclude", nil, "leave out names that match this `GLOB`, or paths if it has a slash; repeatable")

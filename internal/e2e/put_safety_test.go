@@ -291,3 +291,14 @@ func TestAPeersKeysAreNeverPut(t *testing.T) {
 	}
 	put(t, p, p.Data+"/config.toml")
 }
+
+func TestAFolderWithNothingInItWithdrawsNoContentUnlessAllowed(t *testing.T) {
+	t.Parallel()
+	p := add(t, newCluster(t))
+	full, unmounted := testkit.Folder(t, map[string]string{"a": "a"}), t.TempDir()
+	old := put(t, p, full, "--name", "photos")
+	ctl(t, p, "put", unmounted, "--name", "photos", "--replace").want(0, old+", is kept, since the new content is empty")
+	get(t, p, old, full)
+	put(t, p, full, "--name", "photos")
+	ctl(t, p, "put", unmounted, "--name", "photos", "--replace", "--allow-empty").want(0, "is withdrawn")
+}

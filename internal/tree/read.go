@@ -29,7 +29,8 @@ type Source struct {
 	// Skipped is told of each entry that cannot be read or stored. It may be nil.
 	Skipped func(path string, cause error)
 	// Changed is told of each file that changed while it was read, so that what
-	// was sent may be neither its old content nor its new. It may be nil.
+	// was sent may be neither its old content nor its new. If it is nil, a file
+	// that has shrunk is an error, since zeros may have been sent for its end.
 	Changed func(path string)
 }
 
@@ -105,12 +106,17 @@ func (s Source) sendFile(sink Sink, f *os.File, rel string) error {
 	if err := sink.File(lastElement(rel), s.meta(before), f); err != nil {
 		return err
 	}
-	if s.Changed == nil || !before.Mode().IsRegular() {
+	if !before.Mode().IsRegular() {
 		return nil
 	}
-	after, err := f.Stat()
-	if err != nil || differ(before, after) {
-		s.Changed(filepath.Join(s.Path, rel))
+	path := filepath.Join(s.Path, rel)
+	switch after, err := f.Stat(); {
+	case err != nil:
+		return err
+	case s.Changed != nil && differ(before, after):
+		s.Changed(path)
+	case after.Size() < before.Size():
+		return &fs.PathError{Op: "read", Path: path, Err: errors.New("it shrank while it was being read")}
 	}
 	return nil
 }

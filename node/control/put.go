@@ -25,6 +25,9 @@ type PutOptions struct {
 	// another of its names needs that. It is also kept if an entry could not be
 	// read or a file changed, and then [Naming.KeptBecause] says so.
 	Replace bool
+	// KeepIfEmpty takes back Replace if the new content has no bytes, as when a
+	// folder is the mount point of a disk that is away.
+	KeepIfEmpty bool
 	// Copies is the number of durable copies; 0 leaves it to the daemon.
 	Copies int
 	// Preserve keeps modes and times, which changes the CID.
@@ -34,7 +37,8 @@ type PutOptions struct {
 	// Skipped is told of each entry that cannot be read or stored.
 	Skipped func(path string, cause error)
 	// Changed is told of each file that changed while it was read. What was
-	// stored of it may be neither its old content nor its new.
+	// stored of it may be neither its old content nor its new. Without it, a file
+	// that shrinks fails the put, and other changes go unnoticed.
 	Changed func(path string)
 	// Confirm is called when all the input has been read, with whether it had no
 	// bytes of content. If it returns an error, the put ends with that, and
@@ -75,7 +79,7 @@ func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResu
 	}
 	source := tree.Source{Path: path, Preserve: opts.Preserve, Exclude: opts.Exclude}
 	found := flaws{opts: opts}
-	source.Skipped, source.Changed = found.skip, found.change
+	source.Skipped, source.Changed = found.skip, found.watchChanges()
 	return c.put(ctx, &found, source.Size(ctx), func(sink tree.Sink) error { return source.Read(ctx, sink) })
 }
 
@@ -85,7 +89,7 @@ func (c *Client) PutReader(ctx context.Context, r io.Reader, opts PutOptions) (P
 	found := flaws{opts: opts}
 	return c.put(ctx, &found, 0, func(sink tree.Sink) error {
 		if f, isFile := r.(*os.File); isFile {
-			return tree.Source{Path: f.Name(), Changed: found.change}.ReadFile(sink, f)
+			return tree.Source{Path: f.Name(), Changed: found.watchChanges()}.ReadFile(sink, f)
 		}
 		return sink.File("", tree.Meta{}, r)
 	})
@@ -100,6 +104,9 @@ func (c *Client) put(ctx context.Context, found *flaws, size int64, read func(tr
 		}
 		if err := encoder.Flush(); err != nil {
 			return false, err
+		}
+		if opts.KeepIfEmpty && encoder.Empty() {
+			found.keepBecause = "the new content is empty"
 		}
 		return found.keepBecause != "", opts.confirm(encoder.Empty())
 	})
@@ -133,9 +140,13 @@ func (f *flaws) skip(path string, cause error) {
 	}
 }
 
-func (f *flaws) change(path string) {
-	f.keepBecause = "a file changed while it was read"
-	if f.opts.Changed != nil {
+// watchChanges returns nil if the caller could not be told of a change.
+func (f *flaws) watchChanges() func(path string) {
+	if f.opts.Changed == nil {
+		return nil
+	}
+	return func(path string) {
+		f.keepBecause = "a file changed while it was read"
 		f.opts.Changed(path)
 	}
 }
