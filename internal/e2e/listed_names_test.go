@@ -1,7 +1,6 @@
 package e2e
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"math/rand/v2"
@@ -28,12 +27,7 @@ func confusable() map[string]string {
 // wantEachListedNameToGetItsEntry checks the table and the JSON against the contents that are expected.
 func wantEachListedNameToGetItsEntry(t *testing.T, p *cluster.Peer, contents []string) {
 	t.Helper()
-	testkit.Eventually(t, func() error {
-		if ring := status(t, p).Ring; ring.Cataloguing+ring.Unlisted > 0 {
-			return fmt.Errorf("not listed yet: %+v", ring)
-		}
-		return nil
-	})
+	testkit.Eventually(t, func() error { return catalogued(t, p) })
 	const nameColumn = 73
 	rows := strings.Split(ctl(t, p, "ls", "-r").want(0).stdout, "\n")[1:]
 	read := func(ref string) string {
@@ -66,12 +60,7 @@ func TestEveryNameThatLsPrintsGetsThatEntryAlsoInAFolderOfRelease1(t *testing.T)
 	c.Binaries = testkit.Release1(t)
 	p, entries := add(t, c), confusable()
 	folder := put(t, p, testkit.Folder(t, entries))
-	testkit.Eventually(t, func() error {
-		if status(t, p).Ring.Cataloguing > 0 {
-			return errors.New("release 1 is still cataloguing")
-		}
-		return nil
-	})
+	testkit.Eventually(t, func() error { return catalogued(t, p) })
 	testkit.Check(t, p.Stop())
 	p.Binaries = binaries
 	testkit.Check(t, p.Start(t.Context()))

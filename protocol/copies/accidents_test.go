@@ -1,6 +1,7 @@
 package copies
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"maps"
@@ -55,6 +56,41 @@ func TestAManifestTakesEffectAfterARestoreUnderAnEarlierClock(t *testing.T) {
 			w.wantCopies(root, c.present)
 		})
 	}
+}
+
+func TestAPublisherThatIsTakingItsOwnFileBackCanWithdrawIt(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		w := newWorld(t, 1, 3)
+		p := w.peers[0]
+		root := p.publish(3)
+		p.stop()
+		w.locked(func() {
+			clear(p.saved)
+			clear(p.files)
+			delete(w.wanted, root)
+		})
+		p.restartWith(func(cfg *Config) { cfg.Store = unstoppable{p} })
+		for taking := false; !taking; time.Sleep(time.Millisecond) {
+			p.service.mu.Lock()
+			taking = p.service.accepted > 0
+			p.service.mu.Unlock()
+		}
+		_, err := p.service.Withdraw(p.ctx, root)
+		testkit.Check(t, err)
+		time.Sleep(repairAfter)
+		w.wantCopies(root, 0)
+	})
+}
+
+// unstoppable has a copy arrive a minute late, even if it is no longer wanted.
+type unstoppable struct{ *fake }
+
+func (u unstoppable) Take(_ context.Context, root cid.Cid, _ int64, _ []peer.ID, _ bool) error {
+	time.Sleep(time.Minute)
+	return u.write(func() error {
+		u.files[root] = with(File{}, false, true)
+		return nil
+	})
 }
 
 // fullDisk refuses every change while full is set.

@@ -51,6 +51,9 @@ func (s *Service) Declare(root cid.Cid, n int) error {
 		h.mine, h.insistence = n > 0 && (h.mine || f.Pinned), maxInsistence
 		s.agenda.postpone(h, time.Now().Add(placeWait))
 	}
+	if h.withdrawn() && h.taking != nil { // a publisher that lost its disk is offered copies of its own files
+		h.taking()
+	}
 	s.mu.Unlock()
 	if err != nil {
 		return err

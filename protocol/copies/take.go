@@ -66,6 +66,7 @@ func (s *Service) endTake(h *holding, size int64, err error) {
 	s.accepted--
 	switch {
 	case err == nil:
+		h.undeleted = !h.mine // it was withdrawn too late to stop it
 		s.cfg.Did("taken")
 		s.cfg.Log.Debug("took a copy", "cid", h.root)
 	case s.ctx.Err() == nil && !h.withdrawn():
@@ -87,6 +88,11 @@ func (s *Service) endTake(h *holding, size int64, err error) {
 // [Service.Run]. The caller has made h busy.
 func (s *Service) release(h *holding) error {
 	s.mu.Lock()
+	if h.mine && !h.withdrawn() && !h.leaving { // it has been put again meanwhile
+		h.undeleted = false
+		s.mu.Unlock()
+		return nil
+	}
 	firstTry := h.mine || !h.undeleted
 	h.mine, h.leaving, h.undeleted = false, false, true
 	if firstTry {
