@@ -2,6 +2,8 @@ package datadir
 
 import (
 	"bytes"
+	"crypto/ed25519"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -318,16 +320,25 @@ func TestAStartRewritesNothingThatIsRight(t *testing.T) {
 	}
 }
 
-// FuzzStart gives one file any content. With a sound spare, that never panics and never opens the network.
-func FuzzStart(f *testing.F) {
-	f.Add(uint8(2), []byte(`{"open": true, "peers": [null, {"ID": "", "Addrs": [null]}]}`))
-	f.Add(uint8(1), formatKey(make([]byte, 32)))
-	f.Add(uint8(0), []byte("\x08\x01\x12\x00"))
-	f.Fuzz(func(t *testing.T, which uint8, content []byte) {
-		files, _ := member(t, 1)
-		files[ownFiles[int(which)%len(ownFiles)]] = append([]byte{}, content...)
-		if got, _, err := start(files.create(t)); err == nil && (got.Network.Open || got.Network.Key == nil) {
-			t.Errorf("got %+v", got)
+// FuzzParse reads any content as each of the files. What passes as sound must survive being saved.
+func FuzzParse(f *testing.F) {
+	f.Add([]byte(`{"open": true, "peers": [{"ID": "12D3KooWLigLXxgNwGP5x5pTFxffiianiJ2n8LdYsCAFdPoR2SmS", "Addrs": ["/ip4/127.0.0.1/tcp/1"]}]}`))
+	f.Add([]byte(`{"peers": [null, {"ID": "", "Addrs": [null]}]}`))
+	f.Add(formatKey(make([]byte, 32)))
+	f.Add(append([]byte("\x08\x01\x12\x40"), ed25519.NewKeyFromSeed(make([]byte, ed25519.SeedSize))...))
+	f.Fuzz(func(t *testing.T, content []byte) {
+		if key := parseKey(content); key != nil && !bytes.Equal(parseKey(formatKey(key)), key) {
+			t.Errorf("the key %x does not read back", key)
+		}
+		if key, err := parseIdentity(content); err == nil {
+			_, err := peer.IDFromPrivateKey(key)
+			testkit.Check(t, err)
+		}
+		if n, err := parseNetwork(content); err == nil {
+			saved, err := json.Marshal(n)
+			testkit.Check(t, err)
+			_, err = parseNetwork(saved)
+			testkit.Check(t, err)
 		}
 	})
 }

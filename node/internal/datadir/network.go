@@ -3,6 +3,7 @@ package datadir
 import (
 	"bytes"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -102,8 +103,14 @@ func parseNetwork(raw []byte) (Network, error) {
 	decoder := json.NewDecoder(bytes.NewReader(raw))
 	// A flipped bit in a field's name would otherwise pass for a field that is not set.
 	decoder.DisallowUnknownFields()
-	err := decoder.Decode(&n)
-	return n, err
+	if err := decoder.Decode(&n); err != nil {
+		return Network{}, err
+	}
+	// Such a peer would be saved in a form that does not read back, in the spare too.
+	if slices.ContainsFunc(n.Peers, func(p peer.AddrInfo) bool { return p.ID == "" }) {
+		return Network{}, errors.New("a peer has no ID")
+	}
+	return n, nil
 }
 
 func unitePeers(peers, more []peer.AddrInfo) []peer.AddrInfo {
