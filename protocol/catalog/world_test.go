@@ -302,7 +302,7 @@ func (w *world) settled() error {
 	}
 	for _, p := range w.live() {
 		if p.aside && p.fault() == nil || p.aside && len(p.claimable()) > 0 {
-			return fmt.Errorf("peer %d is aside, with the fault %v and titles to %q", p.number, p.fault(), p.claimable())
+			return fmt.Errorf("peer %d is aside, faulty: %v, with titles to %q", p.number, p.fault() != nil, p.claimable())
 		}
 	}
 	peers := w.inOrder()

@@ -72,7 +72,7 @@ func (t *twins) problem(now time.Time) string {
 		return ""
 	}
 	return fmt.Sprintf("another running peer, on %s, has the same identity as this one, so the two disturb each other's names and copies; "+
-		"stop one of them, and to keep both, remove identity.key from its data folder before starting it again", t.where)
+		"stop one of them, and to run both, start that one with a new --data folder and --join", t.where)
 }
 
 func (h *Host) answerTwin(_ context.Context, s network.Stream) {
