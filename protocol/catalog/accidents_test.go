@@ -283,6 +283,16 @@ func TestOfTwoPeersOnlyTheLastToStopVouchesAlone(t *testing.T) {
 	w.wantListing(20, true)
 }
 
+func TestPeersThatWentLongAgoDoNotHoldUpARestartOfTheRest(t *testing.T) {
+	w := filled(t, 4, 40)
+	w.crash(w.peers[2:]...)
+	w.settle()
+	w.each(w.peers[:2], w.leave)
+	w.crash(w.peers[:2]...)
+	w.each(w.peers[:2], w.start)
+	w.wantListing(40, true)
+}
+
 func TestAPeerIsTheWholeRingOnceTheOthersHaveRetired(t *testing.T) {
 	w := filled(t, 4, 120)
 	peers := w.live()

@@ -50,7 +50,9 @@ func (c *Catalog) recall() error {
 		for _, id := range c.forgotten {
 			c.enrol(id)
 		}
-		c.forgotten = nil
+		for _, n := range c.neighbours {
+			n.madeUpFor = true
+		}
 	}
 	c.ring.Outlive(m.GetVersion())
 	c.ring.Resume(string(m.GetPosition()))
@@ -87,7 +89,7 @@ func (c *Catalog) snapshot() *wire.Memory {
 	m := &wire.Memory{Position: []byte(self.Position), Titles: allToWire(c.claimable()), Version: self.Version(), NeverMet: !c.hasMet}
 	m.Forgotten = idsToWire(c.forgotten)
 	for _, n := range c.neighbours {
-		if !n.retired {
+		if n.awaited() {
 			m.Backups = append(m.Backups, []byte(n.id))
 		}
 	}

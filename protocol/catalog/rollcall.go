@@ -51,6 +51,8 @@ type roll struct {
 	// formerPresent is set if one that answered was a neighbour before the gap.
 	// Newcomers cannot speak for the time before they came.
 	formerPresent bool
+	// anyAway is set if a neighbour is away, even one that has been made up for.
+	anyAway bool
 	// unsure is set if a peer that the ring takes for alive did not answer.
 	unsure bool
 }
@@ -100,7 +102,8 @@ func (c *Catalog) count(r *roll, n *neighbour, answer *wire.Result) {
 	n.elsewhere = answer != nil && !n.present
 	if answer == nil {
 		r.unsure = r.unsure || n.present
-		if !n.retired {
+		r.anyAway = r.anyAway || n.madeUpFor
+		if n.awaited() {
 			r.absent = append(r.absent, n.id)
 		}
 		return
@@ -124,6 +127,7 @@ func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 	r.absent = slices.DeleteFunc(slices.Compact(r.absent), func(id protocol.PeerID) bool {
 		return id == c.env.Self || slices.Contains(r.present, id)
 	})
+	r.anyAway = r.anyAway || len(r.absent) > 0
 	accepting := c.accepting
 	recovered := c.recoverable(r, gap.Without(r.inUse...))
 	wanted := recovered
@@ -162,7 +166,7 @@ func (c *Catalog) recoverable(r *roll, gap ring.Spans) ring.Spans {
 	claimed := gap.Within(r.claims)
 	tolerated := min(1+len(c.neighbours)/absentShare, c.cfg.Holders-1)
 	switch {
-	case len(claimed) == 0, len(r.present) == 0, len(r.absent) > tolerated, len(r.absent) > 0 && !r.formerPresent:
+	case len(claimed) == 0, len(r.present) == 0, len(r.absent) > tolerated, r.anyAway && !r.formerPresent:
 		return nil
 	case len(r.absent) > 0 && c.now().Sub(c.arrived) < graceSteps*c.step:
 		c.expect(graceSteps) // readers get a whole page soon, which is better than a partial one now

@@ -43,7 +43,12 @@ type neighbour struct {
 	former    bool // it was a neighbour before this peer lacked a title
 	stopped   bool // it is known not to serve, as opposed to out of reach
 	retired   bool // it has left for good
+	// madeUpFor is set if it was forgotten before a restart. Its word counts in a
+	// roll call, and its absence does not.
+	madeUpFor bool
 }
+
+func (n *neighbour) awaited() bool { return !n.retired && !n.madeUpFor }
 
 func (c *Catalog) neighbourOf(id protocol.PeerID) *neighbour {
 	if i := slices.IndexFunc(c.neighbours, func(n *neighbour) bool { return n.id == id }); i >= 0 {
@@ -81,7 +86,7 @@ func (c *Catalog) updateRoster() {
 			n.born, n.stopped, n.retired = m.Born(), false, false
 			c.neighbourArrived()
 		}
-		n.present, n.elsewhere = true, false
+		n.present, n.elsewhere, n.madeUpFor = true, false, false
 	}
 }
 
@@ -111,7 +116,7 @@ func (c *Catalog) neighbourArrived() {
 // absent returns the neighbours that are not on the ring, and may come back.
 func (c *Catalog) absent() (ids []protocol.PeerID) {
 	for _, n := range c.neighbours {
-		if !n.present && !n.elsewhere && !n.retired {
+		if !n.present && !n.elsewhere && n.awaited() {
 			ids = append(ids, n.id)
 		}
 	}

@@ -28,7 +28,7 @@ func (r *Ring) Rejoin() {
 	for _, m := range r.Known() {
 		r.remove(m.ID) // they need not be its neighbours
 	}
-	r.state = inside
+	r.state, r.counted = inside, neverCounted // boundaries may have moved without it
 	r.Outlive(r.self.Version())
 	for _, id := range others[:min(len(others), wire.MaxSide)] {
 		r.Meet(id)
