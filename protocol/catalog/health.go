@@ -162,8 +162,8 @@ func (c *Catalog) tendAside(fault error) {
 	}
 	c.cfg.Log.Info("this peer takes its share of a ring again", "ring", c.instance)
 	c.demoteTitles() // others may have served them meanwhile
-	c.aside, c.leaving, c.given = false, false, nil
 	c.ring.Rejoin()
+	c.aside, c.leaving, c.given = false, false, nil
 	if c.steps-c.lastMember >= desertedSteps {
 		for _, id := range c.absent() {
 			c.ring.Meet(id)

@@ -43,8 +43,9 @@ type neighbour struct {
 	former    bool // it was a neighbour before this peer lacked a title
 	stopped   bool // it is known not to serve, as opposed to out of reach
 	retired   bool // it has left for good
-	// madeUpFor is set if it was forgotten before a restart. Its word counts in a
-	// roll call, and its absence does not.
+	// madeUpFor is set if it was forgotten before a restart, or is known only from
+	// hearsay while this peer was aside, which may name peers that are long gone.
+	// Its word counts in a roll call, and its absence does not.
 	madeUpFor bool
 }
 
@@ -81,12 +82,14 @@ func (c *Catalog) updateRoster() {
 		n := c.neighbourOf(m.ID)
 		if n == nil {
 			n = c.addNeighbour(m.ID)
+			n.madeUpFor = true
 		}
 		if n.born != m.Born() {
 			n.born, n.stopped, n.retired = m.Born(), false, false
 			c.neighbourArrived()
 		}
-		n.present, n.elsewhere, n.madeUpFor = true, false, false
+		n.present, n.elsewhere = true, false
+		n.madeUpFor = n.madeUpFor && c.aside
 	}
 }
 
@@ -132,7 +135,7 @@ func (c *Catalog) outnumbered() bool {
 		switch {
 		case n.present:
 			here++
-		case n.born != 0 && !n.stopped && !n.elsewhere:
+		case n.born != 0 && !n.stopped && !n.elsewhere && n.awaited():
 			silent++
 		}
 	}
