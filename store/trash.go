@@ -10,6 +10,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"peerd/internal/disk"
 )
 
 // mountPoll is how often a folder of blocks that is away is looked for.
@@ -35,6 +37,8 @@ type trash struct {
 type trashRow struct {
 	number uint64 // 0 for files that were never confirmed, which need no row
 	names  []string
+	// The rest needs emptying.
+	done   int
 	failed bool // then the row stays, and the next start tries again
 }
 
@@ -99,24 +103,47 @@ func (l *largeBlocks) deleteOne(keep int) (deleted bool) {
 		return false
 	}
 	l.last.keep(0, nil) // or the pack's space would not come back
-	err := l.deleteFile(row.names[0])
+	err := l.deleteFile(row.names[row.done])
 	if errors.Is(err, fs.ErrNotExist) {
 		if l.check() != nil {
 			return false
 		}
 		err = nil
 	}
+	row.done++
+	finished := row.done == len(row.names)
+	if finished && row.number > 0 {
+		// Otherwise a power cut could bring a file back whose row is gone.
+		err = errors.Join(err, l.syncFolders(row.names))
+	}
+	row.failed = row.failed || err != nil
+
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	row.names, row.failed = row.names[1:], row.failed || err != nil
 	l.files--
-	if len(row.names) == 0 {
+	if finished {
 		l.queue = l.queue[1:]
-		if row.number > 0 && !row.failed {
-			l.emptied = append(l.emptied, row.number)
-		}
+	}
+	if finished && row.number > 0 && !row.failed {
+		l.emptied = append(l.emptied, row.number)
 	}
 	return true
+}
+
+// syncFolders makes the deletion of some files durable.
+func (l *largeBlocks) syncFolders(names []string) error {
+	synced := map[string]bool{}
+	for _, name := range names {
+		folder := filepath.Dir(l.path(name))
+		if synced[folder] {
+			continue
+		}
+		synced[folder] = true
+		if err := disk.SyncDir(folder); err != nil && !errors.Is(err, fs.ErrNotExist) {
+			return err
+		}
+	}
+	return nil
 }
 
 // queued returns the first row, if the queue has more than some files.

@@ -74,7 +74,7 @@ func newVeteran(t *testing.T) (v veteran) {
 		return dir
 	}
 	v.held = putSizes(t, p, 100, 1)
-	for _, h := range putSizes(t, other, 200, 2)[1:3] {
+	for _, h := range putSizes(t, other, 200, 2) {
 		h.kind = "copy"
 		v.held = append(v.held, h)
 	}

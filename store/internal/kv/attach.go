@@ -94,6 +94,7 @@ func (db *DB) create() error {
 	if err := db.openBadger(false); err != nil {
 		return err
 	}
+	defer db.syncIndex()
 	return db.index.write(nil, &db.state)
 }
 
@@ -244,6 +245,7 @@ func (db *DB) rebuildIndex(last state) error {
 	db.setState(s)
 	t := db.newTxn()
 	defer t.view.release()
+	defer db.syncIndex()
 	t.Set(RebuiltKey, nil)
 	return t.Commit()
 }

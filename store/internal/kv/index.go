@@ -86,6 +86,14 @@ func (db *DB) closeIndex() error {
 	return guard(ix.Close)
 }
 
+// syncIndex is for when the journal is new, or the index. After a power cut, an
+// index that is behind the journal's snapshot cannot catch up, and is rebuilt.
+func (db *DB) syncIndex() {
+	if db.index != nil && db.overlay.Load() == nil {
+		_ = guard(db.index.Sync) // a rebuild is slow, but loses nothing
+	}
+}
+
 // write stores rows, and then the state unless that is nil. Too many rows for one
 // of badger's transactions take several; the digest shows a crash between them.
 func (ix *index) write(rows []row, s *state) error {

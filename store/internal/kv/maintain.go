@@ -285,10 +285,7 @@ func (db *DB) rewriteJournal() error {
 		return errors.Join(errWrongDigest, err)
 	}
 	d.endSnapshot()
-	if db.index != nil && db.overlay.Load() == nil {
-		// After a power cut, an index that is behind the snapshot cannot catch up, and is rebuilt.
-		_ = guard(db.index.Sync) // which is slow, but loses nothing
-	}
+	db.syncIndex()
 	return db.install(d)
 }
 
