@@ -11,7 +11,6 @@ import (
 )
 
 func (n *Node) openSearch() {
-	n.dir.LogTo(n.log) // before the ports are opened, which may fail and end the start
 	n.search = search.Open(n.names, n.log)
 	type figure func(index.Stats) int
 	read := func(f figure) func() float64 { return func() float64 { return float64(f(n.search.Stats())) } }

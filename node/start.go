@@ -30,7 +30,7 @@ const privateCopies = 3
 
 // start brings the parts up so that each finds what it uses, and stops after it.
 func (n *Node) start() (err error) {
-	if n.dir, err = datadir.Open(n.cfg.Data); err != nil {
+	if n.dir, err = datadir.Open(n.cfg.Data, n.log); err != nil {
 		return err
 	}
 	n.undo = append(n.undo, n.dir.Close)

@@ -38,7 +38,7 @@ func namesOn(t testing.TB, p *cluster.Peer, opts control.ListOptions) (names []s
 }
 
 // wantNames fails unless each peer lists n names at once, as all there are.
-func wantNames(t testing.TB, n int, peers ...*cluster.Peer) { //nolint:unparam // the count belongs with the caller
+func wantNames(t testing.TB, n int, peers ...*cluster.Peer) {
 	t.Helper()
 	for _, p := range peers {
 		if names, err := namesOn(t, p, control.ListOptions{Recursive: true}); err != nil || len(names) != n || !slices.IsSorted(names) {

@@ -57,13 +57,12 @@ type state struct {
 
 // start makes the calls that a daemon does, and then any others.
 func start(dir string, more ...func(*Dir) error) (s state, logged string, err error) {
-	d, err := Open(dir)
+	var log strings.Builder
+	d, err := Open(dir, slog.New(slog.NewTextHandler(&log, nil)))
 	if err != nil {
 		return s, "", err
 	}
 	defer d.Close()
-	var log strings.Builder
-	d.LogTo(slog.New(slog.NewTextHandler(&log, nil)))
 	s.Network, err = d.Network()
 	if err != nil {
 		return s, log.String(), err

@@ -26,9 +26,7 @@ import (
 type Dir struct {
 	path string
 	lock *flock.Flock
-
-	log     *slog.Logger // nil until LogTo
-	backlog []func()     // the warnings from before then
+	log  *slog.Logger
 
 	// used is set if a peer had run in the folder before Open. A missing file is then news.
 	used bool
@@ -40,7 +38,7 @@ type Dir struct {
 }
 
 // Open creates the folder if need be, locks it and checks its format.
-func Open(path string) (*Dir, error) {
+func Open(path string, log *slog.Logger) (*Dir, error) {
 	path, err := filepath.Abs(path)
 	if err == nil {
 		err = os.MkdirAll(path, 0o700)
@@ -48,7 +46,7 @@ func Open(path string) (*Dir, error) {
 	if err != nil {
 		return nil, fmt.Errorf("create the data folder: %w", err)
 	}
-	d := &Dir{path: path, lock: flock.New(filepath.Join(path, "lock"))}
+	d := &Dir{path: path, log: log, lock: flock.New(filepath.Join(path, "lock"))}
 	if locked, err := d.lock.TryLock(); err != nil {
 		return nil, fmt.Errorf("lock the data folder: %w", err)
 	} else if !locked {
@@ -69,20 +67,7 @@ func (d *Dir) Path(name ...string) string {
 	return filepath.Join(append([]string{d.path}, name...)...)
 }
 
-// LogTo sends the folder's warnings to log, beginning with those so far.
-func (d *Dir) LogTo(log *slog.Logger) {
-	d.log = log
-	for _, warn := range d.backlog {
-		warn()
-	}
-	d.backlog = nil
-}
-
 func (d *Dir) warn(name, message string, attrs ...any) {
-	if d.log == nil {
-		d.backlog = append(d.backlog, func() { d.warn(name, message, attrs...) })
-		return
-	}
 	d.log.With("file", d.Path(name)).Warn(message, attrs...)
 }
 

@@ -1,6 +1,7 @@
 package datadir
 
 import (
+	"log/slog"
 	"os"
 	"path/filepath"
 	"testing"
@@ -17,7 +18,7 @@ func TestAnOlderFormatStaysUntilItIsUpgraded(t *testing.T) {
 			t.Fatalf("the file holds %q (%v), want %q", raw, err, content)
 		}
 	}
-	d, err := Open(filepath.Dir(path))
+	d, err := Open(filepath.Dir(path), slog.New(slog.DiscardHandler))
 	testkit.Check(t, err)
 	defer d.Close()
 	want("1\n")
@@ -27,7 +28,7 @@ func TestAnOlderFormatStaysUntilItIsUpgraded(t *testing.T) {
 
 func TestAnUpgradeNeedsNoNewFile(t *testing.T) {
 	dir := testkit.Folder(t, map[string]string{formatFile: "1\n", formatFile + ".tmp/in the way": ""})
-	d, err := Open(dir)
+	d, err := Open(dir, slog.New(slog.DiscardHandler))
 	testkit.Check(t, err)
 	defer d.Close()
 	testkit.Check(t, d.Upgrade())
