@@ -136,7 +136,9 @@ func TestAPowerCutLosesNoAcknowledgedPut(t *testing.T) {
 			}
 			if !slices.ContainsFunc(a.pinned, isIt) { // its put or removal was under way, so it is whole or absent
 				_, err := p.Client.GetTo(t.Context(), f.CID, io.Discard, control.GetOptions{})
-				testkit.Check(t, err)
+				if err != nil && kind(t, p, f.CID) != "" { // the peer may have just finished the removal
+					t.Fatal(err)
+				}
 				_, _ = p.Client.Remove(t.Context(), f.CID) // it fails if the cut came after its withdrawal
 				_, _ = p.Client.Unpin(t.Context(), f.CID)
 			}

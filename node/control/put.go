@@ -8,8 +8,9 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
-	"strings"
+	"unicode/utf8"
 
+	"peerd/internal/text"
 	"peerd/internal/tree"
 )
 
@@ -75,7 +76,10 @@ func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResu
 		}
 	}
 	if abs, err := filepath.Abs(path); opts.Name == "" && err == nil && abs != filepath.Dir(abs) {
-		opts.Name = strings.ToValidUTF8(filepath.Base(abs), "\uFFFD")
+		opts.Name = filepath.Base(abs)
+		if !utf8.ValidString(opts.Name) { // with U+FFFD for its odd bytes, it would share a name with others
+			opts.Name = text.Escape(opts.Name)
+		}
 	}
 	source := tree.Source{Path: path, Preserve: opts.Preserve, Exclude: opts.Exclude}
 	found := flaws{opts: opts}

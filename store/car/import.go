@@ -39,34 +39,7 @@ var ErrOneName = errors.New("one name cannot stand for several files")
 // and every root has proved whole, so a CAR that is refused leaves nothing
 // behind. Blocks that no root leads to are dropped.
 func Import(ctx context.Context, s *store.Store, r io.Reader, opts Options) (roots []Root, err error) {
-	in, err := newReader(r, opts.MaxBlockBytes)
-	if err != nil {
-		return nil, err
-	}
-	if roots, err = rootsOf(in.Roots, opts.Name); err != nil {
-		return nil, err
-	}
-	all := &staged{store: s, w: s.Stage(opts.Size), reached: map[digest]bool{}}
-	defer func() { err = errors.Join(err, all.w.Close()) }()
-	if err := all.fill(in); err != nil {
-		return nil, err
-	}
-	for i := range roots {
-		totals, err := all.walk(ctx, roots[i].Spelled, all.reach)
-		if err != nil {
-			return nil, err
-		}
-		roots[i].Size, roots[i].DAGSize = totals.Size, totals.DAGSize
-	}
-	if len(roots) == 1 && all.unreached == 0 {
-		return roots, all.w.Commit(roots[0].File)
-	}
-	for _, root := range roots {
-		if err := all.commitPart(ctx, root.File); err != nil {
-			return nil, err
-		}
-	}
-	return roots, nil
+	return Stage(ctx, s, r, opts, func(_ store.File, pin func() error) error { return pin() })
 }
 
 func rootsOf(listed []cid.Cid, name string) (roots []Root, err error) {
