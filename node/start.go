@@ -179,7 +179,7 @@ func (n *Node) serve(member membership) (err error) {
 	if n.key == nil {
 		api.DefaultCopies = 1 // strangers keep none unless their operators allow it
 	}
-	n.onClose(server.Serve(l, n.addDashboard(api.WithAcceptLoss(api.Handler())), n.log))
+	n.onClose(server.Serve(l, n.addDashboard(api.Handler()), n.log))
 	status := n.status()
 	n.log.Info("started", "id", status.ID, "network", status.Network, "addrs", status.Addrs, "http", status.HTTP, "data", status.Data)
 	if member.founded {

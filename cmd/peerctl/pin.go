@@ -43,6 +43,9 @@ func (a *app) unpinCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
+			if file.LastCopy {
+				note("no other peer keeps this file, so it is gone once its room here is needed; pin it again to keep it")
+			}
 			return printResult(a, file, "unpinned "+file.CID)
 		}),
 	}

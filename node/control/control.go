@@ -94,6 +94,8 @@ type File struct {
 	Damaged bool `json:"damaged,omitempty"`
 	// Unreadable is set while its disk answers with errors, or is not mounted.
 	Unreadable bool `json:"unreadable,omitempty"`
+	// LastCopy is set by an unpin that has left the file with no durable copy on any peer.
+	LastCopy bool `json:"last_copy,omitempty"`
 }
 
 // PutResult describes what was put.

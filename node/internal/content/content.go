@@ -129,20 +129,21 @@ func (s *Service) Put(name string, size int64, read func(tree.Sink) error, accep
 	return nil
 }
 
-// Unpin turns a pinned file into cache, unless it is a durable copy too.
-func (s *Service) Unpin(ctx context.Context, ref Ref) (store.File, error) {
+// Unpin turns a pinned file into cache, unless it is a durable copy too. It
+// reports whether that was the last durable copy in the network.
+func (s *Service) Unpin(ctx context.Context, ref Ref) (file store.File, last bool, err error) {
 	root := ref.Root
 	if len(ref.Path) > 0 {
 		f := s.newFetcher(ctx, ref.Root, fetchOptions{partial: true})
 		defer f.close()
 		top, err := dag.Resolve(ctx, f, ref.Root, ref.Path)
 		if err != nil {
-			return store.File{}, err
+			return store.File{}, false, err
 		}
 		root = canonical(top.Cid())
 	}
-	file, _ := s.Store.File(root)
-	last, err := s.Copies.Unpin(ctx, root, file.Name != "", func() error { return s.Store.Release(root, store.Pinned) })
+	file, _ = s.Store.File(root)
+	last, err = s.Copies.Unpin(ctx, root, file.Name != "", func() error { return s.Store.Release(root, store.Pinned) })
 	if last && err == nil {
 		s.Log.Warn("the last copy of a file is now cache, and goes when its room is needed; pin it to keep it", "cid", root, "name", file.Name)
 	}
@@ -153,7 +154,7 @@ func (s *Service) Unpin(ctx context.Context, ref Ref) (store.File, error) {
 	if file.Copy {
 		file.Kind = store.Copy
 	}
-	return file, err
+	return file, last, err
 }
 
 // canonical gives content one name, whichever CID version it was asked for by.

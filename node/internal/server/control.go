@@ -54,6 +54,7 @@ func (c *Control) Handler() http.Handler {
 	route(mux, "GET /v1/where", c.where)
 	route(mux, "POST /v1/rm", c.remove)
 	task(mux, "POST /v1/verify", c.verify)
+	route(mux, "POST /v1/accept-loss", c.acceptLoss)
 	route(mux, "POST /v1/discard-set-aside", c.discardSetAside)
 	task(mux, "POST /v1/leave", c.leave)
 	mux.HandleFunc("POST /v1/get", func(w http.ResponseWriter, r *http.Request) { c.fetch(w, r, false) })
@@ -135,6 +136,8 @@ func (c *Control) unpin(r *http.Request) (control.File, error) {
 	if err != nil {
 		return control.File{}, err
 	}
-	file, err := c.Content.Unpin(r.Context(), ref)
-	return FileOf(file), err
+	file, last, err := c.Content.Unpin(r.Context(), ref)
+	unpinned := FileOf(file)
+	unpinned.LastCopy = last
+	return unpinned, err
 }

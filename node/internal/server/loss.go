@@ -8,14 +8,6 @@ import (
 	"peerd/node/internal/names"
 )
 
-// WithAcceptLoss adds the route that gives up on the peers that are away.
-func (c *Control) WithAcceptLoss(routes http.Handler) http.Handler {
-	mux := http.NewServeMux()
-	mux.Handle("/", routes)
-	route(mux, "POST /v1/accept-loss", c.acceptLoss)
-	return mux
-}
-
 func (c *Control) acceptLoss(r *http.Request) (control.LossAccepted, error) {
 	whole, err := c.Names.World.AcceptLoss(r.Context())
 	if err == nil && !whole {
