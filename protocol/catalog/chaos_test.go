@@ -48,9 +48,17 @@ var faults = []struct {
 	{"loss accepted", false, (*chaos).lossAccepted},
 }
 
+// bugSeeds have found bugs, so the quick run has them too.
+var bugSeeds = []int{1644}
+
 // TestInvariantsHoldUnderFaults replays one run with -run 'UnderFaults/^SEED$'.
 func TestInvariantsHoldUnderFaults(t *testing.T) {
-	for seed := range testkit.Size(48, 5000) {
+	const allSeeds = 5000
+	firstSeeds := testkit.Size(48, allSeeds)
+	for seed := range allSeeds {
+		if seed >= firstSeeds && !slices.Contains(bugSeeds, seed) {
+			continue
+		}
 		t.Run(strconv.Itoa(seed), func(t *testing.T) {
 			t.Parallel()
 			runChaos(t, uint64(seed))

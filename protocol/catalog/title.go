@@ -62,9 +62,13 @@ func (c *Catalog) surveyGap() {
 			c.gapSince = c.now()
 		}
 		c.callRollAfter(settleSteps)
-		if c.expect(expectSteps); self.Position != c.position && len(c.held) > 0 {
-			c.expect(expectAfterMoveSteps)
-		}
+		c.expect(expectSteps)
+	}
+	// The gap need not grow at the moment of the move: this peer may hear of its
+	// successor's new position before it takes its own, or only afterwards.
+	moved := self.Position != c.position && len(c.held) > 0
+	if moved && c.ring.Config().Balance == ring.Quantiles {
+		c.expect(expectAfterMoveSteps)
 	}
 	c.gap, c.position = gap, self.Position
 	if reunions := c.ring.Reunions(); reunions != c.reunions {
