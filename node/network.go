@@ -11,7 +11,6 @@ import (
 	"syscall"
 
 	"github.com/libp2p/go-libp2p/core/peer"
-	ma "github.com/multiformats/go-multiaddr"
 
 	"peerd/internal/disk"
 	"peerd/internal/text"
@@ -125,20 +124,10 @@ func addrInfos(addrs []string) (infos []peer.AddrInfo) {
 
 func (n *Node) invite() (string, error) {
 	host := n.content.Host
-	var announced []ma.Multiaddr
-	for _, s := range n.cfg.Announce {
-		announced = append(announced, ma.StringCast(s)) // the configuration was validated
-	}
-	own := invite.OwnAddrs(announced, host.Addrs(), invite.Interfaces(), inviteAddrs)
-	inv := invite.Invite{Key: n.key, Peers: []peer.AddrInfo{{ID: host.ID(), Addrs: own}}}
+	inv := invite.Invite{Key: n.key, Peers: []peer.AddrInfo{{ID: host.ID(), Addrs: host.BestAddrs(host.ID(), inviteAddrs)}}}
 	neighbours := n.content.Overlay.Neighbours()
 	for _, neighbour := range neighbours[:min(len(neighbours), inviteNeighbours)] {
-		var connected []ma.Multiaddr
-		for _, conn := range host.Network().ConnsToPeer(neighbour.ID) {
-			connected = append(connected, conn.RemoteMultiaddr())
-		}
-		addrs := invite.NeighbourAddrs(host.Peerstore().Addrs(neighbour.ID), connected, inviteAddrs/3)
-		inv.Peers = append(inv.Peers, peer.AddrInfo{ID: neighbour.ID, Addrs: addrs})
+		inv.Peers = append(inv.Peers, peer.AddrInfo{ID: neighbour.ID, Addrs: host.BestAddrs(neighbour.ID, inviteAddrs/3)})
 	}
 	return inv.Encode()
 }

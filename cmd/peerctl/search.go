@@ -83,7 +83,8 @@ func (a *app) printFound(r control.SearchResult) (err error) {
 		note("%d more; add a word or a filter, or see all %d with --limit 0", more, r.Total)
 	}
 	if err == nil && !r.Whole {
-		err = partialError{errors.New("the results may be incomplete: part of the keyword index does not answer; try again when more peers are back")}
+		err = partialError{errors.New("the results may be incomplete: part of the keyword index does not answer; " +
+			"try again when more peers are back, or run `peerctl accept-loss` if they are gone for good")}
 	}
 	return err
 }

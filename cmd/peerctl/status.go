@@ -44,7 +44,7 @@ func statusRows(s control.Status) [][]string {
 	)
 	rows = append(rows, lossRows(s)...)
 	rows = append(rows,
-		[]string{"names", ringLine(s.Ring)},
+		[]string{"names", namesLine(s)},
 		[]string{"policy", s.Policy + ", with " + s.Forward + " walkers"},
 		[]string{"data", s.Data},
 		[]string{"http", cmp.Or(s.HTTP, "off")},
@@ -54,6 +54,13 @@ func statusRows(s control.Status) [][]string {
 		rows = append(rows, []string{"address", addr})
 	}
 	return append(rows, []string{"version", s.Version})
+}
+
+func namesLine(s control.Status) string {
+	if !s.Ring.Joined && s.StoreFault != "" {
+		return "other peers keep its share until it can write again"
+	}
+	return ringLine(s.Ring)
 }
 
 // lossRows are none on a healthy peer.

@@ -77,7 +77,7 @@ func run(flags *pflag.FlagSet) error {
 		log.Warn(warning)
 	}
 	ctx, restoreSignals := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
-	defer restoreSignals()
+	context.AfterFunc(ctx, restoreSignals) // a second signal ends the process at once
 	n, err := node.Start(cfg, log)
 	if err != nil {
 		return err
@@ -91,7 +91,6 @@ func run(flags *pflag.FlagSet) error {
 	case <-ctx.Done():
 	case <-n.Left():
 	}
-	restoreSignals() // a second signal ends the process at once
 	log.Info("stopping")
 	if err := n.Close(); err != nil {
 		return err

@@ -43,6 +43,6 @@ func TestAPeerWhoseDiskIsFullStillListsRemovesUnpinsAndLeaves(t *testing.T) {
 	ctl(t, full, "unpin", "unpinned").want(0)
 	wantNames(t, 3, full, healthy)
 	ctl(t, full, "leave").want(0)
-	full.Kill() // it is stopping by itself
+	testkit.Check(t, full.Stop()) // it is stopping by itself, and a signal must not cut that short
 	get(t, healthy, "last", last)
 }

@@ -29,6 +29,9 @@ import (
 // ErrIncomplete means that an answer is unknown because of peers that are away.
 var ErrIncomplete = errors.New("part of the name ring does not answer")
 
+// WaitOrAccept is the next step after [ErrIncomplete].
+const WaitOrAccept = "try again when more peers are back, or run `peerctl accept-loss` if they are gone for good"
+
 // The rings' instances are part of the wire format, and the tables' names of the disk's.
 const (
 	orderedInstance, orderedTable = 0, "names"

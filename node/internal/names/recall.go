@@ -224,7 +224,7 @@ func (s *Service) recallAll(ctx context.Context) error {
 		return nil
 	}
 	if s.Stranded() || s.recallOnce(ctx) != nil {
-		return fmt.Errorf("this peer has yet to learn what it has published: %w; try again when more peers are back", ErrIncomplete)
+		return fmt.Errorf("this peer has yet to learn what it has published: %w; %s", ErrIncomplete, WaitOrAccept)
 	}
 	return nil
 }

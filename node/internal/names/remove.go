@@ -62,7 +62,7 @@ func (s *Service) removeContent(ctx context.Context, root cid.Cid) (r Removal, t
 		// A peer that was restored may have published it all the same.
 		s.content.Copies.Locate(ctx, root)
 		if _, err := s.catchUp(ctx, ring.Span{To: ring.End}, allPages); err != nil {
-			return r, nil, fmt.Errorf("cannot tell whether this peer has published %s: %w; try again when more peers are back", root, ErrIncomplete)
+			return r, nil, fmt.Errorf("cannot tell whether this peer has published %s: %w; %s", root, ErrIncomplete, WaitOrAccept)
 		}
 	}
 	s.checkNames(ctx, c.names...)

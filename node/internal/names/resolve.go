@@ -17,6 +17,7 @@ import (
 	"peerd/internal/tree"
 	"peerd/node/internal/content"
 	"peerd/protocol/catalog"
+	"peerd/protocol/ring"
 	"peerd/protocol/wire"
 	"peerd/store/dag"
 )
@@ -77,8 +78,10 @@ func ambiguous(name string, choices []choice) error {
 type resolver struct {
 	*Service
 	found map[string][]*wire.Record
-	// silent is set once the ring has not answered in full.
+	// silent is set once the ring has not answered at all, and is then not asked again.
 	silent bool
+	// incomplete is set once an answer may have lacked records.
+	incomplete bool
 }
 
 // choices returns at least one choice and the name that it has, or an error that
@@ -86,7 +89,7 @@ type resolver struct {
 func (s *Service) choices(ctx context.Context, typed string) (choices []choice, name string, err error) {
 	r := &resolver{Service: s, found: map[string][]*wire.Record{}}
 	if s.staysStranded(ctx) { // its own names need no waiting
-		own := &resolver{Service: s, found: map[string][]*wire.Record{}, silent: true}
+		own := &resolver{Service: s, found: map[string][]*wire.Record{}, silent: true, incomplete: true}
 		choices, name, err = own.resolveTyped(ctx, typed)
 	}
 	if err == nil && len(choices) == 0 {
@@ -100,8 +103,8 @@ func (s *Service) choices(ctx context.Context, typed string) (choices []choice, 
 	case content.MeansCID(typed):
 		_, err = content.ParseRef(typed)
 	case err != nil:
-	case r.silent:
-		err = fmt.Errorf("cannot tell what %q is: %w; try again when more peers are back, or use the CID", name, ErrIncomplete)
+	case r.incomplete:
+		err = fmt.Errorf("cannot tell what %q is: %w; use the CID, or %s", name, ErrIncomplete, WaitOrAccept)
 	default:
 		err = fmt.Errorf("%w: nothing has the name %q%s", content.ErrNotFound, name, s.hint(ctx, name))
 	}
@@ -171,7 +174,7 @@ func (r *resolver) direct(ctx context.Context, name string) (choices []choice, e
 				return nil, err
 			}
 			i := slices.IndexFunc(tops, func(top *wire.Record) bool { return bytes.Equal(top.GetPublisher(), record.GetPublisher()) })
-			outdated := i < 0 && !r.silent || i >= 0 && !bytes.Equal(tops[i].GetCid(), record.GetRoot())
+			outdated := i < 0 && !r.incomplete || i >= 0 && !bytes.Equal(tops[i].GetCid(), record.GetRoot())
 			if outdated || slices.ContainsFunc(c.ref.Path, func(element string) bool { return tree.CheckName(element) != nil }) {
 				continue
 			}
@@ -214,12 +217,14 @@ func (r *resolver) lookUp(ctx context.Context, name string) ([]*wire.Record, err
 	}
 	var records []*wire.Record
 	var listed *wire.Record // this peer's own, as the ring has it
+	whole := !r.silent
 	for span := catalog.Named("", name); !span.Empty() && !r.silent && len(records) < maxPublishers; {
 		page, err := r.read(ctx, r.Ordered, catalog.Query{Span: span, Limit: maxPublishers})
 		if err != nil {
 			return nil, err
 		}
-		span, r.silent = page.Rest, !page.Whole
+		span, whole = page.Rest, whole && page.Whole
+		r.silent = !page.Whole && page.Rest == (ring.Span{})
 		for _, e := range page.Entries {
 			if r.isOwn(e.GetRecord()) {
 				listed = e.GetRecord()
@@ -228,7 +233,8 @@ func (r *resolver) lookUp(ctx context.Context, name string) ([]*wire.Record, err
 			}
 		}
 	}
-	own, err := r.latestOwn(ctx, name, listed, !r.silent)
+	r.incomplete = r.incomplete || !whole
+	own, err := r.latestOwn(ctx, name, listed, whole)
 	if err != nil {
 		return nil, err
 	}

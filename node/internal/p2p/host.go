@@ -33,6 +33,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"peerd/internal/version"
+	"peerd/node/internal/invite"
 	"peerd/protocol/wire"
 )
 
@@ -55,9 +56,10 @@ type Options struct {
 type Host struct {
 	host.Host
 	*gate
-	DHT     *dht.IpfsDHT
-	open    bool
-	explore chan struct{}
+	DHT       *dht.IpfsDHT
+	open      bool
+	announced []ma.Multiaddr
+	explore   chan struct{}
 
 	activity *activity
 	missing  missing
@@ -112,7 +114,7 @@ func New(opts Options) (*Host, error) {
 	if err != nil {
 		return nil, errors.Join(fmt.Errorf("start the DHT: %w", err), h.Close())
 	}
-	return &Host{Host: h, gate: g, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1), activity: active, twins: twins}, nil
+	return &Host{announced: announced, Host: h, gate: g, DHT: table, open: opts.Key == nil, explore: make(chan struct{}, 1), activity: active, twins: twins}, nil
 }
 
 func newResourceManager() (network.ResourceManager, error) {
@@ -189,6 +191,9 @@ func (h *Host) Info(id peer.ID) peer.AddrInfo {
 	if id == h.ID() {
 		addrs = h.Addrs()
 	}
+	if len(addrs) > wire.MaxAddrs { // or a machine's many bridges would push out its real address
+		addrs = h.BestAddrs(id, max(wire.MaxAddrs-len(h.announced), 1))
+	}
 	rank := func(addr ma.Multiaddr) (r int) {
 		if manet.IsIPLoopback(addr) {
 			r += 2
@@ -201,6 +206,19 @@ func (h *Host) Info(id peer.ID) peer.AddrInfo {
 	addrs = slices.Clone(addrs)
 	slices.SortFunc(addrs, func(a, b ma.Multiaddr) int { return cmp.Or(rank(a)-rank(b), a.Compare(b)) })
 	return peer.AddrInfo{ID: id, Addrs: addrs[:min(len(addrs), wire.MaxAddrs)]}
+}
+
+// BestAddrs returns up to limit of a peer's addresses, those first that are most
+// likely to reach it. For this peer it adds all that it announces.
+func (h *Host) BestAddrs(id peer.ID, limit int) []ma.Multiaddr {
+	if id == h.ID() {
+		return invite.OwnAddrs(h.announced, h.Addrs(), invite.Interfaces(), limit)
+	}
+	var connected []ma.Multiaddr
+	for _, conn := range h.Network().ConnsToPeer(id) {
+		connected = append(connected, conn.RemoteMultiaddr())
+	}
+	return invite.NeighbourAddrs(h.Peerstore().Addrs(id), connected, limit)
 }
 
 // RawAddrs returns where a peer can be dialled, as [Host.Learn] takes it.

@@ -93,7 +93,7 @@ func (c *Control) list(w http.ResponseWriter, r *http.Request) {
 		return send(api.Page[control.Entry]{Entries: entries})
 	})
 	if err == nil && !whole {
-		err = fmt.Errorf("names may be missing from this list: %w; try again when more peers are back", names.ErrIncomplete)
+		err = fmt.Errorf("names may be missing from this list: %w; %s", names.ErrIncomplete, names.WaitOrAccept)
 	}
 	last := api.Page[control.Entry]{End: err == nil}
 	if err != nil {
