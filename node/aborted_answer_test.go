@@ -6,7 +6,7 @@ import (
 	"net/http"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

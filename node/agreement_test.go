@@ -6,9 +6,9 @@ import (
 	"strconv"
 	"testing"
 
-	"peerd/internal/sim"
-	"peerd/internal/testkit"
-	"peerd/internal/topology"
+	"peerd/internal/lab/sim"
+	"peerd/internal/lab/testkit"
+	"peerd/internal/lab/topology"
 	"peerd/protocol/walk"
 )
 

@@ -14,8 +14,8 @@ import (
 	"github.com/ipfs/boxo/ipld/unixfs/importer"
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/cluster"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 	"peerd/store/car"
 )

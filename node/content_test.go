@@ -15,8 +15,8 @@ import (
 	"testing/iotest"
 	"time"
 
-	"peerd/internal/cluster"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

@@ -9,7 +9,7 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

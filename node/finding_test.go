@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 	"peerd/protocol/wire"
 )

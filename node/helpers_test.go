@@ -8,7 +8,7 @@ import (
 
 	"go.uber.org/goleak"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node"
 	"peerd/node/config"
 	"peerd/node/control"

@@ -17,7 +17,7 @@ func (n *Node) openNames(returning bool) error {
 	c := n.content
 	sent := n.metrics.RingBytes
 	world, err := rings.New(rings.Config{
-		Host: c.Host, Step: n.cfg.RingStep, Misbehaved: c.Misbehaved, Sent: func(bytes int) { sent.Add(float64(bytes)) }, Log: n.log,
+		Host: c.Host, Loop: n.loop, Step: n.cfg.RingStep, Misbehaved: c.Misbehaved, Sent: func(bytes int) { sent.Add(float64(bytes)) }, Log: n.log,
 		Fault: c.Store.Fault, Returning: returning,
 	})
 	if err != nil {

@@ -10,7 +10,7 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node"
 	"peerd/node/config"
 	"peerd/node/control"

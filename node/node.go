@@ -12,6 +12,7 @@ import (
 	"sync"
 
 	"peerd/internal/local"
+	"peerd/internal/loop"
 	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/node/internal/content"
@@ -24,6 +25,7 @@ import (
 // Node is a running peer.
 type Node struct {
 	log     *slog.Logger
+	loop    *loop.Loop // every protocol runs inside it
 	dir     *datadir.Dir
 	metrics *metrics.Metrics
 	content *content.Service // it has the host, the store and the overlay too
@@ -61,7 +63,7 @@ func Start(cfg config.Config, log *slog.Logger) (*Node, error) {
 	if log == nil {
 		log = slog.New(slog.DiscardHandler)
 	}
-	n := &Node{cfg: cfg, current: cfg, log: log, metrics: metrics.New(), left: make(chan struct{})}
+	n := &Node{cfg: cfg, current: cfg, log: log, loop: loop.New(), metrics: metrics.New(), left: make(chan struct{})}
 	n.depart = sync.OnceFunc(func() { close(n.left) })
 	n.closed = sync.OnceValue(n.unwind)
 	if err := n.start(); err != nil {

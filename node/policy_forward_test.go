@@ -3,7 +3,7 @@ package node_test
 import (
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

@@ -15,7 +15,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/proto"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 	"peerd/protocol/wire"
 	"peerd/store"

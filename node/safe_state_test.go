@@ -12,8 +12,8 @@ import (
 	"sync"
 	"testing"
 
+	"peerd/internal/lab/testkit"
 	"peerd/internal/local"
-	"peerd/internal/testkit"
 	"peerd/internal/tree"
 	"peerd/node/control"
 )

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

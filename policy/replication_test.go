@@ -6,7 +6,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 var everyReplication = []string{

@@ -8,7 +8,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 var everyForwarding = []string{

@@ -1,7 +1,8 @@
 // Package protocol declares the world that peer-to-peer logic runs in: a
-// transport, a clock and seeded randomness. The daemon supplies libp2p streams
-// and a steady clock; the simulator supplies an in-memory network and a
-// virtual clock. Each sub-package is one protocol.
+// transport, a clock, a disk that answers later, and seeded randomness. The
+// daemon supplies libp2p streams, a steady clock and its store; the simulator
+// supplies an in-memory network, a virtual clock and a modelled disk. Each
+// sub-package is one protocol.
 //
 // Logic written against an [Env] is single-threaded: its owner never makes two
 // calls into it at once, timer callbacks included, and it never blocks.
@@ -39,10 +40,48 @@ type Clock interface {
 	After(d time.Duration, f func())
 }
 
+// Calendar tells the date, which may jump either way. It is for display, for
+// expiry dates and as a first guess at a sequence number, and never for a timer.
+type Calendar interface {
+	Wall() time.Time
+}
+
+// Disk runs storage work away from the logic, so that a slow disk delays only
+// what waits for it, and does not look like a dead peer.
+type Disk interface {
+	// Submit runs work, which may block, and later calls done with its error, as
+	// a timer would. work may touch storage and its own variables, but nothing that
+	// the logic uses meanwhile. Two pieces of work may run in either order, or at
+	// once. A crash may come before work, or between work and done.
+	Submit(work func() error, done func(error))
+}
+
 // Env is one peer's view of the world.
 type Env struct {
 	Self  PeerID
 	Net   Transport
 	Clock Clock
 	Rand  *rand.Rand
+	// Disk and Calendar may be nil, so use them through [Env.OnDisk] and [Env.Wall].
+	Disk     Disk
+	Calendar Calendar
+}
+
+// OnDisk is [Disk.Submit]. Without a disk the work is done at once, and done
+// still comes later.
+func (e Env) OnDisk(work func() error, done func(error)) {
+	if e.Disk != nil {
+		e.Disk.Submit(work, done)
+		return
+	}
+	err := work()
+	e.Clock.After(0, func() { done(err) })
+}
+
+// Wall returns the date, or the clock's time if there is no calendar.
+func (e Env) Wall() time.Time {
+	if e.Calendar == nil {
+		return e.Clock.Now()
+	}
+	return e.Calendar.Wall()
 }

@@ -13,7 +13,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // packful returns n blocks, of which four make a pack.

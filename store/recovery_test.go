@@ -12,7 +12,7 @@ import (
 
 	blocks "github.com/ipfs/go-block-format"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/store/internal/kv"
 )
 

@@ -14,7 +14,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 const unit = 4096 + blockOverhead

@@ -10,8 +10,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"peerd/internal/sim"
-	"peerd/internal/sim/report"
+	"peerd/internal/lab/sim"
+	"peerd/internal/lab/sim/report"
 )
 
 func (a *app) simCommand() *cobra.Command {

@@ -11,8 +11,8 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"peerd/internal/sim"
-	"peerd/internal/topology"
+	"peerd/internal/lab/sim"
+	"peerd/internal/lab/topology"
 )
 
 // simOptions holds the flags of one scenario.

@@ -8,8 +8,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"peerd/internal/sim/keyword"
-	"peerd/internal/sim/report"
+	"peerd/internal/lab/sim/keyword"
+	"peerd/internal/lab/sim/report"
 )
 
 func (a *app) simIndexCommand() *cobra.Command {

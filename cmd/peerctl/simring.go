@@ -9,8 +9,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"peerd/internal/sim/report"
-	"peerd/internal/sim/waon"
+	"peerd/internal/lab/sim/report"
+	"peerd/internal/lab/sim/waon"
 )
 
 func (a *app) simRingCommand() *cobra.Command {

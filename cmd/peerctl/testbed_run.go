@@ -13,9 +13,9 @@ import (
 	"github.com/spf13/cobra"
 
 	"peerd/deploy/testbed"
+	"peerd/internal/lab/workload"
+	"peerd/internal/lab/workload/report"
 	"peerd/internal/text"
-	"peerd/internal/workload"
-	"peerd/internal/workload/report"
 )
 
 type runOptions struct {

@@ -13,9 +13,9 @@ import (
 
 	"peerd/deploy/testbed"
 	"peerd/internal/cli"
-	"peerd/internal/sim"
+	"peerd/internal/lab/sim"
+	"peerd/internal/lab/workload"
 	"peerd/internal/text"
-	"peerd/internal/workload"
 )
 
 // selfFormed is the topology in which peers pick their own neighbours.

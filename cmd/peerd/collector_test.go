@@ -6,7 +6,7 @@ import (
 	"runtime/metrics"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func TestTheCollectorFollowsTheLiveHeap(t *testing.T) {

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func TestAZipHasItsFilesInOneFolder(t *testing.T) {

@@ -19,7 +19,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/pelletier/go-toml/v2"
 
-	"peerd/internal/topology"
+	"peerd/internal/lab/topology"
 )
 
 // MaxPeers is about what one Linux bridge has ports for.

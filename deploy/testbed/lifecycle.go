@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"peerd/internal/topology"
+	"peerd/internal/lab/topology"
 	"peerd/node/control"
 )
 

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"time"
 
-	"peerd/internal/topology"
+	"peerd/internal/lab/topology"
 )
 
 // callTimeout bounds a call that a healthy peer answers at once.

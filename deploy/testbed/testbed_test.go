@@ -12,8 +12,8 @@ import (
 	"github.com/pelletier/go-toml/v2"
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
-	"peerd/internal/topology"
+	"peerd/internal/lab/testkit"
+	"peerd/internal/lab/topology"
 )
 
 func wantError(t *testing.T, err error, phrase string) {

@@ -19,7 +19,7 @@ import (
 	"time"
 
 	"peerd/internal/cli"
-	"peerd/internal/cluster"
+	"peerd/internal/lab/cluster"
 	"peerd/internal/text"
 )
 

@@ -10,7 +10,7 @@ import (
 	"pgregory.net/rapid"
 
 	"peerd/internal/disk"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func TestASparseWriterKeepsEveryByte(t *testing.T) {

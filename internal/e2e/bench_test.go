@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // The benchmark compares every output with its input. Its times mean nothing at this size.
@@ -17,7 +17,7 @@ func TestTheBenchmarkRunsAtASmallSize(t *testing.T) {
 	if exec.Command("/usr/bin/python3", "-c", "import libtorrent").Run() != nil {
 		testkit.Unavailable(t, "python3-libtorrent is not installed")
 	}
-	cmd := exec.Command("go", "run", "../bench", "-peerd", binaries.Peerd, "-shrink", "256", "-rounds", "1", "get", "tree", "put", "holders", "full")
+	cmd := exec.Command("go", "run", "../lab/bench", "-peerd", binaries.Peerd, "-shrink", "256", "-rounds", "1", "get", "tree", "put", "holders", "full")
 	table := run(t, cmd).want(0).stdout
 	for _, phrase := range []string{"libtorrent, encrypted", "bare stream", "put Go's source", "4 holders", "get 4 KiB from there"} {
 		if !strings.Contains(table, phrase) {

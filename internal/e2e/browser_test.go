@@ -22,7 +22,7 @@ import (
 	"github.com/chromedp/cdproto/runtime"
 	"github.com/chromedp/chromedp"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // browser is one tab of a real Chromium that can reach nothing but loopback.

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // importBuilder makes a builder image from this machine's toolchain, with the

@@ -10,7 +10,7 @@ import (
 	"syscall"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // The store lies on another disk, so that only the folder's own files meet the full one.

@@ -18,9 +18,9 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/cluster"
 	"peerd/internal/disk"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

@@ -12,9 +12,9 @@ import (
 	"syscall"
 	"testing"
 
-	"peerd/internal/cluster"
 	"peerd/internal/disk"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 )
 
 // memoryDisk mounts a tmpfs, where the last byte and the last inode can be taken exactly.

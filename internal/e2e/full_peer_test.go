@@ -5,7 +5,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func TestAPeerWhoseDiskIsFullStillListsRemovesUnpinsAndLeaves(t *testing.T) {

@@ -21,9 +21,9 @@ import (
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 
-	"peerd/internal/cluster"
 	"peerd/internal/disk"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/internal/tree"
 )
 

@@ -7,21 +7,21 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // helpers are small, and import nothing of ours but each other.
-var helpers = []string{"internal/text", "internal/disk", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli"}
+var helpers = []string{"internal/text", "internal/disk", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli", "internal/loop"}
 
 // mayImport lists, for each layer, what it may import of ours beside itself.
 var mayImport = map[string][]string{
-	"policy":       nil,
-	"store":        helpers,
-	"protocol":     {"policy", "internal/loan"},
-	"node":         append([]string{"policy", "protocol", "store"}, helpers...),
-	"cmd":          {"node", "deploy", "internal"},
-	"deploy":       append([]string{"node/control", "internal/topology"}, helpers...),
-	"internal/sim": append([]string{"protocol", "policy", "internal/topology"}, helpers...),
+	"policy":           nil,
+	"store":            helpers,
+	"protocol":         {"policy", "internal/loan", "internal/loop"},
+	"node":             append([]string{"policy", "protocol", "store"}, helpers...),
+	"cmd":              {"node", "deploy", "internal"},
+	"deploy":           append([]string{"node/control", "internal/lab/topology"}, helpers...),
+	"internal/lab/sim": append([]string{"protocol", "policy", "internal/lab/topology"}, helpers...),
 }
 
 func within(pkg, layer string) bool { return pkg == layer || strings.HasPrefix(pkg, layer+"/") }

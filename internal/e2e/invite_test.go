@@ -8,7 +8,7 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func TestAnInviteFromAMachineFullOfBridgesLeadsToIt(t *testing.T) {

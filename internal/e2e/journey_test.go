@@ -14,8 +14,8 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/cluster"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 )
 
 func TestEightPeersShareFilesWhilePrometheusWatches(t *testing.T) {

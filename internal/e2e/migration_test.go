@@ -11,8 +11,8 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/cluster"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 )
 
 // release1Peer returns a stopped peer of today whose data folder release 1 has filled.

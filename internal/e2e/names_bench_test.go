@@ -10,8 +10,8 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/cluster"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

@@ -10,9 +10,9 @@ import (
 	"slices"
 	"testing"
 
-	"peerd/internal/cluster"
-	"peerd/internal/netlab"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/netlab"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

@@ -17,9 +17,9 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/cluster"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/internal/local"
-	"peerd/internal/testkit"
 	"peerd/internal/tree"
 )
 

@@ -18,7 +18,7 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 var writeRelease1 = flag.Bool("write-release1", false, "have release 1 write the archives in testdata/release1 again")

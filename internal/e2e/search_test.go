@@ -11,8 +11,8 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/cluster"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

@@ -9,7 +9,7 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // simulate runs peerctl sim with no daemon, on a small workload.

@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func TestSimIndex(t *testing.T) {

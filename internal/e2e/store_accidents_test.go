@@ -14,9 +14,9 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/cluster"
 	"peerd/internal/disk"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

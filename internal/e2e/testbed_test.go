@@ -17,8 +17,8 @@ import (
 
 	"github.com/prometheus/procfs"
 
-	"peerd/internal/testkit"
-	"peerd/internal/workload"
+	"peerd/internal/lab/testkit"
+	"peerd/internal/lab/workload"
 )
 
 // bed runs `peerctl testbed` on one folder, and takes it down at the test's end.

@@ -8,7 +8,7 @@ import (
 	"slices"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/node/control"
 )
 

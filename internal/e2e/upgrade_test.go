@@ -10,8 +10,8 @@ import (
 	"strings"
 	"testing"
 
-	"peerd/internal/cluster"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 )
 
 // upgradeTraffic puts and gets files, and remembers each put that was acknowledged.

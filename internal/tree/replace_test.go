@@ -13,7 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/internal/tree"
 )
 

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/pflag"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 const somePeer = "/ip4/127.0.0.1/tcp/1/p2p/12D3KooWLigLXxgNwGP5x5pTFxffiianiJ2n8LdYsCAFdPoR2SmS"

@@ -8,7 +8,7 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/protocol/wire"
 )
 

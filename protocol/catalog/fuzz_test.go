@@ -10,7 +10,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/protocol/ring"
 	"peerd/protocol/wire"
 )

@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/sim/memnet"
+	"peerd/internal/lab/sim/memnet"
 	"peerd/protocol"
 	"peerd/protocol/ring"
 	"peerd/protocol/wire"

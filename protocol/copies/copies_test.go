@@ -13,7 +13,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/protocol/wire"
 )
 

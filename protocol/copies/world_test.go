@@ -19,7 +19,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"google.golang.org/protobuf/proto"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/protocol/wire"
 )
 

@@ -10,8 +10,8 @@ import (
 
 	"pgregory.net/rapid"
 
-	"peerd/internal/sim/memnet"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/sim/memnet"
+	"peerd/internal/lab/testkit"
 	"peerd/policy"
 	"peerd/protocol"
 	"peerd/protocol/wire"

@@ -11,7 +11,7 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/sim/memnet"
+	"peerd/internal/lab/sim/memnet"
 	"peerd/protocol"
 	"peerd/protocol/catalog"
 	"peerd/protocol/ring"

@@ -11,7 +11,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/protocol"
 )
 

@@ -19,7 +19,7 @@ import (
 	"github.com/multiformats/go-multihash"
 	"go.uber.org/goleak"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )

@@ -7,9 +7,9 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/sim/memnet"
-	"peerd/internal/testkit"
-	"peerd/internal/topology"
+	"peerd/internal/lab/sim/memnet"
+	"peerd/internal/lab/testkit"
+	"peerd/internal/lab/topology"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )

@@ -7,8 +7,8 @@ import (
 	"math/rand/v2"
 	"slices"
 
-	"peerd/internal/sim/memnet"
-	"peerd/internal/topology"
+	"peerd/internal/lab/sim/memnet"
+	"peerd/internal/lab/topology"
 	"peerd/policy"
 	"peerd/protocol"
 	"peerd/protocol/gossip"

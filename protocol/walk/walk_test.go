@@ -8,9 +8,9 @@ import (
 
 	"pgregory.net/rapid"
 
-	"peerd/internal/sim/memnet"
-	"peerd/internal/testkit"
-	"peerd/internal/topology"
+	"peerd/internal/lab/sim/memnet"
+	"peerd/internal/lab/testkit"
+	"peerd/internal/lab/topology"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )

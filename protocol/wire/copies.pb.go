@@ -298,6 +298,97 @@ func (x *Holding) GetNames() []*Record {
 	return nil
 }
 
+// Copies is a request or its reply. Whoever answers repeats the number of the call.
+type Copies struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	Call  uint64                 `protobuf:"varint,1,opt,name=call,proto3" json:"call,omitempty"`
+	// Types that are valid to be assigned to Body:
+	//
+	//	*Copies_Request
+	//	*Copies_Reply
+	Body          isCopies_Body `protobuf_oneof:"body"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Copies) Reset() {
+	*x = Copies{}
+	mi := &file_copies_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Copies) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Copies) ProtoMessage() {}
+
+func (x *Copies) ProtoReflect() protoreflect.Message {
+	mi := &file_copies_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Copies.ProtoReflect.Descriptor instead.
+func (*Copies) Descriptor() ([]byte, []int) {
+	return file_copies_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Copies) GetCall() uint64 {
+	if x != nil {
+		return x.Call
+	}
+	return 0
+}
+
+func (x *Copies) GetBody() isCopies_Body {
+	if x != nil {
+		return x.Body
+	}
+	return nil
+}
+
+func (x *Copies) GetRequest() *CopyRequest {
+	if x != nil {
+		if x, ok := x.Body.(*Copies_Request); ok {
+			return x.Request
+		}
+	}
+	return nil
+}
+
+func (x *Copies) GetReply() *CopyReply {
+	if x != nil {
+		if x, ok := x.Body.(*Copies_Reply); ok {
+			return x.Reply
+		}
+	}
+	return nil
+}
+
+type isCopies_Body interface {
+	isCopies_Body()
+}
+
+type Copies_Request struct {
+	Request *CopyRequest `protobuf:"bytes,2,opt,name=request,proto3,oneof"`
+}
+
+type Copies_Reply struct {
+	Reply *CopyReply `protobuf:"bytes,3,opt,name=reply,proto3,oneof"`
+}
+
+func (*Copies_Request) isCopies_Body() {}
+
+func (*Copies_Reply) isCopies_Body() {}
+
 // CopyRequest tells holdings, and asks for the receiver's. An empty one checks
 // that the receiver is alive, and asks for its room.
 type CopyRequest struct {
@@ -313,7 +404,7 @@ type CopyRequest struct {
 
 func (x *CopyRequest) Reset() {
 	*x = CopyRequest{}
-	mi := &file_copies_proto_msgTypes[2]
+	mi := &file_copies_proto_msgTypes[3]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -325,7 +416,7 @@ func (x *CopyRequest) String() string {
 func (*CopyRequest) ProtoMessage() {}
 
 func (x *CopyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[2]
+	mi := &file_copies_proto_msgTypes[3]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -338,7 +429,7 @@ func (x *CopyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
 func (*CopyRequest) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{2}
+	return file_copies_proto_rawDescGZIP(), []int{3}
 }
 
 func (x *CopyRequest) GetStamp() *Stamp {
@@ -389,7 +480,7 @@ type CopyReply struct {
 
 func (x *CopyReply) Reset() {
 	*x = CopyReply{}
-	mi := &file_copies_proto_msgTypes[3]
+	mi := &file_copies_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -401,7 +492,7 @@ func (x *CopyReply) String() string {
 func (*CopyReply) ProtoMessage() {}
 
 func (x *CopyReply) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[3]
+	mi := &file_copies_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -414,7 +505,7 @@ func (x *CopyReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyReply.ProtoReflect.Descriptor instead.
 func (*CopyReply) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{3}
+	return file_copies_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *CopyReply) GetStamp() *Stamp {
@@ -463,7 +554,7 @@ type Stamp struct {
 
 func (x *Stamp) Reset() {
 	*x = Stamp{}
-	mi := &file_copies_proto_msgTypes[4]
+	mi := &file_copies_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -475,7 +566,7 @@ func (x *Stamp) String() string {
 func (*Stamp) ProtoMessage() {}
 
 func (x *Stamp) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[4]
+	mi := &file_copies_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -488,7 +579,7 @@ func (x *Stamp) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stamp.ProtoReflect.Descriptor instead.
 func (*Stamp) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{4}
+	return file_copies_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Stamp) GetRun() uint64 {
@@ -516,7 +607,7 @@ type Room struct {
 
 func (x *Room) Reset() {
 	*x = Room{}
-	mi := &file_copies_proto_msgTypes[5]
+	mi := &file_copies_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -528,7 +619,7 @@ func (x *Room) String() string {
 func (*Room) ProtoMessage() {}
 
 func (x *Room) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[5]
+	mi := &file_copies_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -541,7 +632,7 @@ func (x *Room) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Room.ProtoReflect.Descriptor instead.
 func (*Room) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{5}
+	return file_copies_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *Room) GetCapacity() uint64 {
@@ -583,7 +674,12 @@ const file_copies_proto_rawDesc = "" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.peerd.wire.CopyStateR\x05state\x12\x18\n" +
 	"\aholders\x18\x03 \x03(\fR\aholders\x12\x16\n" +
 	"\x06absent\x18\x04 \x03(\fR\x06absent\x12(\n" +
-	"\x05names\x18\x05 \x03(\v2\x12.peerd.wire.RecordR\x05names\"\xad\x01\n" +
+	"\x05names\x18\x05 \x03(\v2\x12.peerd.wire.RecordR\x05names\"\x88\x01\n" +
+	"\x06Copies\x12\x12\n" +
+	"\x04call\x18\x01 \x01(\x04R\x04call\x123\n" +
+	"\arequest\x18\x02 \x01(\v2\x17.peerd.wire.CopyRequestH\x00R\arequest\x12-\n" +
+	"\x05reply\x18\x03 \x01(\v2\x15.peerd.wire.CopyReplyH\x00R\x05replyB\x06\n" +
+	"\x04body\"\xad\x01\n" +
 	"\vCopyRequest\x12'\n" +
 	"\x05stamp\x18\x01 \x01(\v2\x11.peerd.wire.StampR\x05stamp\x12/\n" +
 	"\bholdings\x18\x02 \x03(\v2\x13.peerd.wire.HoldingR\bholdings\x12\x14\n" +
@@ -630,33 +726,36 @@ func file_copies_proto_rawDescGZIP() []byte {
 }
 
 var file_copies_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_copies_proto_msgTypes = make([]protoimpl.MessageInfo, 6)
+var file_copies_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
 var file_copies_proto_goTypes = []any{
 	(CopyState)(0),      // 0: peerd.wire.CopyState
 	(Refusal)(0),        // 1: peerd.wire.Refusal
 	(*Manifest)(nil),    // 2: peerd.wire.Manifest
 	(*Holding)(nil),     // 3: peerd.wire.Holding
-	(*CopyRequest)(nil), // 4: peerd.wire.CopyRequest
-	(*CopyReply)(nil),   // 5: peerd.wire.CopyReply
-	(*Stamp)(nil),       // 6: peerd.wire.Stamp
-	(*Room)(nil),        // 7: peerd.wire.Room
-	(*Record)(nil),      // 8: peerd.wire.Record
+	(*Copies)(nil),      // 4: peerd.wire.Copies
+	(*CopyRequest)(nil), // 5: peerd.wire.CopyRequest
+	(*CopyReply)(nil),   // 6: peerd.wire.CopyReply
+	(*Stamp)(nil),       // 7: peerd.wire.Stamp
+	(*Room)(nil),        // 8: peerd.wire.Room
+	(*Record)(nil),      // 9: peerd.wire.Record
 }
 var file_copies_proto_depIdxs = []int32{
-	2, // 0: peerd.wire.Holding.manifest:type_name -> peerd.wire.Manifest
-	0, // 1: peerd.wire.Holding.state:type_name -> peerd.wire.CopyState
-	8, // 2: peerd.wire.Holding.names:type_name -> peerd.wire.Record
-	6, // 3: peerd.wire.CopyRequest.stamp:type_name -> peerd.wire.Stamp
-	3, // 4: peerd.wire.CopyRequest.holdings:type_name -> peerd.wire.Holding
-	6, // 5: peerd.wire.CopyReply.stamp:type_name -> peerd.wire.Stamp
-	3, // 6: peerd.wire.CopyReply.holdings:type_name -> peerd.wire.Holding
-	7, // 7: peerd.wire.CopyReply.room:type_name -> peerd.wire.Room
-	1, // 8: peerd.wire.CopyReply.refusal:type_name -> peerd.wire.Refusal
-	9, // [9:9] is the sub-list for method output_type
-	9, // [9:9] is the sub-list for method input_type
-	9, // [9:9] is the sub-list for extension type_name
-	9, // [9:9] is the sub-list for extension extendee
-	0, // [0:9] is the sub-list for field type_name
+	2,  // 0: peerd.wire.Holding.manifest:type_name -> peerd.wire.Manifest
+	0,  // 1: peerd.wire.Holding.state:type_name -> peerd.wire.CopyState
+	9,  // 2: peerd.wire.Holding.names:type_name -> peerd.wire.Record
+	5,  // 3: peerd.wire.Copies.request:type_name -> peerd.wire.CopyRequest
+	6,  // 4: peerd.wire.Copies.reply:type_name -> peerd.wire.CopyReply
+	7,  // 5: peerd.wire.CopyRequest.stamp:type_name -> peerd.wire.Stamp
+	3,  // 6: peerd.wire.CopyRequest.holdings:type_name -> peerd.wire.Holding
+	7,  // 7: peerd.wire.CopyReply.stamp:type_name -> peerd.wire.Stamp
+	3,  // 8: peerd.wire.CopyReply.holdings:type_name -> peerd.wire.Holding
+	8,  // 9: peerd.wire.CopyReply.room:type_name -> peerd.wire.Room
+	1,  // 10: peerd.wire.CopyReply.refusal:type_name -> peerd.wire.Refusal
+	11, // [11:11] is the sub-list for method output_type
+	11, // [11:11] is the sub-list for method input_type
+	11, // [11:11] is the sub-list for extension type_name
+	11, // [11:11] is the sub-list for extension extendee
+	0,  // [0:11] is the sub-list for field type_name
 }
 
 func init() { file_copies_proto_init() }
@@ -665,13 +764,17 @@ func file_copies_proto_init() {
 		return
 	}
 	file_catalog_proto_init()
+	file_copies_proto_msgTypes[2].OneofWrappers = []any{
+		(*Copies_Request)(nil),
+		(*Copies_Reply)(nil),
+	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{
 		File: protoimpl.DescBuilder{
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_copies_proto_rawDesc), len(file_copies_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   6,
+			NumMessages:   7,
 			NumExtensions: 0,
 			NumServices:   0,
 		},

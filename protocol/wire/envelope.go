@@ -20,6 +20,8 @@ func (m *Envelope) valid() bool {
 		return b.Catalog.valid()
 	case *Envelope_Index:
 		return b.Index.valid()
+	case *Envelope_Copies:
+		return b.Copies.GetRequest().valid() && b.Copies.GetReply().valid()
 	}
 	return true
 }

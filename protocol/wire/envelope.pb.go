@@ -38,6 +38,7 @@ type Envelope struct {
 	//	*Envelope_Ring
 	//	*Envelope_Catalog
 	//	*Envelope_Index
+	//	*Envelope_Copies
 	Body          isEnvelope_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -179,6 +180,15 @@ func (x *Envelope) GetIndex() *Index {
 	return nil
 }
 
+func (x *Envelope) GetCopies() *Copies {
+	if x != nil {
+		if x, ok := x.Body.(*Envelope_Copies); ok {
+			return x.Copies
+		}
+	}
+	return nil
+}
+
 type isEnvelope_Body interface {
 	isEnvelope_Body()
 }
@@ -227,6 +237,10 @@ type Envelope_Index struct {
 	Index *Index `protobuf:"bytes,14,opt,name=index,proto3,oneof"`
 }
 
+type Envelope_Copies struct {
+	Copies *Copies `protobuf:"bytes,15,opt,name=copies,proto3,oneof"`
+}
+
 func (*Envelope_Gossip) isEnvelope_Body() {}
 
 func (*Envelope_Walkers) isEnvelope_Body() {}
@@ -249,13 +263,15 @@ func (*Envelope_Catalog) isEnvelope_Body() {}
 
 func (*Envelope_Index) isEnvelope_Body() {}
 
+func (*Envelope_Copies) isEnvelope_Body() {}
+
 var File_envelope_proto protoreflect.FileDescriptor
 
 const file_envelope_proto_rawDesc = "" +
 	"\n" +
 	"\x0eenvelope.proto\x12\n" +
-	"peerd.wire\x1a\rcatalog.proto\x1a\vindex.proto\x1a\roverlay.proto\x1a\n" +
-	"ring.proto\"\xee\x03\n" +
+	"peerd.wire\x1a\rcatalog.proto\x1a\fcopies.proto\x1a\vindex.proto\x1a\roverlay.proto\x1a\n" +
+	"ring.proto\"\x9c\x04\n" +
 	"\bEnvelope\x12,\n" +
 	"\x06gossip\x18\x01 \x01(\v2\x12.peerd.wire.GossipH\x00R\x06gossip\x12/\n" +
 	"\awalkers\x18\x02 \x01(\v2\x13.peerd.wire.WalkersH\x00R\awalkers\x12)\n" +
@@ -267,7 +283,8 @@ const file_envelope_proto_rawDesc = "" +
 	"\x05offer\x18\b \x01(\v2\x11.peerd.wire.OfferH\x00R\x05offer\x12&\n" +
 	"\x04ring\x18\f \x01(\v2\x10.peerd.wire.RingH\x00R\x04ring\x12/\n" +
 	"\acatalog\x18\r \x01(\v2\x13.peerd.wire.CatalogH\x00R\acatalog\x12)\n" +
-	"\x05index\x18\x0e \x01(\v2\x11.peerd.wire.IndexH\x00R\x05indexB\x06\n" +
+	"\x05index\x18\x0e \x01(\v2\x11.peerd.wire.IndexH\x00R\x05index\x12,\n" +
+	"\x06copies\x18\x0f \x01(\v2\x12.peerd.wire.CopiesH\x00R\x06copiesB\x06\n" +
 	"\x04bodyB\x15Z\x13peerd/protocol/wireb\x06proto3"
 
 var (
@@ -296,6 +313,7 @@ var file_envelope_proto_goTypes = []any{
 	(*Ring)(nil),     // 9: peerd.wire.Ring
 	(*Catalog)(nil),  // 10: peerd.wire.Catalog
 	(*Index)(nil),    // 11: peerd.wire.Index
+	(*Copies)(nil),   // 12: peerd.wire.Copies
 }
 var file_envelope_proto_depIdxs = []int32{
 	1,  // 0: peerd.wire.Envelope.gossip:type_name -> peerd.wire.Gossip
@@ -309,11 +327,12 @@ var file_envelope_proto_depIdxs = []int32{
 	9,  // 8: peerd.wire.Envelope.ring:type_name -> peerd.wire.Ring
 	10, // 9: peerd.wire.Envelope.catalog:type_name -> peerd.wire.Catalog
 	11, // 10: peerd.wire.Envelope.index:type_name -> peerd.wire.Index
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	12, // 11: peerd.wire.Envelope.copies:type_name -> peerd.wire.Copies
+	12, // [12:12] is the sub-list for method output_type
+	12, // [12:12] is the sub-list for method input_type
+	12, // [12:12] is the sub-list for extension type_name
+	12, // [12:12] is the sub-list for extension extendee
+	0,  // [0:12] is the sub-list for field type_name
 }
 
 func init() { file_envelope_proto_init() }
@@ -322,6 +341,7 @@ func file_envelope_proto_init() {
 		return
 	}
 	file_catalog_proto_init()
+	file_copies_proto_init()
 	file_index_proto_init()
 	file_overlay_proto_init()
 	file_ring_proto_init()
@@ -337,6 +357,7 @@ func file_envelope_proto_init() {
 		(*Envelope_Ring)(nil),
 		(*Envelope_Catalog)(nil),
 		(*Envelope_Index)(nil),
+		(*Envelope_Copies)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/protobuf/proto"
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // overlayMessages has one message of each kind, with each field at its limit.

@@ -15,8 +15,8 @@ import (
 	"github.com/ipld/go-car/v2/storage"
 	"pgregory.net/rapid"
 
+	"peerd/internal/lab/testkit"
 	"peerd/internal/loan"
-	"peerd/internal/testkit"
 	"peerd/internal/tree"
 	"peerd/store"
 	"peerd/store/car"

@@ -21,9 +21,9 @@ import (
 	ipld "github.com/ipfs/go-ipld-format"
 	"pgregory.net/rapid"
 
-	"peerd/internal/cluster"
+	"peerd/internal/lab/cluster"
+	"peerd/internal/lab/testkit"
 	"peerd/internal/loan"
-	"peerd/internal/testkit"
 	"peerd/internal/tree"
 )
 

@@ -9,7 +9,7 @@ import (
 
 	"github.com/ipfs/boxo/ipld/unixfs"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/internal/tree"
 )
 

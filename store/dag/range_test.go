@@ -19,7 +19,7 @@ import (
 	ipld "github.com/ipfs/go-ipld-format"
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 	"peerd/store/dag"
 )
 

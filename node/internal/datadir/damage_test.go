@@ -18,7 +18,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // folder is the content of a data folder's files, by name.

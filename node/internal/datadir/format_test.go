@@ -6,7 +6,7 @@ import (
 	"path/filepath"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func TestAnOlderFormatStaysUntilItIsUpgraded(t *testing.T) {

@@ -10,7 +10,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func tcpAddrs(t *testing.T, ips string) (addrs []ma.Multiaddr) {

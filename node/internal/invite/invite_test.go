@@ -7,7 +7,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func sample(t testing.TB, key []byte) (Invite, string) {

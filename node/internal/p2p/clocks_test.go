@@ -15,7 +15,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/sec"
 	libp2ptls "github.com/libp2p/go-libp2p/p2p/security/tls"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func identityOf(t *testing.T, seed uint64) (crypto.PrivKey, peer.ID) {

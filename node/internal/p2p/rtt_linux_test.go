@@ -7,7 +7,7 @@ import (
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/prometheus/client_golang/prometheus"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func TestBothEndsOfAConnectionHaveTheKernelsRoundTrip(t *testing.T) {

@@ -29,18 +29,14 @@ const (
 // outbox holds the messages on their way to one peer.
 type outbox chan *wire.Envelope
 
-// surroundings is the protocols' transport and clock. They call it inside World.Do.
+// surroundings is the protocols' transport. They call it inside World.Do.
 type surroundings struct{ *World }
-
-func (s surroundings) Now() time.Time { return s.clock.now() }
-
-func (s surroundings) After(d time.Duration, f func()) { time.AfterFunc(d, func() { s.Do(f) }) }
 
 func (s surroundings) RTT(to protocol.PeerID) time.Duration { return s.cfg.Host.RTT(peer.ID(to)) }
 
 func (s surroundings) Send(to protocol.PeerID, m *wire.Envelope) {
 	if to == s.env.Self {
-		s.own = append(s.own, m)
+		s.loop.Post(func() { s.handle(to, m) })
 		return
 	}
 	id := peer.ID(to)

@@ -17,6 +17,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
 
+	"peerd/internal/loop"
 	"peerd/node/internal/p2p"
 	"peerd/protocol"
 	"peerd/protocol/catalog"
@@ -35,6 +36,7 @@ const (
 // Config connects a [World] to the rest of its peer.
 type Config struct {
 	Host *p2p.Host
+	Loop *loop.Loop
 	// Step is that of every ring.
 	Step time.Duration
 	// Misbehaved is told of a peer that broke the protocol.
@@ -57,19 +59,17 @@ type Place struct {
 type World struct {
 	cfg         Config
 	env         protocol.Env
-	clock       *steadyClock
+	loop        *loop.Loop
 	ctx         context.Context
 	cancel      context.CancelFunc
 	running     sync.WaitGroup // every goroutine that touches a stream
 	stopServing func()
 	events      event.Subscription
 
-	// mu is held for every call into the protocols, and guards the rest.
-	mu       sync.Mutex
+	// The rest is used inside the loop.
 	places   []Place
 	handlers []func(protocol.PeerID, *wire.Envelope)
-	joined   bool             // until then nothing is sent
-	own      []*wire.Envelope // from this peer to itself
+	joined   bool // until then nothing is sent
 	links    map[peer.ID]outbox
 	relaying int
 	unmet    []protocol.PeerID
@@ -82,10 +82,10 @@ func New(cfg Config) (*World, error) {
 	if err != nil {
 		return nil, err
 	}
-	w := &World{cfg: cfg, events: events, clock: newSteadyClock(), links: map[peer.ID]outbox{}}
+	w := &World{cfg: cfg, events: events, loop: cfg.Loop, links: map[peer.ID]outbox{}}
 	w.ctx, w.cancel = context.WithCancel(context.Background())
 	w.env = protocol.Env{
-		Self: protocol.PeerID(cfg.Host.ID()), Net: surroundings{w}, Clock: surroundings{w},
+		Self: protocol.PeerID(cfg.Host.ID()), Net: surroundings{w}, Clock: cfg.Loop, Disk: cfg.Loop, Calendar: cfg.Loop,
 		Rand: rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())),
 	}
 	w.stopServing = cfg.Host.Handle(wire.RingProtocol, w.accept)
@@ -133,16 +133,11 @@ func (w *World) connected() (ids []protocol.PeerID) {
 
 // Do runs f as the protocols' one caller, unless the world is closed.
 func (w *World) Do(f func()) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.ctx.Err() != nil {
-		return
-	}
-	for f(); len(w.own) > 0; {
-		m := w.own[0]
-		w.own = slices.Delete(w.own, 0, 1)
-		w.handle(w.env.Self, m)
-	}
+	w.loop.Do(func() {
+		if w.ctx.Err() == nil {
+			f()
+		}
+	})
 }
 
 func (w *World) handle(from protocol.PeerID, m *wire.Envelope) {
@@ -295,6 +290,7 @@ func (w *World) Close() error {
 		}
 		w.cancel()
 	})
+	w.loop.Close()
 	err := w.events.Close()
 	w.stopServing()
 	w.running.Wait()

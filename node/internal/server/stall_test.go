@@ -12,7 +12,7 @@ import (
 	"testing"
 	"time"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // testTimeout is far above the pauses of a client that is meant to count as moving.

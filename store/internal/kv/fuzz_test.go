@@ -6,7 +6,7 @@ import (
 	"reflect"
 	"testing"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func FuzzAnyBytesAroundAFrameNeitherHideNorForgeIt(f *testing.F) {

@@ -13,7 +13,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 type keepAll struct{}

@@ -12,7 +12,7 @@ import (
 	"github.com/dgraph-io/badger/v4/table"
 
 	"peerd/internal/disk"
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 // lived returns an open map with a snapshot and later commits in its journal,

@@ -9,7 +9,7 @@ import (
 	"golang.org/x/text/width"
 	"pgregory.net/rapid"
 
-	"peerd/internal/testkit"
+	"peerd/internal/lab/testkit"
 )
 
 func finds(query, text string) bool {
