@@ -28,6 +28,9 @@ type Net struct {
 	// Delay, if set, takes the place of Latency. A negative delay loses the
 	// message. It should return few distinct values, each of which costs memory.
 	Delay func(from, to int) time.Duration
+	// DiskDelay, if set, returns how long the next piece of work takes on the disk
+	// of a [Net.Process]. Like Delay, it should return few distinct values.
+	DiskDelay func(peer int) time.Duration
 
 	ids      []protocol.PeerID
 	handlers []Handler
@@ -63,24 +66,39 @@ func (n *Net) Env(peer int) protocol.Env {
 	return protocol.Env{Self: n.ids[peer], Net: &port{n, peer}, Clock: n, Rand: n.rng}
 }
 
-// Process returns an Env like [Net.Env], and what crashes it: its timers then
-// never fire, and the peer's messages are lost until the next [Net.Attach].
+// Process returns an Env like [Net.Env] with a disk, and what crashes it: its
+// timers and its disk work then never run, and the peer's messages are lost until
+// the next [Net.Attach].
 func (n *Net) Process(peer int) (env protocol.Env, crash func()) {
-	clock := &process{net: n}
+	p := &process{net: n, peer: peer}
 	env = n.Env(peer)
-	env.Clock = clock
-	return env, func() { clock.crashed, n.handlers[peer] = true, nil }
+	env.Clock, env.Disk = p, p
+	return env, func() { p.crashed, n.handlers[peer] = true, nil }
 }
 
-// process is a clock that can stop.
+// process is a clock and a disk that can stop.
 type process struct {
 	net     *Net
+	peer    int
 	crashed bool
 }
 
 func (p *process) Now() time.Time { return p.net.Now() }
 
 func (p *process) After(d time.Duration, f func()) { p.net.queue.push(d, event{call: f, owner: p}) }
+
+// Submit runs work halfway through the disk's delay, so that a crash can come
+// before the work, or between the work and its completion.
+func (p *process) Submit(work func() error, done func(error)) {
+	var half time.Duration
+	if p.net.DiskDelay != nil {
+		half = p.net.DiskDelay(p.peer) / 2
+	}
+	p.After(half, func() {
+		err := work()
+		p.After(half, func() { done(err) })
+	})
+}
 
 // Attach sets who gets a peer's messages. With nil, they are lost.
 func (n *Net) Attach(peer int, h Handler) { n.handlers[peer] = h }
