@@ -69,7 +69,14 @@ func (s *Store) prepare(b *batch) error {
 	if err := s.large.check(); err != nil {
 		return err
 	}
-	return s.large.createAll(s.plan(b))
+	files := s.plan(b)
+	if len(files) == 0 {
+		return nil
+	}
+	if err := s.large.mark(); err != nil {
+		return err
+	}
+	return s.large.createAll(files)
 }
 
 // plan gives the blocks that the store lacks their places, and returns the parts of each file to write.
@@ -87,8 +94,9 @@ func (s *Store) plan(b *batch) (files map[string][][]byte) {
 		}
 		seen[hash] = true
 		var err error
-		switch scratch, err = s.readCounted(view, []byte(hash), scratch[:0]); {
-		case err == nil:
+		scratch, err = s.readCounted(view, []byte(hash), scratch[:0])
+		switch {
+		case err == nil && !s.isLost([]byte(hash)): // a lost block is stored anew, even if it reads well now
 			b.intact[hash] = true
 		case len(data) >= largeBytes:
 			b.files[hash] = s.large.place(data)

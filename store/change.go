@@ -83,13 +83,17 @@ func (c *change) commit() error {
 	if err == nil {
 		err = c.writeRun()
 	}
-	if err == nil {
-		err = c.txn.Commit()
-	}
-	c.endRun(err == nil)
 	if err != nil {
+		c.dropRun()
 		return fmt.Errorf("write to the store: %w", err)
 	}
+	if err := c.txn.Commit(); err != nil {
+		// A commit whose sync failed may yet be found after a power cut, and would then
+		// point at the run. So its bytes stay, and the next run begins a new pack.
+		s.large.open = openPack{}
+		return fmt.Errorf("write to the store: %w", err)
+	}
+	c.confirmRun()
 	c.applyToMemory()
 	s.large.discard(trashRow, c.trash...)
 	s.noteWritten(c.treeBytes, c.deadBytes)

@@ -25,8 +25,10 @@ const (
 	// unconfirmedExt ends a file's name until a transaction points to it. So the
 	// name itself shows that what a crash leaves behind was never acknowledged.
 	unconfirmedExt = ".new"
-	// markerName tells the folder from the empty one that it may be mounted on.
-	markerName = ".mounted"
+	// markerName tells the folder from the empty one that it may be mounted on. It
+	// is made with the first file, and is not hidden, so that a move of `large/*`
+	// to another disk takes it along.
+	markerName = "mounted"
 )
 
 // largeBlocks is the folder of large blocks and packs. A file is durable before
@@ -46,6 +48,7 @@ type largeBlocks struct {
 	first      uint64
 	seen       bool
 	firstSight sync.Mutex
+	marking    sync.Mutex // held until a new marker is durable
 
 	creator disk.Creator
 	reader  *disk.Reader
@@ -83,7 +86,7 @@ func (l *largeBlocks) findMarker() error {
 	if l.expectsFiles.Load() {
 		return errAway(l.dir)
 	}
-	return l.mark()
+	return kv.ExplainFull(disk.MakeDir(l.dir))
 }
 
 func errAway(dir string) error {
@@ -91,11 +94,21 @@ func errAway(dir string) error {
 		"or if they are gone for good, start peerd once with --recover", dir)
 }
 
+// mark makes the marker durable, unless it is there. That must come before the first pointer into the folder.
 func (l *largeBlocks) mark() error {
-	if err := disk.MakeDir(l.dir); err != nil {
-		return kv.ExplainFull(err)
+	l.marking.Lock()
+	defer l.marking.Unlock()
+	if _, err := os.Stat(l.path(markerName)); err == nil {
+		return nil
 	}
-	return kv.ExplainFull(os.WriteFile(l.path(markerName), nil, 0o600))
+	err := disk.MakeDir(l.dir)
+	if err == nil {
+		err = os.WriteFile(l.path(markerName), nil, 0o600)
+	}
+	if err == nil {
+		err = disk.SyncDir(l.dir)
+	}
+	return kv.ExplainFull(err)
 }
 
 // startSerials moves past every folder on disk, also those that no row knows of.

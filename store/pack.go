@@ -124,6 +124,9 @@ func (c *change) writeRun() error {
 	path, flag := c.store.large.path(packName(r.to.serial)), os.O_WRONLY|disk.NoWait
 	isNew := r.to.size == 0
 	if isNew {
+		if err := c.store.large.mark(); err != nil {
+			return err
+		}
 		path, flag = path+unconfirmedExt, flag|os.O_CREATE
 	}
 	f, err := os.OpenFile(path, flag, 0o600)
@@ -145,18 +148,24 @@ func (c *change) writeRun() error {
 	return kv.ExplainFull(errors.Join(err, f.Close()))
 }
 
-// endRun follows the change's commit, or its failure.
-func (c *change) endRun(committed bool) {
+// confirmRun follows the change's commit.
+func (c *change) confirmRun() {
 	r, large := c.run, c.store.large
-	name, isNew := packName(r.to.serial), r.to.size == 0
-	switch {
+	if len(r.data) == 0 {
+		return
+	}
+	large.open = openPack{r.to.serial, r.to.size + uint32(len(r.data))}
+	if r.to.size == 0 {
+		large.confirm(packName(r.to.serial))
+	}
+}
+
+// dropRun takes back what was written of a run that no commit has been tried for.
+func (c *change) dropRun() {
+	r, large := c.run, c.store.large
+	switch name := packName(r.to.serial); {
 	case len(r.data) == 0:
-	case committed:
-		large.open = openPack{r.to.serial, r.to.size + uint32(len(r.data))}
-		if isNew {
-			large.confirm(name)
-		}
-	case isNew:
+	case r.to.size == 0:
 		large.discard(0, name)
 	default:
 		_ = os.Truncate(large.path(name), int64(r.to.size)) // or else the next run begins a new pack

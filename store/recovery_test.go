@@ -300,3 +300,63 @@ func TestManyRowsCountAgainstTheQuota(t *testing.T) {
 		t.Errorf("got %v with %+v", err, s.Usage())
 	}
 }
+
+func TestALostBlockThatReadsWellAgainCanBePutAgain(t *testing.T) {
+	dir, block := t.TempDir(), sized(1, largeBytes)
+	s := open(t, dir, roomy)
+	pin(t, s, 1, block)
+	path, away := blockFiles(dir)[0], filepath.Join(t.TempDir(), "away")
+	testkit.Check(t, os.Rename(path, away))
+	if v := verify(t, s); v.Lost != 1 {
+		t.Fatalf("%+v", v)
+	}
+	testkit.Check(t, os.Rename(away, path))
+	pin(t, s, 2, block)
+	if isDamaged(s, 1) {
+		t.Error("the first file is still damaged")
+	}
+	testkit.Check(t, errors.Join(reads(s, []blocks.Block{block}), audit(s)))
+}
+
+func TestNoMarkerStaysUnderAMountPoint(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir, roomy)
+	pin(t, s, 1, sized(1, 100))
+	if files := testkit.Files(t, s.large.dir); len(files) > 0 {
+		t.Fatalf("a folder that was never used has %q", files)
+	}
+	pin(t, s, 2, mixed(2)...)
+	testkit.Check(t, s.Close())
+
+	// As `mv large/* DISK` does, and then the disk is not mounted.
+	entries, err := os.ReadDir(s.large.dir)
+	testkit.Check(t, err)
+	for _, e := range entries {
+		if !strings.HasPrefix(e.Name(), ".") {
+			testkit.Check(t, os.RemoveAll(s.large.path(e.Name())))
+		}
+	}
+	if err := open(t, dir, roomy).Fault(); err == nil || !strings.Contains(err.Error(), "mount") {
+		t.Errorf("got %v", err)
+	}
+}
+
+func TestAMigrationThatIsKilledBeforeItsPacksAreConfirmedLeavesTheFolderMounted(t *testing.T) {
+	s := open(t, t.TempDir(), roomy)
+	block, keep := sized(1, 5000), func(_, _ []byte) {}
+	u := s.newUpgrade(roomy)
+	testkit.Check(t, errors.Join(u.Row(blockKey(block.Cid().Hash()), block.RawData(), 0, keep), u.Finish(keep)))
+	s.large.expectsFiles.Store(true) // as the next start would, from the new journal
+	testkit.Check(t, s.large.check())
+}
+
+func TestTheIndexIsCompactedWhileThePacksAreOutOfReach(t *testing.T) {
+	s := open(t, t.TempDir(), roomy)
+	pin(t, s, 1, mixed(1)...)
+	pin(t, s, 2, mixed(2)...)
+	testkit.Check(t, errors.Join(drop(s, 1), os.Rename(s.large.dir, filepath.Join(t.TempDir(), "away"))))
+	err := s.tidy(t.Context(), backlog{1, 1})
+	if tree, dead := s.upkeep.treeBytes.Load(), s.upkeep.deadBytes.Load(); err == nil || tree > 0 || dead == 0 {
+		t.Errorf("got %v, with %d bytes to compact and %d to reclaim", err, tree, dead)
+	}
+}

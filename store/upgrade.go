@@ -97,6 +97,13 @@ func (u *upgrade) Finish(keep func(key, value []byte)) error {
 	if err := u.writePack(keep); err != nil {
 		return err
 	}
+	// The new packs keep their unconfirmed names until the journal is in place, and
+	// without a marker a kill in between would make the folder look unmounted.
+	if len(u.written) > 0 {
+		if err := u.store.large.mark(); err != nil {
+			return err
+		}
+	}
 	keep([]byte{serialPrefix}, encodeUint64(u.serial))
 	if u.opts.BeforeUpgrade == nil {
 		return nil

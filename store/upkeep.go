@@ -113,7 +113,7 @@ func (s *Store) awaitDisk() error {
 }
 
 // tidy runs a round of upkeep, as far as there is still that much to do.
-func (s *Store) tidy(ctx context.Context, least backlog) (err error) {
+func (s *Store) tidy(ctx context.Context, least backlog) error {
 	u := &s.upkeep
 	u.run.Lock()
 	defer u.run.Unlock()
@@ -123,19 +123,19 @@ func (s *Store) tidy(ctx context.Context, least backlog) (err error) {
 	// The counts fall only afterwards, so that writers keep waiting meanwhile.
 	tree, dead := u.treeBytes.Load(), u.deadBytes.Load()
 	reclaim := dead >= min(least.deadBytes, s.due().deadBytes)
+	// The packs may be on a disk of their own. While that is full or away, the index and the journal must still shrink.
+	var packsErr error
 	if reclaim {
-		if err := s.tendPacks(ctx); err != nil {
-			return err
-		}
+		packsErr = s.tendPacks(ctx)
 	}
-	if err := s.db.Compact(reclaim); err != nil {
-		return err
+	if err := s.db.Compact(reclaim && packsErr == nil); err != nil {
+		return errors.Join(packsErr, err)
 	}
 	u.treeBytes.Add(-tree)
-	if reclaim {
+	if reclaim && packsErr == nil {
 		u.deadBytes.Add(-dead)
 	}
-	return s.db.TrimJournal()
+	return errors.Join(packsErr, s.db.TrimJournal())
 }
 
 // usedSmall is the part of the used bytes that is in rows or in packs.

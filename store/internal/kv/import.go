@@ -26,7 +26,8 @@ type Importer interface {
 	Row(key, value []byte, meta byte, keep func(key, value []byte)) error
 	// Finish follows the last row. Once it has returned nil, the old index may be deleted.
 	Finish(keep func(key, value []byte)) error
-	// Close follows in any case, and is told whether the new journal is in place.
+	// Close is told whether the new journal is in place. It is not called where a
+	// failure leaves that in doubt, which the next start settles as it would a crash.
 	Close(installed bool)
 }
 
@@ -170,14 +171,26 @@ func (db *DB) overlayJournal(log survey, indexed uint64) error {
 }
 
 // importRows writes and installs the new journal, and returns its state.
-func (db *DB) importRows(sequence uint64, complete bool) (_ state, err error) {
+func (db *DB) importRows(sequence uint64, complete bool) (state, error) {
 	d, err := newDraft(db.dir, sequence)
 	if err != nil {
 		return state{}, err
 	}
 	defer d.discard()
 	importer := db.opts.NewImporter()
-	defer func() { importer.Close(db.journal != nil) }()
+	if err := db.draftRows(d, importer, complete); err != nil {
+		importer.Close(false)
+		return state{}, err
+	}
+	if err := db.install(d); err != nil {
+		return state{}, err
+	}
+	importer.Close(true)
+	return d.state, nil
+}
+
+// draftRows does all that comes before the new journal is installed.
+func (db *DB) draftRows(d *draft, importer Importer, complete bool) (err error) {
 	v := db.newView()
 	defer v.release()
 	salvaged := !complete
@@ -190,24 +203,25 @@ func (db *DB) importRows(sequence uint64, complete bool) (_ state, err error) {
 		return err == nil
 	})
 	if err = cmp.Or(err, scanErr); err != nil {
-		return state{}, err
+		return err
 	}
 	if d.state.bytes == 0 {
 		if err := db.opts.BeforeCreate(); err != nil {
-			return state{}, err
+			return err
 		}
 	}
 	if salvaged {
 		d.add(SalvagedKey, []byte{})
 	}
 	if err := importer.Finish(d.add); err != nil {
-		return state{}, err
+		return err
 	}
 	d.endSnapshot()
-	if err := db.keepOldJournal(); err != nil {
-		return state{}, err
+	// A full disk shows here, while it is still certain that nothing is installed.
+	if err := d.sync(); err != nil {
+		return err
 	}
-	return d.state, db.install(d)
+	return db.keepOldJournal()
 }
 
 // keepOldJournal sets a damaged journal aside under a second name, so that there is no moment without one.

@@ -95,10 +95,20 @@ func (db *DB) endFaults() error {
 	if db.index != nil && db.index.broken.Load() { // it may answer no reads, so it does not wait for room
 		return db.replaceIndex(db.checkTables())
 	}
-	if db.prepareTables(need) == nil {
-		return db.reattach()
+	if !db.hasRoomForTables(need) {
+		return nil
 	}
-	return nil
+	// Reattaching drops the overlay, whose commits are then in the journal alone.
+	if problem := db.checkJournal(); problem != nil {
+		if err := db.repairJournal(problem); err != nil {
+			return err
+		}
+	}
+	return db.reattach()
+}
+
+func (db *DB) hasRoomForTables(need int64) bool {
+	return db.prepareTables(need) == nil
 }
 
 // Check reads the journal and the index, and makes anew the one that is damaged.

@@ -174,3 +174,16 @@ func TestWithBothDamagedNothingIsTouchedUntilItIsSalvaged(t *testing.T) {
 		}
 	}
 }
+
+func TestAThawLosesNothingThoughTheJournalIsDamaged(t *testing.T) {
+	db, m := open(t, t.TempDir()), model{}
+	m.fill(t, db, 0, 5)
+	db.maintaining.Lock()
+	db.overlay.Store(newOverlay())
+	frozenAt := db.journalBytes.Load()
+	m.fill(t, db, 5, 5)
+	_, err := db.journal.file.WriteAt([]byte("damage"), frozenAt+headerBytes)
+	db.maintaining.Unlock()
+	testkit.Check(t, errors.Join(err, db.endFaults()))
+	testkit.Check(t, errors.Join(m.check(db), m.check(open(t, crashed(t, db)))))
+}
