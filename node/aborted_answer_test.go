@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"io"
 	"net/http"
+	"sync"
 	"testing"
 
 	"peerd/internal/lab/testkit"
@@ -24,6 +25,8 @@ func TestAnAnswerOverHTTPThatFailsMidwayIsAborted(t *testing.T) {
 	testkit.Check(t, testkit.Damage(p.cfg.Data, lost[len(lost)-100:]))
 
 	base := "http://" + p.status().Gateway
+	var asking sync.WaitGroup
+	defer asking.Wait()
 	for name, url := range map[string]string{
 		"CAR":                 base + "/ipfs/" + put.CID + "?format=car",
 		"tar":                 base + "/ipfs/" + put.CID + "?format=tar",
@@ -31,14 +34,17 @@ func TestAnAnswerOverHTTPThatFailsMidwayIsAborted(t *testing.T) {
 		"file":                base + "/ipfs/" + put.CID + "/b",
 		"the dashboard's ZIP": origin + ticket.URL,
 	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
+		// Parallel subtests would wait their turn behind other tests, until the ticket had expired.
+		asking.Go(func() {
 			client := http.Client{Transport: &http.Transport{DisableKeepAlives: true}}
 			resp, err := client.Get(url)
-			testkit.Check(t, err)
+			if err != nil {
+				t.Errorf("%s: %v", name, err)
+				return
+			}
 			defer resp.Body.Close()
 			if n, err := io.Copy(io.Discard, resp.Body); resp.StatusCode != http.StatusOK || n == 0 || err == nil {
-				t.Errorf("status %d and %d bytes ended with %v, want a good start and an error", resp.StatusCode, n, err)
+				t.Errorf("%s: status %d and %d bytes ended with %v, want a good start and an error", name, resp.StatusCode, n, err)
 			}
 		})
 	}

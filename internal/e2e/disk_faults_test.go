@@ -58,6 +58,7 @@ func TestKillsAtRandomMomentsLoseNothingAndLeakNothing(t *testing.T) {
 	}
 	var seed atomic.Uint64
 	seed.Store(1000)
+	removing := map[string]bool{} // the peer finishes an interrupted removal after its start
 	for round := range testkit.Size(10, 100) {
 		awaitNeighbours(t, victim, 1)
 		var work sync.WaitGroup
@@ -69,6 +70,7 @@ func TestKillsAtRandomMomentsLoseNothingAndLeakNothing(t *testing.T) {
 				}
 				if len(acknowledged) > 6 {
 					b, acknowledged = acknowledged[0], acknowledged[1:]
+					removing[b.cid] = true
 					_, err = victim.Client.Remove(t.Context(), b.cid)
 				}
 			}
@@ -106,8 +108,12 @@ func TestKillsAtRandomMomentsLoseNothingAndLeakNothing(t *testing.T) {
 		files, err := victim.Client.Files(t.Context())
 		testkit.Check(t, err)
 		for _, f := range files { // a put may be whole though its answer was lost
-			if f.Kind == "pinned" && !slices.ContainsFunc(acknowledged, func(b blob) bool { return b.cid == f.CID }) {
-				ctl(t, victim, "unpin", f.CID).want(0)
+			if f.Kind != "pinned" || slices.ContainsFunc(acknowledged, func(b blob) bool { return b.cid == f.CID }) {
+				continue
+			}
+			unpin := ctl(t, victim, "unpin", f.CID)
+			if justRemoved := removing[f.CID] && kind(t, victim, f.CID) == ""; !justRemoved {
+				unpin.want(0)
 			}
 		}
 	}
@@ -181,7 +187,8 @@ func smallDisk(t *testing.T, size int64) string {
 	if o := run(t, exec.Command("mount", "-o", "loop", image, dir)); o.code != 0 {
 		testkit.Unavailable(t, "cannot mount an image: "+o.stderr)
 	}
-	t.Cleanup(func() { run(t, exec.Command("umount", dir)).want(0) })
+	// Another test's mount namespace may have taken a copy of a mount that lies on this one.
+	t.Cleanup(func() { run(t, exec.Command("umount", "--lazy", dir)).want(0) })
 	return dir
 }
 
