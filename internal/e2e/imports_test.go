@@ -11,7 +11,7 @@ import (
 )
 
 // helpers are small, and import nothing of ours but each other.
-var helpers = []string{"internal/text", "internal/disk", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli", "internal/loop"}
+var helpers = []string{"internal/text", "internal/disk", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli", "internal/loop", "internal/fileref"}
 
 // mayImport lists, for each layer, what it may import of ours beside itself.
 var mayImport = map[string][]string{

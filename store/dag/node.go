@@ -16,32 +16,23 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 	ipld "github.com/ipfs/go-ipld-format"
-	"github.com/multiformats/go-multihash"
 
+	"peerd/internal/fileref"
 	"peerd/internal/tree"
 )
 
 var (
 	// ErrMalformed marks blocks that do not form a file or a folder.
-	ErrMalformed = errors.New("not a valid file or folder")
+	ErrMalformed = fileref.ErrMalformed
 	// ErrNoEntry means that a path leads nowhere.
-	ErrNoEntry = errors.New("no such entry")
+	ErrNoEntry = fileref.ErrNoEntry
 )
 
 // maxSize bounds any size that a DAG declares, so that sums cannot overflow.
 const maxSize = math.MaxInt64 >> 13
 
 // Check accepts the CIDs that can name part of a file.
-func Check(c cid.Cid) error {
-	p := c.Prefix()
-	if p.Codec != cid.Raw && p.Codec != cid.DagProtobuf {
-		return fmt.Errorf("%w: %s has codec 0x%x, and files use raw or dag-pb", ErrMalformed, c, p.Codec)
-	}
-	if p.MhType != multihash.SHA2_256 || p.MhLength != 32 {
-		return fmt.Errorf("%w: %s is not hashed with SHA-256", ErrMalformed, c)
-	}
-	return nil
-}
+func Check(c cid.Cid) error { return fileref.Check(c) }
 
 // node is a decoded block.
 type node struct {

@@ -8,6 +8,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/fileref"
 	"peerd/protocol/gossip"
 	"peerd/store/dag"
 )
@@ -32,7 +33,7 @@ type Blocks struct {
 
 // Blocks begins to read from the holders of root.
 func (s *Service) Blocks(ctx context.Context, root cid.Cid) *Blocks {
-	b := &Blocks{service: s, root: canonical(root), wanted: map[cid.Cid]blocks.Block{}}
+	b := &Blocks{service: s, root: fileref.Canonical(root), wanted: map[cid.Cid]blocks.Block{}}
 	b.ctx, b.cancel = context.WithCancel(ctx)
 	return b
 }

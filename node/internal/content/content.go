@@ -14,6 +14,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/internal/fileref"
 	"peerd/internal/tree"
 	"peerd/node/internal/activity"
 	"peerd/node/internal/metrics"
@@ -27,7 +28,7 @@ import (
 )
 
 // ErrNotFound means that no peer that could be reached has a file, or all of it.
-var ErrNotFound = errors.New("not found")
+var ErrNotFound = fileref.ErrNotFound
 
 // announceWait is how long a put waits for its provider record. Walkers find
 // the file meanwhile.
@@ -131,7 +132,7 @@ func (s *Service) Put(name string, size int64, read func(tree.Sink) error, accep
 
 // Unpin turns a pinned file into cache, unless it is a durable copy too. It
 // reports whether that was the last durable copy in the network.
-func (s *Service) Unpin(ctx context.Context, ref Ref) (file store.File, last bool, err error) {
+func (s *Service) Unpin(ctx context.Context, ref fileref.Ref) (file store.File, last bool, err error) {
 	root := ref.Root
 	if len(ref.Path) > 0 {
 		f := s.newFetcher(ctx, ref.Root, fetchOptions{partial: true})
@@ -140,7 +141,7 @@ func (s *Service) Unpin(ctx context.Context, ref Ref) (file store.File, last boo
 		if err != nil {
 			return store.File{}, false, err
 		}
-		root = canonical(top.Cid())
+		root = fileref.Canonical(top.Cid())
 	}
 	file, _ = s.Store.File(root)
 	last, err = s.Copies.Unpin(ctx, root, file.Name != "", func() error { return s.Store.Release(root, store.Pinned) })
@@ -156,6 +157,3 @@ func (s *Service) Unpin(ctx context.Context, ref Ref) (file store.File, last boo
 	}
 	return file, last, err
 }
-
-// canonical gives content one name, whichever CID version it was asked for by.
-func canonical(c cid.Cid) cid.Cid { return cid.NewCidV1(c.Type(), c.Hash()) }

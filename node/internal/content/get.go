@@ -8,6 +8,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/fileref"
 	"peerd/internal/tree"
 	"peerd/protocol"
 	"peerd/protocol/gossip"
@@ -22,7 +23,7 @@ const resumeFrom = 32 << 20
 
 // Request describes a get or a pin.
 type Request struct {
-	Ref Ref
+	Ref fileref.Ref
 	// Pin keeps what Ref names for good, and fails if it does not fit.
 	Pin bool
 	// Timeout is how long to go on without progress; 0 for the default.
@@ -89,7 +90,7 @@ func (s *Service) get(ctx context.Context, f *fetcher, r Request) (result Result
 	if err != nil {
 		return result, err
 	}
-	result.CID = canonical(top.Cid())
+	result.CID = fileref.Canonical(top.Cid())
 	k := &keeper{Service: s, root: result.CID, kind: store.Cache, whole: r.Pin || len(r.Ref.Path) == 0}
 	if r.Pin {
 		k.kind = store.Pinned

@@ -5,6 +5,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/fileref"
 	"peerd/store/dag"
 )
 
@@ -23,12 +24,12 @@ func (s *Service) Entries(ctx context.Context, root cid.Cid, visit func(dag.Entr
 }
 
 // Probe returns the CID that a path leads to, fetching only the way there.
-func (s *Service) Probe(ctx context.Context, ref Ref) (cid.Cid, error) {
+func (s *Service) Probe(ctx context.Context, ref fileref.Ref) (cid.Cid, error) {
 	f := s.newFetcher(ctx, ref.Root, fetchOptions{partial: true})
 	defer f.close()
 	top, err := dag.Resolve(ctx, f, ref.Root, ref.Path)
 	if err != nil {
 		return cid.Undef, err
 	}
-	return canonical(top.Cid()), nil
+	return fileref.Canonical(top.Cid()), nil
 }

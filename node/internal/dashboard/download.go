@@ -15,6 +15,7 @@ import (
 	"sync"
 	"time"
 
+	"peerd/internal/fileref"
 	"peerd/internal/tree"
 	"peerd/node/internal/content"
 	"peerd/node/internal/server"
@@ -27,7 +28,7 @@ const ticketLife = time.Minute
 // ticket allows one download. A browser saves a large file only from a plain
 // link, which can carry no header, and which it records: so not with the token.
 type ticket struct {
-	ref     content.Ref
+	ref     fileref.Ref
 	name    string
 	expires time.Time
 }
@@ -37,7 +38,7 @@ type tickets struct {
 	open map[string]ticket
 }
 
-func (t *tickets) issue(ref content.Ref, name string) string {
+func (t *tickets) issue(ref fileref.Ref, name string) string {
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	if t.open == nil {
@@ -61,7 +62,7 @@ var errFound = errors.New("it can be had")
 
 // offerDownload finds the file first, so that the page can say why if it fails.
 func (d *Dashboard) offerDownload(w http.ResponseWriter, r *http.Request) {
-	ref, err := content.ParseRef(r.URL.Query().Get("ref"))
+	ref, err := fileref.Parse(r.URL.Query().Get("ref"))
 	if err == nil {
 		_, err = d.cfg.Content.Get(r.Context(), content.Request{Ref: ref, Started: func(dag.Info) error { return errFound }})
 	}

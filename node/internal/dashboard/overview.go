@@ -10,7 +10,7 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	dto "github.com/prometheus/client_model/go"
 
-	"peerd/node/internal/content"
+	"peerd/internal/fileref"
 	"peerd/node/internal/server"
 	"peerd/protocol/copies"
 	"peerd/protocol/gossip"
@@ -116,7 +116,7 @@ func (d *Dashboard) name(root cid.Cid) named {
 func (d *Dashboard) noteName(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		name := r.URL.Query().Get("name")
-		if ref, err := content.ParseRef(r.URL.Query().Get("ref")); err == nil && len(ref.Path) == 0 && name != "" && len(name) <= wire.MaxNameBytes {
+		if ref, err := fileref.Parse(r.URL.Query().Get("ref")); err == nil && len(ref.Path) == 0 && name != "" && len(name) <= wire.MaxNameBytes {
 			d.cfg.Content.Activity.Called(ref.Root, name)
 		}
 		next(w, r)
@@ -190,7 +190,7 @@ type heldFile struct {
 // files lists the newest first, or only the one whose CID is given as ref.
 func (d *Dashboard) files(w http.ResponseWriter, r *http.Request) {
 	c, list := d.cfg.Content, []heldFile{}
-	only, _ := content.ParseRef(r.URL.Query().Get("ref")) // what is no CID matches no file
+	only, _ := fileref.Parse(r.URL.Query().Get("ref")) // what is no CID matches no file
 	for _, f := range slices.Backward(c.Store.Files()) {
 		if !r.URL.Query().Has("ref") || f.Root == only.Root && len(only.Path) == 0 {
 			list = append(list, heldFile{d.name(f.Root), f.Size, f.Kind, f.Damaged, c.Copies.Published(f.Root)})

@@ -12,6 +12,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/fileref"
 	"peerd/internal/tree"
 	"peerd/node/internal/content"
 	"peerd/store/dag"
@@ -93,6 +94,6 @@ func (b backend) open(ctx context.Context, p path.ImmutablePath) (boxo.ContentPa
 
 // getWhole is a get like any other: it leaves a cached copy, and replicas on the way.
 func (v *visit) getWhole(ctx context.Context, w io.Writer) error {
-	_, err := v.gateway.Content.Get(ctx, content.Request{Ref: content.Ref{Root: v.root}, Sink: tree.Content{W: w}})
+	_, err := v.gateway.Content.Get(ctx, content.Request{Ref: fileref.Ref{Root: v.root}, Sink: tree.Content{W: w}})
 	return withStatus(err)
 }

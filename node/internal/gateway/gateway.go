@@ -15,6 +15,7 @@ import (
 	boxo "github.com/ipfs/boxo/gateway"
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/fileref"
 	"peerd/node/internal/content"
 	"peerd/node/internal/names"
 	"peerd/store/dag"
@@ -76,10 +77,10 @@ func New(cfg Config) (http.Handler, error) {
 
 func (g *gateway) serveCID(w http.ResponseWriter, r *http.Request) {
 	root, _ := cid.Decode(r.PathValue("cid")) // boxo explains a bad one
-	g.serve(&response{ResponseWriter: w}, r, content.Ref{Root: root})
+	g.serve(&response{ResponseWriter: w}, r, fileref.Ref{Root: root})
 }
 
-func (g *gateway) serve(w *response, r *http.Request, ref content.Ref) {
+func (g *gateway) serve(w *response, r *http.Request, ref fileref.Ref) {
 	ctx, cancel := context.WithCancel(r.Context())
 	v := g.newVisit(ctx, w, r, ref.Root)
 	v.label = ref.Label
@@ -140,7 +141,7 @@ func (w *response) Unwrap() http.ResponseWriter { return w.ResponseWriter }
 // withStatus tells boxo the status for one of our errors.
 func withStatus(err error) error {
 	switch {
-	case errors.Is(err, content.ErrNotFound):
+	case errors.Is(err, fileref.ErrNotFound):
 		return boxo.NewErrorStatusCode(err, http.StatusNotFound)
 	case errors.Is(err, dag.ErrMalformed):
 		return boxo.NewErrorStatusCode(fmt.Errorf("cannot serve this: %w", err), http.StatusNotImplemented)

@@ -9,8 +9,8 @@ import (
 	"net/url"
 	"strings"
 
+	"peerd/internal/fileref"
 	"peerd/internal/text"
-	"peerd/node/internal/content"
 	"peerd/node/internal/names"
 	"peerd/node/internal/server"
 	"peerd/protocol/catalog"
@@ -35,7 +35,7 @@ func (g *gateway) serveName(rw http.ResponseWriter, r *http.Request) {
 	}
 	ref, err := g.Names.Resolve(r.Context(), "./"+name) // a name may look like a CID
 	switch {
-	case errors.Is(err, content.ErrNotFound):
+	case errors.Is(err, fileref.ErrNotFound):
 		g.listNames(w, r, strings.TrimSuffix(name, "/")+"/", err)
 	case err != nil:
 		fail(w, err)
@@ -51,9 +51,9 @@ func (g *gateway) serveName(rw http.ResponseWriter, r *http.Request) {
 func fail(w http.ResponseWriter, err error) {
 	status := http.StatusInternalServerError
 	switch {
-	case errors.Is(err, content.ErrNotFound), errors.Is(err, dag.ErrNoEntry):
+	case errors.Is(err, fileref.ErrNotFound), errors.Is(err, dag.ErrNoEntry):
 		status = http.StatusNotFound
-	case errors.Is(err, catalog.ErrBadName), errors.Is(err, content.ErrBadRef):
+	case errors.Is(err, catalog.ErrBadName), errors.Is(err, fileref.ErrInvalid):
 		status = http.StatusBadRequest
 	case errors.Is(err, names.ErrAmbiguous):
 		status = http.StatusConflict

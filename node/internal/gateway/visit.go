@@ -13,6 +13,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
 
+	"peerd/internal/fileref"
 	"peerd/node/internal/content"
 	"peerd/store/dag"
 )
@@ -83,7 +84,7 @@ func (v *visit) Get(ctx context.Context, c cid.Cid) (blocks.Block, error) {
 		return blocks.NewBlockWithCid(data, c)
 	}
 	b, err := v.Blocks.Get(ctx, c)
-	if errors.Is(err, content.ErrNotFound) {
+	if errors.Is(err, fileref.ErrNotFound) {
 		v.gateway.parents.Remove(v.root) // it may have holders of its own
 	}
 	if err != nil {

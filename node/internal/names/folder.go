@@ -6,7 +6,7 @@ import (
 	"errors"
 	"slices"
 
-	"peerd/node/internal/content"
+	"peerd/internal/fileref"
 	"peerd/protocol/catalog"
 	"peerd/protocol/ring"
 	"peerd/protocol/wire"
@@ -40,7 +40,7 @@ func (s *Service) catalogue(ctx context.Context, name string) error {
 		return nil // the put has asked for another round
 	case errors.Is(err, errTooMany), errors.Is(err, dag.ErrMalformed):
 		s.content.Log.Warn("a folder is listed only in part", "name", name, "error", err)
-	case errors.Is(err, content.ErrNotFound) && !s.content.Copies.Published(CID(top.GetRecord())):
+	case errors.Is(err, fileref.ErrNotFound) && !s.content.Copies.Published(CID(top.GetRecord())):
 		// It is gone for good.
 	case err != nil:
 		return err

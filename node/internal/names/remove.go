@@ -8,7 +8,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
-	"peerd/node/internal/content"
+	"peerd/internal/fileref"
 	"peerd/protocol/catalog"
 	"peerd/protocol/ring"
 	"peerd/protocol/wire"
@@ -31,7 +31,7 @@ func (s *Service) Remove(ctx context.Context, typed string) (r Removal, err erro
 	if err := s.awaitResumed(ctx); err != nil {
 		return r, err
 	}
-	ref, notCID := content.ParseRef(typed)
+	ref, notCID := fileref.Parse(typed)
 	var tombstones []*wire.Publication
 	switch {
 	case notCID != nil:

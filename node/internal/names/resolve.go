@@ -13,9 +13,9 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/text/unicode/norm"
 
+	"peerd/internal/fileref"
 	"peerd/internal/text"
 	"peerd/internal/tree"
-	"peerd/node/internal/content"
 	"peerd/protocol/catalog"
 	"peerd/protocol/ring"
 	"peerd/protocol/wire"
@@ -27,7 +27,7 @@ const maxPublishers = 64
 
 // choice is one thing that a name may mean.
 type choice struct {
-	ref       content.Ref
+	ref       fileref.Ref
 	content   cid.Cid
 	publisher peer.ID
 	top       string // the name that was put
@@ -36,13 +36,13 @@ type choice struct {
 
 // Resolve reads a CID or a name, with an optional path inside it. Whatever reads
 // as a CID is one; "./" in front makes it a name.
-func (s *Service) Resolve(ctx context.Context, typed string) (content.Ref, error) {
-	if ref, err := content.ParseRef(typed); err == nil {
+func (s *Service) Resolve(ctx context.Context, typed string) (fileref.Ref, error) {
+	if ref, err := fileref.Parse(typed); err == nil {
 		return ref, nil
 	}
 	choices, name, err := s.choices(ctx, typed)
 	if err != nil {
-		return content.Ref{}, err
+		return fileref.Ref{}, err
 	}
 	var distinct []choice
 	for _, c := range choices {
@@ -51,7 +51,7 @@ func (s *Service) Resolve(ctx context.Context, typed string) (content.Ref, error
 		}
 	}
 	if len(distinct) > 1 {
-		return content.Ref{}, ambiguous(name, distinct)
+		return fileref.Ref{}, ambiguous(name, distinct)
 	}
 	ref := choices[0].ref
 	ref.Label = path.Base(name)
@@ -100,13 +100,13 @@ func (s *Service) choices(ctx context.Context, typed string) (choices []choice, 
 	}
 	name, err = catalog.CleanName(trimLineEnd(typed))
 	switch {
-	case content.MeansCID(typed):
-		_, err = content.ParseRef(typed)
+	case fileref.MeansCID(typed):
+		_, err = fileref.Parse(typed)
 	case err != nil:
 	case r.incomplete:
 		err = fmt.Errorf("cannot tell what %q is: %w; use the CID, or %s", name, ErrIncomplete, WaitOrAccept)
 	default:
-		err = fmt.Errorf("%w: nothing has the name %q%s", content.ErrNotFound, name, s.hint(ctx, name))
+		err = fmt.Errorf("%w: nothing has the name %q%s", fileref.ErrNotFound, name, s.hint(ctx, name))
 	}
 	return nil, "", err
 }
@@ -166,9 +166,9 @@ func (r *resolver) resolve(ctx context.Context, name string) ([]choice, error) {
 func (r *resolver) direct(ctx context.Context, name string) (choices []choice, err error) {
 	records, err := r.lookUp(ctx, name)
 	for _, record := range records {
-		c := choice{content.Ref{Root: CID(record)}, CID(record), peer.ID(record.GetPublisher()), name, record}
+		c := choice{fileref.Ref{Root: CID(record)}, CID(record), peer.ID(record.GetPublisher()), name, record}
 		if inFolder(record) {
-			c.top, c.ref = topOf(record), content.Ref{Root: cidOf(record.GetRoot()), Path: strings.Split(string(record.GetPath()), "/")}
+			c.top, c.ref = topOf(record), fileref.Ref{Root: cidOf(record.GetRoot()), Path: strings.Split(string(record.GetPath()), "/")}
 			tops, err := r.lookUp(ctx, c.top)
 			if err != nil {
 				return nil, err
@@ -193,7 +193,7 @@ func (r *resolver) through(ctx context.Context, folder, rest string) (choices []
 			continue
 		}
 		for _, spelling := range slices.Compact([]string{rest, norm.NFD.String(rest)}) {
-			ref := content.Ref{Root: CID(record), Path: strings.Split(spelling, "/")}
+			ref := fileref.Ref{Root: CID(record), Path: strings.Split(spelling, "/")}
 			found, probeErr := r.content.Probe(ctx, ref)
 			if probeErr == nil {
 				choices = append(choices, choice{ref, found, peer.ID(record.GetPublisher()), folder, nil})

@@ -9,8 +9,8 @@ import (
 
 	"golang.org/x/text/unicode/norm"
 
+	"peerd/internal/fileref"
 	"peerd/internal/text"
-	"peerd/node/internal/content"
 	"peerd/protocol/wire"
 	"peerd/store/dag"
 )
@@ -91,7 +91,7 @@ func elementsOf(path string) []string {
 // RefOf returns what resolves to a record whose name reads as the CID of something
 // else. For any other record it returns nothing, since its name will do.
 func RefOf(r *wire.Record) string {
-	ref, err := content.ParseRef(r.GetName())
+	ref, err := fileref.Parse(r.GetName())
 	if err != nil {
 		return ""
 	}

@@ -8,6 +8,7 @@ import (
 	"net/http/pprof"
 	"slices"
 
+	"peerd/internal/fileref"
 	"peerd/internal/tree"
 	"peerd/node/config"
 	"peerd/node/control"
@@ -93,11 +94,11 @@ func classify(err error) (control.Error, int) {
 		return slices.ContainsFunc(targets, func(target error) bool { return errors.Is(err, target) })
 	}
 	switch {
-	case is(content.ErrNotFound, dag.ErrNoEntry):
+	case is(fileref.ErrNotFound, dag.ErrNoEntry):
 		return control.Error{Code: control.NotFound, Message: err.Error()}, http.StatusNotFound
 	case is(store.ErrNoSpace):
 		return control.Error{Code: control.NoSpace, Message: err.Error()}, http.StatusInsufficientStorage
-	case is(content.ErrBadRef, catalog.ErrBadName, names.ErrInFolder, config.ErrInvalid, tree.ErrBadStream):
+	case is(fileref.ErrInvalid, catalog.ErrBadName, names.ErrInFolder, config.ErrInvalid, tree.ErrBadStream):
 		return control.Error{Code: control.Invalid, Message: err.Error()}, http.StatusBadRequest
 	case is(names.ErrIncomplete):
 		return control.Error{Code: control.Partial, Message: err.Error()}, http.StatusServiceUnavailable

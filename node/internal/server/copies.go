@@ -9,8 +9,8 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/fileref"
 	"peerd/node/control"
-	"peerd/node/internal/content"
 	"peerd/protocol/copies"
 	"peerd/protocol/wire"
 	"peerd/store"
@@ -53,7 +53,7 @@ func (c *Control) where(r *http.Request) ([]control.Holder, error) {
 		holders = append(holders, control.Holder{ID: h.ID.String(), Kind: h.Kind, Self: h.ID == c.Content.Host.ID()})
 	}
 	if len(holders) == 0 {
-		return nil, fmt.Errorf("%w: no peer that can be reached holds all of %s", content.ErrNotFound, ref.Root)
+		return nil, fmt.Errorf("%w: no peer that can be reached holds all of %s", fileref.ErrNotFound, ref.Root)
 	}
 	return holders, nil
 }

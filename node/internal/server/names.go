@@ -8,16 +8,16 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/internal/fileref"
 	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/node/internal/api"
-	"peerd/node/internal/content"
 	"peerd/node/internal/names"
 	"peerd/protocol/wire"
 )
 
 // ref reads a request's CID or name.
-func (c *Control) ref(r *http.Request) (content.Ref, error) {
+func (c *Control) ref(r *http.Request) (fileref.Ref, error) {
 	return c.Names.Resolve(r.Context(), r.URL.Query().Get("ref"))
 }
 

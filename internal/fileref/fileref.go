@@ -1,4 +1,6 @@
-package content
+// Package fileref says what names a file: which CIDs can, how people write one
+// with a path, and how following one fails. The store, the names and the fronts share it.
+package fileref
 
 import (
 	"cmp"
@@ -9,14 +11,37 @@ import (
 	"strings"
 
 	"github.com/ipfs/go-cid"
+	"github.com/multiformats/go-multihash"
 
 	"peerd/internal/text"
 	"peerd/internal/tree"
-	"peerd/store/dag"
 )
 
-// ErrBadRef marks text that names no content.
-var ErrBadRef = errors.New("not a valid CID")
+var (
+	// ErrInvalid marks text that names no content.
+	ErrInvalid = errors.New("not a valid CID")
+	// ErrNotFound means that no peer that could be reached has a file, or all of it.
+	ErrNotFound = errors.New("not found")
+	// ErrMalformed marks blocks that do not form a file or a folder.
+	ErrMalformed = errors.New("not a valid file or folder")
+	// ErrNoEntry means that a path leads nowhere.
+	ErrNoEntry = errors.New("no such entry")
+)
+
+// Check accepts the CIDs that can name part of a file.
+func Check(c cid.Cid) error {
+	p := c.Prefix()
+	if p.Codec != cid.Raw && p.Codec != cid.DagProtobuf {
+		return fmt.Errorf("%w: %s has codec 0x%x, and files use raw or dag-pb", ErrMalformed, c, p.Codec)
+	}
+	if p.MhType != multihash.SHA2_256 || p.MhLength != 32 {
+		return fmt.Errorf("%w: %s is not hashed with SHA-256", ErrMalformed, c)
+	}
+	return nil
+}
+
+// Canonical gives content one name, whichever CID version it was asked for by.
+func Canonical(c cid.Cid) cid.Cid { return cid.NewCidV1(c.Type(), c.Hash()) }
 
 // Ref names a file, or something inside a folder.
 type Ref struct {
@@ -32,13 +57,13 @@ var urlPrefix = regexp.MustCompile(`^(?i:ipfs://(ipfs/)?|https?://[^/]+/ipfs/)`)
 // cidStart matches text that begins as a CID or a link to one does.
 var cidStart = regexp.MustCompile(`^((?i:ipfs://|https?://|baf[ky][a-z0-9]{4,}(/|$))|/ipfs/|Qm[A-Za-z0-9]{16,}(/|$))`)
 
-// MeansCID reports whether text that [ParseRef] refuses is a damaged CID rather than a name.
+// MeansCID reports whether text that [Parse] refuses is a damaged CID rather than a name.
 func MeansCID(pasted string) bool { return cidStart.MatchString(text.Word(pasted)) }
 
-// ParseRef reads CID[/path] as people paste it: padded, quoted, broken across
+// Parse reads CID[/path] as people paste it: padded, quoted, broken across
 // lines, or as a link. Names in the path may hold any byte, so blanks and
 // quotes at their end are dropped only if the text began with some.
-func ParseRef(pasted string) (Ref, error) {
+func Parse(pasted string) (Ref, error) {
 	wrapping := func(r rune) bool { return text.IsBlank(r) || text.IsQuote(r) }
 	s := strings.TrimLeftFunc(pasted, wrapping)
 	if s != pasted {
@@ -46,18 +71,19 @@ func ParseRef(pasted string) (Ref, error) {
 	}
 	s = strings.TrimPrefix(strings.TrimRight(s, "\r\n"), "/ipfs/")
 	prefix := urlPrefix.FindString(s)
-	if s = s[len(prefix):]; prefix != "" {
+	s = s[len(prefix):]
+	if prefix != "" {
 		s, _, _ = strings.Cut(s, "?")
 	}
 	word, path, _ := strings.Cut(s, "/")
 	root, err := cid.Decode(text.Word(word))
 	if err != nil {
-		return Ref{}, fmt.Errorf("%q is %w; copy all of what `peerctl put` printed", word, ErrBadRef)
+		return Ref{}, fmt.Errorf("%q is %w; copy all of what `peerctl put` printed", word, ErrInvalid)
 	}
-	if err := dag.Check(root); err != nil {
-		return Ref{}, fmt.Errorf("%w: %w", ErrBadRef, err)
+	if err := Check(root); err != nil {
+		return Ref{}, fmt.Errorf("%w: %w", ErrInvalid, err)
 	}
-	ref := Ref{Root: canonical(root)}
+	ref := Ref{Root: Canonical(root)}
 	for name := range strings.SplitSeq(path, "/") {
 		if unescaped, err := url.PathUnescape(name); prefix != "" && err == nil {
 			name = unescaped
@@ -65,7 +91,7 @@ func ParseRef(pasted string) (Ref, error) {
 		switch {
 		case name == "", name == ".":
 		case tree.CheckName(name) != nil:
-			return Ref{}, fmt.Errorf("%w and path: no folder has an entry called %.100q", ErrBadRef, name)
+			return Ref{}, fmt.Errorf("%w and path: no folder has an entry called %.100q", ErrInvalid, name)
 		default:
 			ref.Path = append(ref.Path, name)
 		}
