@@ -13,17 +13,10 @@ import (
 )
 
 // openNames sets up both rings, which stay silent until [Node.joinRings].
-func (n *Node) openNames(returning bool) error {
+func (n *Node) openNames(returning bool) (err error) {
 	c := n.content
-	sent := n.metrics.RingBytes
-	world, err := rings.New(rings.Config{
-		Host: c.Host, Loop: n.loop, Step: n.cfg.RingStep, Misbehaved: c.Misbehaved, Sent: func(bytes int) { sent.Add(float64(bytes)) }, Log: n.log,
-		Fault: c.Store.Fault, Returning: returning,
-	})
-	if err != nil {
-		return err
-	}
-	n.undo = append(n.undo, world.Close)
+	world := rings.New(rings.Config{Transport: n.transport, Loop: n.loop, Step: n.cfg.RingStep, Fault: c.Store.Fault, Returning: returning, Log: n.log})
+	n.onClose(world.Close)
 	if n.names, err = names.Open(c, world); err != nil {
 		return err
 	}

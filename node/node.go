@@ -20,22 +20,24 @@ import (
 	"peerd/node/internal/metrics"
 	"peerd/node/internal/names"
 	"peerd/node/internal/search"
+	"peerd/node/internal/transport"
 )
 
 // Node is a running peer.
 type Node struct {
-	log     *slog.Logger
-	loop    *loop.Loop // every protocol runs inside it
-	dir     *datadir.Dir
-	metrics *metrics.Metrics
-	content *content.Service // it has the host, the store and the overlay too
-	names   *names.Service
-	search  *search.Service
-	key     []byte         // nil on an open network
-	http    string         // as bound
-	public  *http.ServeMux // what answers there; nil without it
-	gateway string         // as bound
-	client  *control.Client
+	log       *slog.Logger
+	loop      *loop.Loop // every protocol runs inside it
+	transport *transport.Transport
+	dir       *datadir.Dir
+	metrics   *metrics.Metrics
+	content   *content.Service // it has the host, the store and the overlay too
+	names     *names.Service
+	search    *search.Service
+	key       []byte         // nil on an open network
+	http      string         // as bound
+	public    *http.ServeMux // what answers there; nil without it
+	gateway   string         // as bound
+	client    *control.Client
 
 	cfg     config.Config // as at the start; it never changes, so services may read it
 	mu      sync.Mutex    // guards current

@@ -16,6 +16,7 @@ import (
 	"peerd/node/internal/overlay"
 	"peerd/node/internal/p2p"
 	"peerd/node/internal/server"
+	"peerd/node/internal/transport"
 	"peerd/protocol"
 	"peerd/protocol/transfer"
 	"peerd/protocol/wire"
@@ -45,6 +46,9 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	if err := n.startHost(member); err != nil {
+		return err
+	}
+	if err := n.startTransport(); err != nil {
 		return err
 	}
 	n.startProtocols()
@@ -98,6 +102,15 @@ func (n *Node) startHost(member membership) error {
 	return err
 }
 
+func (n *Node) startTransport() (err error) {
+	c := n.content
+	n.transport, err = transport.New(transport.Config{Host: c.Host, Loop: n.loop, Misbehaved: c.Misbehaved, Metrics: n.metrics})
+	if err == nil {
+		n.undo = append(n.undo, n.transport.Close)
+	}
+	return err
+}
+
 func (n *Node) startProtocols() {
 	c := n.content
 	degree := n.cfg.Degree
@@ -111,7 +124,8 @@ func (n *Node) startProtocols() {
 		fixed = append(fixed, p.ID)
 	}
 	c.Overlay = overlay.New(overlay.Config{
-		Host: c.Host, Store: c, Degree: degree, Fixed: fixed, Misbehaved: c.Misbehaved, Decided: c.Decided, Metrics: n.metrics, Log: n.log,
+		Host: c.Host, Loop: n.loop, Transport: n.transport, Store: c, Degree: degree, Fixed: fixed,
+		Misbehaved: c.Misbehaved, Decided: c.Decided, Metrics: n.metrics, Log: n.log,
 	})
 	n.onClose(c.Overlay.Close)
 	sent, received := n.metrics.TransferBytes.WithLabelValues("sent"), n.metrics.TransferBytes.WithLabelValues("received")

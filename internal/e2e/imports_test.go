@@ -18,10 +18,11 @@ var mayImport = map[string][]string{
 	"policy":           nil,
 	"store":            helpers,
 	"protocol":         {"policy", "internal/loan", "internal/loop"},
-	"node":             append([]string{"policy", "protocol", "store"}, helpers...),
+	"node":             append([]string{"policy", "protocol", "store", "internal/ringset"}, helpers...),
+	"internal/ringset": {"protocol"},
 	"cmd":              {"node", "deploy", "internal"},
 	"deploy":           append([]string{"node/control", "internal/lab/topology"}, helpers...),
-	"internal/lab/sim": append([]string{"protocol", "policy", "internal/lab/topology"}, helpers...),
+	"internal/lab/sim": append([]string{"protocol", "policy", "internal/ringset", "internal/lab/topology"}, helpers...),
 }
 
 func within(pkg, layer string) bool { return pkg == layer || strings.HasPrefix(pkg, layer+"/") }

@@ -17,6 +17,7 @@ import (
 
 // Protocol IDs of the streams between peers.
 const (
+	EnvelopeProtocol = "/peerd/envelope/1.0.0"
 	LinkProtocol     = "/peerd/link/1.0.0"
 	MessageProtocol  = "/peerd/message/1.0.0"
 	TransferProtocol = "/peerd/transfer/1.0.0"

@@ -20,6 +20,7 @@ import (
 	"peerd/node/internal/metrics"
 	"peerd/node/internal/overlay"
 	"peerd/node/internal/p2p"
+	"peerd/node/internal/transport"
 	"peerd/protocol/copies"
 	"peerd/protocol/gossip"
 	"peerd/protocol/transfer"
@@ -76,7 +77,7 @@ func (s *Service) Downloads() int {
 // Misbehaved counts an offence against a peer. A flood or a signed lie is enough to cut it off.
 func (s *Service) Misbehaved(who peer.ID, cause error) {
 	offences := 1
-	if errors.Is(cause, overlay.ErrFlood) || errors.Is(cause, copies.ErrOversized) {
+	if errors.Is(cause, transport.ErrFlood) || errors.Is(cause, copies.ErrOversized) {
 		offences = p2p.MaxOffences
 	}
 	s.Metrics.Offences.Inc()

@@ -50,11 +50,11 @@ func rootOf(key protocol.Key) cid.Cid {
 // Changed tells the neighbours and the DHT that a file came or went.
 func (s *Service) Changed(root cid.Cid, held bool) {
 	if !held {
-		s.Overlay.Tell(func(g *gossip.Gossip) { g.Removed(keyOf(root)) })
+		s.Overlay.TellSoon(func(g *gossip.Gossip) { g.Removed(keyOf(root)) })
 		s.Providers.Forget(root)
 		return
 	}
-	s.Overlay.Tell(func(g *gossip.Gossip) { g.Added(keyOf(root)) })
+	s.Overlay.TellSoon(func(g *gossip.Gossip) { g.Added(keyOf(root)) })
 	s.Providers.Held(root)
 }
 

@@ -5,7 +5,7 @@ import "peerd/protocol/walk"
 // Search is a search under way.
 type Search struct {
 	overlay *Overlay
-	// These need overlay.mu.
+	// These are used inside the loop.
 	walk     *walk.Search
 	answered bool
 }
@@ -18,17 +18,17 @@ func (o *Overlay) Search(r walk.Request) *Search {
 		s.answered = true
 		found(h, steps)
 	}
-	o.locked(func() { s.walk = o.walk.Search(r) })
+	o.cfg.Loop.Do(func() { s.walk = o.walk.Search(r) })
 	return s
 }
 
 // Cancel ends the search and its callbacks.
-func (s *Search) Cancel() { s.overlay.locked(func() { s.walk.Cancel() }) }
+func (s *Search) Cancel() { s.overlay.cfg.Loop.Do(func() { s.walk.Cancel() }) }
 
 // CancelUnanswered ends the search unless it has found a holder, and reports
 // whether it did. No claim can leave between the check and the end.
 func (s *Search) CancelUnanswered() (cancelled bool) {
-	s.overlay.locked(func() {
+	s.overlay.cfg.Loop.Do(func() {
 		if cancelled = !s.answered; cancelled {
 			s.walk.Cancel()
 		}

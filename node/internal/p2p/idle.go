@@ -111,7 +111,7 @@ const (
 func (h *Host) useOf(id peer.ID) (u use) {
 	for _, conn := range h.Network().ConnsToPeer(id) {
 		for _, s := range conn.GetStreams() {
-			if s.Protocol() == wire.RingProtocol {
+			if s.Protocol() == wire.EnvelopeProtocol || s.Protocol() == wire.RingProtocol {
 				u = rings
 			} else if !strings.HasPrefix(string(s.Protocol()), wire.DHTPrefix+"/kad/") {
 				return needed
