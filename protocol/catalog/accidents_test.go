@@ -329,7 +329,7 @@ func TestAFounderWithAnEmptyOrOlderTableDoesNotVouch(t *testing.T) {
 	}
 }
 
-func TestOldTitlesDoNotFillALostSpan(t *testing.T) {
+func TestOldClaimsDoNotFillALostSpan(t *testing.T) {
 	w := filled(t, 8, 160)
 	order := w.inOrder()
 	w.stop(order[4])

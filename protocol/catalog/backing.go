@@ -46,7 +46,7 @@ func (c *Catalog) back(holder protocol.PeerID, born uint64, span ring.Span) {
 	}
 }
 
-func (c *Catalog) tendBackings() {
+func (c *Catalog) checkBackings() {
 	for _, b := range c.backings {
 		i := slices.IndexFunc(c.ring.Successors(), func(m ring.Member) bool { return m.ID == b.holder })
 		if c.ring.Failed(b.holder) || i >= 0 && c.ring.Successors()[i].Born() > b.born {
@@ -82,8 +82,8 @@ func (c *Catalog) backed() (spans ring.Spans) {
 func (c *Catalog) orphan(b *backing) {
 	if b.orphaned.IsZero() {
 		b.orphaned = c.now()
-		c.tendSoon()
-		c.env.Clock.After(c.step, c.tendSoon)
+		c.reconcileSoon()
+		c.env.Clock.After(c.step, c.reconcileSoon)
 	}
 }
 
@@ -96,7 +96,7 @@ func (c *Catalog) inherit(b *backing) {
 	}
 	if len(taken) > 0 {
 		b.spans = b.spans.Without(taken...)
-		c.hold(taken...)
+		c.confirm(taken...)
 	}
 }
 
@@ -121,7 +121,7 @@ func (c *Catalog) check(b *backing) {
 
 // serveCheck releases a former backup only when the present ones have everything.
 func (c *Catalog) serveCheck(from protocol.PeerID) *wire.Result {
-	titles := c.held.With(c.arriving...)
+	titles := c.confirmed.With(c.arriving...)
 	if c.chooseBackups(); c.backupOf(from) == nil {
 		safe := titles.Within(c.ring.Owned())
 		for _, b := range c.backups {

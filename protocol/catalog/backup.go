@@ -50,16 +50,16 @@ func (c *Catalog) chooseBackups() {
 	c.backups = backups
 }
 
-func (c *Catalog) tendBackups() {
+func (c *Catalog) syncBackups() {
 	c.chooseBackups()
 	for _, b := range c.backups {
-		titled := c.held.Within(c.ring.Owned())
-		if b.has = b.has.Within(titled); b.busy || c.steps < b.retry {
+		confirmed := c.confirmed.Within(c.ring.Owned())
+		if b.has = b.has.Within(confirmed); b.busy || c.steps < b.retry {
 			continue
 		}
-		due, all := titled.Without(b.has...), c.steps >= b.next
+		due, all := confirmed.Without(b.has...), c.steps >= b.next
 		if all {
-			due, b.next = slices.Concat(titled, c.gap), c.steps+compareSteps
+			due, b.next = slices.Concat(confirmed, c.gap), c.steps+compareSteps
 		}
 		if len(due) == 0 {
 			continue
@@ -67,14 +67,14 @@ func (c *Catalog) tendBackups() {
 		b.busy = true
 		good := true
 		call.Each(len(due), 1, func(i int, next func()) {
-			c.copyTo(b, due[i], titled.Covers(due[i]), func(ok bool) {
+			c.copyTo(b, due[i], confirmed.Covers(due[i]), func(ok bool) {
 				good = good && ok
 				next()
 			})
 		}, func() {
 			b.busy = false
 			if good {
-				c.tendSoon()
+				c.reconcileSoon()
 			}
 		})
 	}
@@ -101,13 +101,13 @@ func (c *Catalog) toBackups(send func(b *backup, done func(bool)), done func(boo
 // copyTo makes a backup's entries in a span the same as this peer's. It compares
 // the whole span first, and goes page by page only if that differs.
 func (c *Catalog) copyTo(b *backup, span ring.Span, whole bool, done func(bool)) {
-	if !c.remembers(b.id) {
-		c.remember() // a backup is on the saved roster before it backs anything
+	if !c.savedRosterHas(b.id) {
+		c.saveState() // a backup is on the saved roster before it backs anything
 	}
 	c.sync(b.id, &wire.Sync{Copy: true, Whole: whole}, span, func(r *wire.Result, _ summary) {
 		switch r.GetStatus() {
 		case wire.Status_STATUS_DIFFERS:
-			page, _ := c.shelf.firstPage(span)
+			page, _ := c.records.firstPage(span)
 			c.copyPages(b, page, span.To, whole, done)
 		case wire.Status_STATUS_DONE:
 			if c.learn(b, r.GetEntries(), span) {
@@ -131,7 +131,7 @@ func (c *Catalog) copyPages(b *backup, page ring.Span, end string, whole bool, d
 			done(ok)
 			return
 		}
-		next, _ := c.shelf.firstPage(ring.Span{From: page.To, To: end})
+		next, _ := c.records.firstPage(ring.Span{From: page.To, To: end})
 		c.copyPages(b, next, end, whole, done)
 	})
 }
@@ -139,8 +139,8 @@ func (c *Catalog) copyPages(b *backup, page ring.Span, end string, whole bool, d
 // learn stores what a backup had and its owner lacked, and reports whether that
 // was anything.
 func (c *Catalog) learn(from *backup, entries []*wire.Entry, span ring.Span) bool {
-	edits := c.shelf.edits
-	if c.store(within(entries, span)); edits == c.shelf.edits {
+	edits := c.records.edits
+	if c.store(within(entries, span)); edits == c.records.edits {
 		return false
 	}
 	for _, b := range c.backups {
@@ -163,20 +163,20 @@ const fewRows = 2
 func (c *Catalog) sync(to protocol.PeerID, kind *wire.Sync, span ring.Span, done func(*wire.Result, summary)) {
 	var send func(listed bool)
 	send = func(listed bool) {
-		sum := c.shelf.summarise(span)
+		sum := c.records.summarise(span)
 		m := &wire.Sync{Span: toWire(span), Copy: kind.GetCopy(), Whole: kind.GetWhole(), Born: c.born(), Digest: sum.digest}
 		m.Lost, m.Absent = kind.GetLost(), kind.GetAbsent()
 		if m.Listed = listed || sum.rows <= fewRows && !kind.GetCopy(); m.GetListed() {
-			m.Entries = c.shelf.entries(span, nil)
+			m.Entries = c.records.entries(span, nil)
 		}
-		if c.shelf.err != nil { // what was read may be short
+		if c.records.err != nil { // what was read may be short
 			c.env.Clock.After(0, func() { done(nil, sum) })
 			return
 		}
 		c.call(to, c.waits, &wire.Catalog{Body: &wire.Catalog_Sync{Sync: m}}, func(r *wire.Result) {
 			if r.GetStatus() != wire.Status_STATUS_DIFFERS {
 				done(r, sum)
-			} else if page, _ := c.shelf.firstPage(span); page != span {
+			} else if page, _ := c.records.firstPage(span); page != span {
 				done(r, sum)
 			} else if m.GetListed() {
 				done(nil, sum) // it breaks the protocol
@@ -192,13 +192,13 @@ func (c *Catalog) sync(to protocol.PeerID, kind *wire.Sync, span ring.Span, done
 func (c *Catalog) receive(m *wire.Sync) wire.Status {
 	span := fromWire(m.GetSpan())
 	if !m.GetListed() {
-		if c.shelf.summarise(span).digest != m.GetDigest() {
+		if c.records.summarise(span).digest != m.GetDigest() {
 			return wire.Status_STATUS_DIFFERS
 		}
 	} else if status := c.store(within(m.GetEntries(), span)); !stored(status) {
 		return status
 	}
-	if c.shelf.err != nil || c.aside && m.GetWhole() {
+	if c.records.err != nil || c.aside && m.GetWhole() {
 		return wire.Status_STATUS_BUSY
 	}
 	return wire.Status_STATUS_DONE
@@ -218,14 +218,14 @@ func (c *Catalog) serveCopy(from protocol.PeerID, m *wire.Sync) *wire.Result {
 	if m.GetWhole() {
 		c.back(from, m.GetBorn(), span)
 	}
-	if m.GetListed() && c.shelf.summarise(span).digest != m.GetDigest() {
+	if m.GetListed() && c.records.summarise(span).digest != m.GetDigest() {
 		theirs := map[string]head{}
 		for _, e := range m.GetEntries() {
 			theirs[Key(e)] = headOf(Key(e), e.GetRecord())
 		}
-		r.Entries = c.shelf.entries(span, func(key string, h head) bool { return h != theirs[key] })
+		r.Entries = c.records.entries(span, func(key string, h head) bool { return h != theirs[key] })
 	}
-	if c.shelf.err != nil {
+	if c.records.err != nil {
 		return result(wire.Status_STATUS_BUSY)
 	}
 	return r

@@ -100,20 +100,20 @@ type Stats struct {
 
 // Catalog is one peer's side of the protocol.
 type Catalog struct {
-	cfg   Config
-	ring  *ring.Ring
-	env   protocol.Env
-	shelf *shelf
-	calls *call.Table[wire.Result]
+	cfg     Config
+	ring    *ring.Ring
+	env     protocol.Env
+	records *recordStore
+	calls   *call.Table[wire.Result]
 
-	instance    uint32
-	step, beat  time.Duration
-	waits       []time.Duration // of a call; they grow, since a page may be large
-	steps       int
-	nextWarning int
-	tending     bool // a timer will call tend
+	instance     uint32
+	step, beat   time.Duration
+	waits        []time.Duration // of a call; they grow, since a page may be large
+	steps        int
+	nextWarning  int
+	reconcileDue bool // a timer will call tend
 
-	titles
+	ownership
 	roster
 	rollCalls
 	health
@@ -143,20 +143,20 @@ const (
 func New(cfg Config) (*Catalog, error) {
 	cfg.Holders, cfg.Limit = cmp.Or(cfg.Holders, DefaultHolders), cmp.Or(cfg.Limit, DefaultLimit)
 	cfg.Patience, cfg.Log = cmp.Or(cfg.Patience, DefaultPatience), cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
-	shelf, err := openShelf(cfg.Table, cfg.Limit)
+	records, err := openRecordStore(cfg.Table, cfg.Limit)
 	if err != nil {
 		return nil, fmt.Errorf("read the catalog: %w", err)
 	}
 	settings := cfg.Ring.Config()
 	c := &Catalog{
-		cfg: cfg, ring: cfg.Ring, env: settings.Env, shelf: shelf, calls: call.NewTable[wire.Result](settings.Env),
+		cfg: cfg, ring: cfg.Ring, env: settings.Env, records: records, calls: call.NewTable[wire.Result](settings.Env),
 		instance: settings.Instance, step: settings.Step, beat: settings.Step / 4,
 	}
 	c.waits = []time.Duration{c.beat, c.beat, 2 * c.beat, 4 * c.beat, 4 * c.beat}
 	c.lastTick = c.now()
 	c.ring.Divide(c)
 	c.ring.Watch(c.ringChanged)
-	if err := c.recall(); err != nil {
+	if err := c.restoreState(); err != nil {
 		return nil, fmt.Errorf("read the catalog: %w", err)
 	}
 	c.ringChanged()
@@ -179,42 +179,42 @@ func (c *Catalog) tick() {
 	if c.steps++; c.steps%answerSteps == 0 {
 		c.answers = [2]map[request]*wire.Result{nil, c.answers[0]}
 	}
-	c.repairShelf()
+	c.repairRecords()
 	c.forgetAbsent()
-	c.tend()
+	c.reconcile()
 }
 
 func (c *Catalog) ringChanged() {
 	c.updateRoster()
-	c.surveyGap()
-	c.tendSoon()
+	c.updateGap()
+	c.reconcileSoon()
 }
 
-func (c *Catalog) tendSoon() {
-	if !c.tending {
-		c.tending = true
+func (c *Catalog) reconcileSoon() {
+	if !c.reconcileDue {
+		c.reconcileDue = true
 		c.env.Clock.After(c.beat/32, func() {
-			c.tending = false
-			c.tend()
+			c.reconcileDue = false
+			c.reconcile()
 		})
 	}
 }
 
 // tend does whatever the present state calls for. It is harmless at any time.
-func (c *Catalog) tend() {
-	c.tendHealth()
-	c.tendBackings()
-	c.tendTitles()
-	c.tendBackups()
+func (c *Catalog) reconcile() {
+	c.checkHealth()
+	c.checkBackings()
+	c.checkOwnership()
+	c.syncBackups()
 	c.handOver()
-	c.remember()
+	c.saveState()
 }
 
 // Stats returns this peer's part of the catalog.
 func (c *Catalog) Stats() Stats {
 	owned, _ := c.Load()
 	_, inside := c.ring.Self()
-	return Stats{Owned: owned, Kept: c.shelf.rows, Whole: inside && len(c.gap) == 0 && !c.outnumbered(), Received: c.received, Refused: c.refused}
+	return Stats{Owned: owned, Kept: c.records.rows, Whole: inside && len(c.gap) == 0 && !c.inMinority(), Received: c.received, Refused: c.refused}
 }
 
 // Unreachable tells the catalog and its ring that the transport cannot reach a peer.
@@ -321,10 +321,10 @@ func (c *Catalog) store(entries []*wire.Entry) wire.Status {
 	if c.aside && len(entries) > 0 {
 		return wire.Status_STATUS_BUSY // until the sender has heard that this peer is no member
 	}
-	edits := c.shelf.edits
-	c.shelf.frozen = c.diskFault() != nil
-	news, refused, err := c.shelf.store(entries, c.cfg.Admit)
-	if edits != c.shelf.edits {
+	edits := c.records.edits
+	c.records.frozen = c.diskFault() != nil
+	news, refused, err := c.records.store(entries, c.cfg.Admit)
+	if edits != c.records.edits {
 		c.writeErr = nil
 	}
 	c.refused += refused

@@ -86,7 +86,7 @@ func TestAForgedEntryIsDroppedWhereverItIsMet(t *testing.T) {
 	fake.Record.Signature = []byte(forged)
 	peers := w.live()
 	i := slices.IndexFunc(peers, func(p *simPeer) bool { return p.ring.Owns(Key(fake)) })
-	if _, _, err := peers[i].shelf.store([]*wire.Entry{fake}, func(*wire.Entry) bool { return true }); err != nil {
+	if _, _, err := peers[i].records.store([]*wire.Entry{fake}, func(*wire.Entry) bool { return true }); err != nil {
 		t.Fatal(err)
 	}
 	w.net.Run(2 * compareSteps * step)
@@ -143,7 +143,7 @@ func TestLosingAllThreeHoldersIsReportedUntilPatienceEnds(t *testing.T) {
 func TestAFullPeerRefusesAndLosesNothing(t *testing.T) {
 	w := filled(t, 3, 30)
 	for _, p := range w.live() {
-		p.shelf.limit = 30
+		p.records.limit = 30
 	}
 	var failure error
 	w.put(w.anyPeer(), w.folder("more", 1), func(err error) { failure = err })

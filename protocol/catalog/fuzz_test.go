@@ -59,10 +59,10 @@ func FuzzNoMessageStopsAPeer(f *testing.F) {
 	})
 }
 
-func TestAShelfCountsAndRanksAsAScanDoes(t *testing.T) {
+func TestARecordStoreCountsAndRanksAsAScanDoes(t *testing.T) {
 	testkit.Property(t, 40, func(t *rapid.T) {
 		table, model := &MemoryTable{}, map[string]bool{}
-		s, _ := openShelf(table, DefaultLimit)
+		s, _ := openRecordStore(table, DefaultLimit)
 		key := rapid.StringMatching(`[a-j]{1,3}`)
 		span := func() ring.Span { return ring.Span{From: key.Draw(t, "from"), To: key.Draw(t, "to")} }
 		for sequence := range uint64(20) {
@@ -78,7 +78,7 @@ func TestAShelfCountsAndRanksAsAScanDoes(t *testing.T) {
 			}
 			asked := span()
 			live := slices.DeleteFunc(slices.Sorted(maps.Keys(model)), func(key string) bool { return !model[key] || !asked.Has(key) })
-			reopened, _ := openShelf(table, DefaultLimit)
+			reopened, _ := openRecordStore(table, DefaultLimit)
 			if sum := s.summarise(asked); sum.live != len(live) || sum != reopened.summarise(asked) || s.rows != len(model) {
 				t.Fatalf("%q: got %+v of %d rows, want %d of %d", asked, sum, s.rows, len(live), len(model))
 			}

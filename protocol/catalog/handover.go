@@ -24,17 +24,17 @@ type handover struct {
 	arriving []ring.Span // titles that this peer takes once its backups have the entries
 	retryAt  time.Time
 
-	leaving bool // off the ring, for good or for as long as it is aside
-	left    func()
-	given   ring.Spans // by a leaving peer, which deletes nothing
+	leaving    bool // off the ring, for good or for as long as it is aside
+	left       func()
+	handedOver ring.Spans // by a leaving peer, which deletes nothing
 }
 
 // cargo is what goes to an owner with a page of entries.
-type cargo int
+type handoverKind int
 
 const (
-	entriesOnly cargo = iota
-	withTitle
+	entriesOnly handoverKind = iota
+	withOwnership
 	withLoss // word that the page has no title
 )
 
@@ -42,15 +42,15 @@ const (
 // done when other peers have that, or none is left to take it.
 // The table keeps its entries, which spares a peer that returns the copying.
 func (c *Catalog) Leave(done func()) {
-	c.parting, c.stopping = c.claimable(), true
-	c.remember()
+	c.claimsAtStop, c.stopping = c.claimable(), true
+	c.saveState()
 	c.left, c.leaving = done, true
 	c.ring.Leave()
 }
 
 // kept returns the keys whose entries belong on this peer.
-func (c *Catalog) kept() ring.Spans {
-	kept := slices.Concat(c.held, c.arriving)
+func (c *Catalog) toKeep() ring.Spans {
+	kept := slices.Concat(c.confirmed, c.arriving)
 	if !c.leaving {
 		kept = append(kept, c.claims...)
 	}
@@ -64,34 +64,34 @@ func (c *Catalog) handOver() {
 	alone := len(c.ring.Successors()) == 0
 	if done := c.left; done != nil && (alone || c.unreadable() || c.gaveAll()) {
 		c.left = nil
-		c.remember()
+		c.saveState()
 		done()
 	}
-	if alone || c.shelf.err != nil || c.now().Before(c.retryAt) {
+	if alone || c.records.err != nil || c.now().Before(c.retryAt) {
 		return
 	}
-	titles := c.held.Without(c.ring.Owned()...)
-	c.startPages(titles, withTitle)
+	titles := c.confirmed.Without(c.ring.Owned()...)
+	c.startPages(titles, withOwnership)
 	c.startPages(c.lost.Without(c.ring.Owned()...), withLoss)
-	if len(titles) == 0 && c.shelf.rows > 0 {
-		c.startPages(ring.Everything().Without(c.kept().With(c.given...)...), entriesOnly)
+	if len(titles) == 0 && c.records.rows > 0 {
+		c.startPages(ring.Everything().Without(c.toKeep().With(c.handedOver...)...), entriesOnly)
 	}
 }
 
 func (c *Catalog) gaveAll() bool {
-	hasRows := func(span ring.Span) bool { return c.shelf.summarise(span).rows > 0 }
-	return len(c.held) == 0 && !slices.ContainsFunc(ring.Everything().Without(c.given...), hasRows)
+	hasRows := func(span ring.Span) bool { return c.records.summarise(span).rows > 0 }
+	return len(c.confirmed) == 0 && !slices.ContainsFunc(ring.Everything().Without(c.handedOver...), hasRows)
 }
 
-func (c *Catalog) startPages(spans ring.Spans, load cargo) {
+func (c *Catalog) startPages(spans ring.Spans, load handoverKind) {
 	for _, span := range spans.Without(c.moving...) {
-		if load == entriesOnly && c.shelf.summarise(span).rows == 0 {
+		if load == entriesOnly && c.records.summarise(span).rows == 0 {
 			continue
 		}
 		for !span.Empty() && c.pages < maxHandovers {
 			if load == entriesOnly { // only where there are entries
 				first := span.To
-				c.shelf.scan(span, func(key string, _ []byte) bool {
+				c.records.scan(span, func(key string, _ []byte) bool {
 					first = key
 					return false
 				})
@@ -99,7 +99,7 @@ func (c *Catalog) startPages(spans ring.Spans, load cargo) {
 					break
 				}
 			}
-			page, _ := c.shelf.firstPage(span)
+			page, _ := c.records.firstPage(span)
 			span.From = page.To
 			c.pages, c.moving = c.pages+1, c.moving.With(page)
 			c.handPage(page, load, true, func(ok bool) { c.endPage(page, ok) })
@@ -109,23 +109,23 @@ func (c *Catalog) startPages(spans ring.Spans, load cargo) {
 
 func (c *Catalog) endPage(page ring.Span, ok bool) {
 	if c.pages, c.moving = c.pages-1, c.moving.Without(page); ok {
-		c.tendSoon()
+		c.reconcileSoon()
 	} else if !c.now().Before(c.retryAt) {
 		c.retryAt = c.now().Add(c.beat)
-		c.env.Clock.After(c.beat, c.tendSoon)
+		c.env.Clock.After(c.beat, c.reconcileSoon)
 	}
 }
 
 // handPage gives a page to its owners, one after the other.
-func (c *Catalog) handPage(page ring.Span, load cargo, guess bool, done func(ok bool)) {
-	title := load == withTitle
-	if _, rows := c.shelf.firstPage(page); page.Empty() || rows == 0 && load == entriesOnly {
+func (c *Catalog) handPage(page ring.Span, load handoverKind, guess bool, done func(ok bool)) {
+	title := load == withOwnership
+	if _, rows := c.records.firstPage(page); page.Empty() || rows == 0 && load == entriesOnly {
 		done(true)
 		return
 	}
 	c.findOwner(page.From, guess, func(owner ring.Owner, found bool) {
 		piece := ring.Span{From: page.From, To: min(page.To, owner.Until(page.From))}
-		if !found || owner.ID == c.env.Self || overlap(c.ring.Owned(), piece) || title && !c.held.Covers(piece) {
+		if !found || owner.ID == c.env.Self || overlap(c.ring.Owned(), piece) || title && !c.confirmed.Covers(piece) {
 			done(false)
 			return
 		}
@@ -142,7 +142,7 @@ func (c *Catalog) handPage(page ring.Span, load cargo, guess bool, done func(ok 
 				c.handPage(page, load, false, done)
 			case !succeeded(r):
 				done(false)
-			case c.letGo(piece, load, sent, r.GetKeep()):
+			case c.release(piece, load, sent, r.GetKeep()):
 				c.handPage(ring.Span{From: piece.To, To: page.To}, load, true, done)
 			default:
 				done(false)
@@ -151,24 +151,24 @@ func (c *Catalog) handPage(page ring.Span, load cargo, guess bool, done func(ok 
 	})
 }
 
-// letGo follows an owner's word that it and its backups have a piece. It reports
+// release follows an owner's word that it and its backups have a piece. It reports
 // whether that got this peer any further.
-func (c *Catalog) letGo(piece ring.Span, load cargo, sent summary, keep bool) bool {
+func (c *Catalog) release(piece ring.Span, load handoverKind, sent summary, keep bool) bool {
 	switch load {
-	case withTitle:
-		c.held = c.held.Without(piece)
-		c.surveyGap()
+	case withOwnership:
+		c.confirmed = c.confirmed.Without(piece)
+		c.updateGap()
 	case withLoss:
 		c.lost = c.lost.Without(piece)
 	case entriesOnly:
 	}
-	if keep || c.shelf.summarise(piece) != sent || c.shelf.err != nil {
+	if keep || c.records.summarise(piece) != sent || c.records.err != nil {
 		return load != entriesOnly
 	}
-	for _, span := range (ring.Spans{piece}).Without(c.kept()...) {
+	for _, span := range (ring.Spans{piece}).Without(c.toKeep()...) {
 		if c.leaving {
-			c.given = c.given.With(span)
-		} else if err := c.shelf.discard(span); err != nil {
+			c.handedOver = c.handedOver.With(span)
+		} else if err := c.records.discard(span); err != nil {
 			c.warn("could not delete records", err)
 			return load != entriesOnly
 		}
@@ -181,12 +181,12 @@ func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*w
 	status := func() wire.Status {
 		if !c.ring.Owned().Covers(span) {
 			return wire.Status_STATUS_ELSEWHERE
-		} else if overlap(c.offered, span) || len(c.held)+len(c.lost) >= maxFragments {
+		} else if overlap(c.offered, span) || len(c.confirmed)+len(c.lost) >= maxFragments {
 			return wire.Status_STATUS_BUSY
 		}
 		return wire.Status_STATUS_DONE
 	}
-	edits, first := c.shelf.edits, status()
+	edits, first := c.records.edits, status()
 	if first == wire.Status_STATUS_DONE {
 		first = c.receive(m)
 	}
@@ -195,8 +195,8 @@ func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*w
 		return
 	}
 	if m.GetWhole() {
-		if c.expect(expectSteps); edits != c.shelf.edits && overlap(c.held, span) {
-			c.hush(c.beat) // two peers have served this range, and more may follow
+		if c.awaitHandover(handoverWaitSteps); edits != c.records.edits && overlap(c.confirmed, span) {
+			c.pauseServing(c.beat) // two peers have served this range, and more may follow
 		}
 		c.arriving = append(c.arriving, span)
 	}
@@ -208,10 +208,10 @@ func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*w
 		if m.GetWhole() {
 			i := slices.Index(c.arriving, span)
 			if c.arriving = slices.Delete(c.arriving, i, i+1); succeeded(r) {
-				if !c.held.Covers(span) {
-					c.received += c.shelf.summarise(span).live
+				if !c.confirmed.Covers(span) {
+					c.received += c.records.summarise(span).live
 				}
-				c.hold(span)
+				c.confirm(span)
 			}
 		}
 		if m.GetLost() && succeeded(r) {
@@ -229,6 +229,6 @@ func (c *Catalog) takeLoss(span ring.Span, absent [][]byte) {
 	}
 	c.lost = c.lost.With(lost...)
 	for _, id := range absent {
-		c.enrol(protocol.PeerID(id))
+		c.addFormerNeighbour(protocol.PeerID(id))
 	}
 }

@@ -12,13 +12,13 @@ import (
 const (
 	// A table that has failed to read for unreadableSteps in a row has a fault.
 	unreadableSteps = 3
-	// A peer stays aside for at least restSteps. That doubles with each further
-	// time, up to longestRestSteps, so that a disk at its limit does not keep the
+	// A peer stays aside for at least minAsideSteps. That doubles with each further
+	// time, up to maxAsideSteps, so that a disk at its limit does not keep the
 	// ring busy with handovers.
-	restSteps        = 2
-	longestRestSteps = 16
-	// A peer that is aside and finds no member for desertedSteps rejoins, fault or not.
-	desertedSteps = 3
+	minAsideSteps = 2
+	maxAsideSteps = 16
+	// A peer that is aside and finds no member for isolatedSteps rejoins, fault or not.
+	isolatedSteps = 3
 )
 
 // health takes a peer whose table fails off the ring, and back onto it. As a
@@ -31,9 +31,9 @@ type health struct {
 	nextWrite   int   // the step in which a write is tried again
 	failedReads int   // steps in a row in which the shelf could not be reloaded
 
-	asking     bool
-	nextAsk    int  // step
-	noReliever bool // the neighbours that were last asked all had faults too
+	asking        bool
+	nextAsk       int  // step
+	noHealthyPeer bool // the neighbours that were last asked all had faults too
 
 	aside      bool
 	rest       int // steps
@@ -53,14 +53,14 @@ func (c *Catalog) unreadable() bool { return c.failedReads >= unreadableSteps }
 // fault returns why this peer should keep no entries now, or nil.
 func (c *Catalog) fault() error {
 	if c.unreadable() {
-		return c.shelf.err
+		return c.records.err
 	}
 	return cmp.Or(c.diskFault(), c.writeErr)
 }
 
 func (c *Catalog) writeFailed(err error) {
 	c.writeErr, c.nextWrite = err, c.steps+1
-	c.tendSoon()
+	c.reconcileSoon()
 }
 
 // storeFailed returns the answer to entries that were not stored. It has the
@@ -70,40 +70,40 @@ func (c *Catalog) storeFailed(err error) wire.Status {
 	switch {
 	case errors.Is(err, errFull):
 		return wire.Status_STATUS_FULL
-	case c.shelf.err != nil && !c.unreadable():
+	case c.records.err != nil && !c.unreadable():
 		return wire.Status_STATUS_BUSY
 	case errors.Is(err, errFrozen):
-		c.tendSoon()
+		c.reconcileSoon()
 	default:
 		c.writeFailed(err)
 	}
-	if c.noReliever || len(c.ring.Successors()) == 0 {
+	if c.noHealthyPeer || len(c.ring.Successors()) == 0 {
 		return wire.Status_STATUS_FULL
 	}
 	return wire.Status_STATUS_BUSY
 }
 
-// repairShelf is a step's attempt to get over a read that failed.
-func (c *Catalog) repairShelf() {
-	if c.shelf.err == nil {
+// repairRecords is a step's attempt to get over a read that failed.
+func (c *Catalog) repairRecords() {
+	if c.records.err == nil {
 		return
 	}
-	c.warn("could not read records", c.shelf.err)
-	if c.shelf.reload() {
+	c.warn("could not read records", c.records.err)
+	if c.records.reload() {
 		// The backups have the damaged entries, or else their publishers do.
 		for _, b := range c.backups {
 			b.next = 0
 		}
-		c.hush(c.step)
+		c.pauseServing(c.step)
 		c.spreadLoss()
 	}
 	c.failedReads++
-	if c.shelf.err == nil {
+	if c.records.err == nil {
 		c.failedReads = 0
 	}
 }
 
-func (c *Catalog) tendHealth() {
+func (c *Catalog) checkHealth() {
 	if c.stopping {
 		return
 	}
@@ -113,16 +113,16 @@ func (c *Catalog) tendHealth() {
 	fault := c.fault()
 	switch {
 	case c.aside:
-		c.tendAside(fault)
+		c.considerRejoining(fault)
 	case fault != nil:
-		c.seekReliever()
+		c.seekHealthyPeer()
 	default:
-		c.noReliever = false
+		c.noHealthyPeer = false
 	}
 }
 
-// seekReliever steps aside as soon as a neighbour says that it can write.
-func (c *Catalog) seekReliever() {
+// seekHealthyPeer steps aside as soon as a neighbour says that it can write.
+func (c *Catalog) seekHealthyPeer() {
 	others := c.ring.Known()
 	if _, inside := c.ring.Self(); !inside || len(others) == 0 || c.asking || c.steps < c.nextAsk {
 		return
@@ -135,44 +135,44 @@ func (c *Catalog) seekReliever() {
 			}
 			next()
 		})
-	}, func() { c.asking, c.noReliever = false, !c.aside })
+	}, func() { c.asking, c.noHealthyPeer = false, !c.aside })
 }
 
 func (c *Catalog) stepAside() {
 	c.cfg.Log.Warn("this peer cannot keep records, and hands its share of a ring to the others until it can", "ring", c.instance, "error", c.fault())
 	c.aside, c.leaving = true, true
-	c.rest = min(max(2*c.rest, restSteps), longestRestSteps)
+	c.rest = min(max(2*c.rest, minAsideSteps), maxAsideSteps)
 	c.asideUntil, c.lastMember = c.steps+c.rest, c.steps
 	c.ring.StepAside()
 }
 
-func (c *Catalog) tendAside(fault error) {
+func (c *Catalog) considerRejoining(fault error) {
 	if len(c.ring.Successors()) > 0 {
 		c.lastMember = c.steps
 	}
-	if c.unreadable() && len(c.held)+len(c.backings) > 0 {
+	if c.unreadable() && len(c.confirmed)+len(c.backings) > 0 {
 		// It cannot hand its titles over, so it has the backups claim them as after a crash.
-		c.demoteTitles()
+		c.demoteOwnership()
 		self, _ := c.ring.Self()
 		c.ring.Outlive(self.Version())
 	}
 	recovered := fault == nil && c.steps >= c.asideUntil
-	if deserted := c.steps-c.lastMember >= desertedSteps; !recovered && !deserted {
+	if isolated := c.steps-c.lastMember >= isolatedSteps; !recovered && !isolated {
 		return
 	}
 	c.cfg.Log.Info("this peer takes its share of a ring again", "ring", c.instance)
-	c.demoteTitles() // others may have served them meanwhile
+	c.demoteOwnership() // others may have served them meanwhile
 	c.ring.Rejoin()
-	c.aside, c.leaving, c.given = false, false, nil
-	if c.steps-c.lastMember >= desertedSteps {
+	c.aside, c.leaving, c.handedOver = false, false, nil
+	if c.steps-c.lastMember >= isolatedSteps {
 		for _, id := range c.absent() {
 			c.ring.Meet(id)
 		}
 	}
 }
 
-// demoteTitles turns this peer's titles into claims, as a restart does.
-func (c *Catalog) demoteTitles() {
+// demoteOwnership turns this peer's titles into claims, as a restart does.
+func (c *Catalog) demoteOwnership() {
 	c.claims = c.claimable()
-	c.held, c.lost, c.backings = nil, nil, nil
+	c.confirmed, c.lost, c.backings = nil, nil, nil
 }

@@ -35,7 +35,7 @@ func TestASlowHandoverAfterAMoveIsNoLoss(t *testing.T) {
 			}
 			w.net.Run(step)
 		}
-		w.net.Run((expectSteps + 3) * step)
+		w.net.Run((handoverWaitSteps + 3) * step)
 		if w.lost != losses {
 			t.Fatalf("with peer %d of the ring moving late, a span on its way was reported lost\n%s", late, w)
 		}

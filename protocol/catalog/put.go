@@ -130,7 +130,7 @@ func (c *Catalog) servePut(put *wire.Put, done func(*wire.Result)) {
 	for _, e := range put.GetEntries() {
 		if key := Key(e); !served.Has(key) {
 			var status wire.Status
-			if served, _, status = c.standing(ring.Span{From: key, To: ring.End}); status != wire.Status_STATUS_DONE {
+			if served, _, status = c.servable(ring.Span{From: key, To: ring.End}); status != wire.Status_STATUS_DONE {
 				done(result(status))
 				return
 			}

@@ -103,11 +103,11 @@ func (c *Catalog) ReadHere(q Query) (Page, bool) {
 }
 
 // Count returns how many live entries this peer has in a span, without reading them.
-func (c *Catalog) Count(span ring.Span) int { return c.shelf.summarise(span).live }
+func (c *Catalog) Count(span ring.Span) int { return c.records.summarise(span).live }
 
 func (c *Catalog) serveList(list *wire.List) *wire.Result {
 	span := fromWire(list.GetSpan())
-	rest, whole, status := c.standing(span)
+	rest, whole, status := c.servable(span)
 	r := result(status)
 	if !succeeded(r) {
 		return r
@@ -124,7 +124,7 @@ func (c *Catalog) serveList(list *wire.List) *wire.Result {
 	full := func() bool { return len(r.GetEntries()) == limit || size > pageBytes || scanned >= maxScanned }
 	for !rest.Empty() && !full() {
 		next := rest.To
-		c.shelf.scan(rest, func(key string, value []byte) bool {
+		c.records.scan(rest, func(key string, value []byte) bool {
 			if full() {
 				next = key
 				return false
@@ -132,7 +132,7 @@ func (c *Catalog) serveList(list *wire.List) *wire.Result {
 			if scanned++; !readHead(value).live {
 				return true
 			}
-			e := c.shelf.decode(value)
+			e := c.records.decode(value)
 			if e == nil {
 				return true
 			}
@@ -145,10 +145,10 @@ func (c *Catalog) serveList(list *wire.List) *wire.Result {
 		})
 		rest.From = next
 	}
-	if c.shelf.err != nil && !c.unreadable() {
+	if c.records.err != nil && !c.unreadable() {
 		return result(wire.Status_STATUS_BUSY) // the next step may mend it
 	}
-	r.Next, r.Whole = []byte(min(rest.From, span.To)), whole && c.shelf.err == nil
+	r.Next, r.Whole = []byte(min(rest.From, span.To)), whole && c.records.err == nil
 	return r
 }
 

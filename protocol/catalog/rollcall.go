@@ -62,7 +62,7 @@ func rollCall() *wire.Catalog {
 }
 
 func (c *Catalog) serveRollCall() *wire.Result {
-	inUse := c.ring.Owned().With(c.held...).With(c.arriving...).With(c.backed()...)
+	inUse := c.ring.Owned().With(c.confirmed...).With(c.arriving...).With(c.backed()...)
 	if last := wire.MaxClaims - 1; len(inUse) > last {
 		inUse = append(inUse[:last], ring.Span{From: inUse[last].From, To: inUse[len(inUse)-1].To})
 	}
@@ -77,11 +77,11 @@ func (c *Catalog) callRollAfter(steps time.Duration) {
 	c.nextRoll, c.rollPause, c.collected = c.now().Add(steps*c.step), 0, false
 }
 
-func (c *Catalog) tendRollCall() {
+func (c *Catalog) checkRollCall() {
 	if len(c.gap) == 0 {
 		c.accepting = false
 	}
-	needed := len(c.gap) > 0 || c.outnumbered()
+	needed := len(c.gap) > 0 || c.inMinority()
 	if !needed || c.calling || c.now().Before(c.nextRoll) {
 		return
 	}
@@ -102,7 +102,7 @@ func (c *Catalog) count(r *roll, n *neighbour, answer *wire.Result) {
 	n.elsewhere = answer != nil && !n.present
 	if answer == nil {
 		r.unsure = r.unsure || n.present
-		r.anyAway = r.anyAway || n.madeUpFor
+		r.anyAway = r.anyAway || n.excused
 		if n.awaited() {
 			r.absent = append(r.absent, n.id)
 		}
@@ -150,7 +150,7 @@ func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 			c.writeOffAbsent()
 			c.forgotten = nil
 		}
-		c.hold(recovered...)
+		c.confirm(recovered...)
 	})
 }
 
@@ -169,10 +169,10 @@ func (c *Catalog) recoverable(r *roll, gap ring.Spans) ring.Spans {
 	case len(claimed) == 0, len(r.present) == 0, len(r.absent) > tolerated, r.anyAway && !r.formerPresent:
 		return nil
 	case len(r.absent) > 0 && c.now().Sub(c.arrived) < graceSteps*c.step:
-		c.expect(graceSteps) // readers get a whole page soon, which is better than a partial one now
+		c.awaitHandover(graceSteps) // readers get a whole page soon, which is better than a partial one now
 		return nil
 	}
-	c.expect(graceSteps)
+	c.awaitHandover(graceSteps)
 	return claimed
 }
 
@@ -183,14 +183,14 @@ func (c *Catalog) collect(from protocol.PeerID, span ring.Span, done func(ok boo
 		c.call(from, c.waits, &wire.Catalog{Body: &wire.Catalog_Sync{Sync: m}}, then)
 	}
 	goOn := func(key string) {
-		if rest := (ring.Span{From: key, To: span.To}); rest.Empty() || c.shelf.err != nil {
-			done(c.shelf.err == nil)
+		if rest := (ring.Span{From: key, To: span.To}); rest.Empty() || c.records.err != nil {
+			done(c.records.err == nil)
 		} else {
 			c.collect(from, rest, done)
 		}
 	}
-	page, _ := c.shelf.firstPage(span)
-	ask(&wire.Sync{Span: toWire(page), Copy: true, Digest: c.shelf.summarise(page).digest}, func(r *wire.Result) {
+	page, _ := c.records.firstPage(span)
+	ask(&wire.Sync{Span: toWire(page), Copy: true, Digest: c.records.summarise(page).digest}, func(r *wire.Result) {
 		if succeeded(r) {
 			goOn(page.To)
 			return
@@ -260,5 +260,5 @@ func (c *Catalog) acceptLoss() {
 		c.accepting = true
 		c.callRollAfter(0)
 	}
-	c.tendSoon()
+	c.reconcileSoon()
 }

@@ -17,20 +17,20 @@ const (
 	forgetSteps = 8
 	// So many forgotten neighbours can carry on without this peer while it is
 	// stopped. It must then not restart as the whole ring.
-	leastRing = 2
+	minRingSize = 2
 )
 
 // roster lists the peers that may have entries of this peer's range: its
 // neighbours on the ring, and the former ones that have not been made up for.
 type roster struct {
 	neighbours []*neighbour
-	forgotten  []protocol.PeerID // the last leastRing that were dropped from it
+	forgotten  []protocol.PeerID // the last minRingSize that were dropped from it
 	hasMet     bool              // it has had a neighbour, in this process or an earlier one
 	// resumedAlone is set from a restart as the whole ring until the first neighbour.
 	resumedAlone bool
 
-	departed time.Time // when the latest went
-	calm     int       // steps since then in which this peer lacked nothing
+	departed   time.Time // when the latest went
+	wholeSteps int       // steps since then in which this peer lacked nothing
 }
 
 type neighbour struct {
@@ -43,13 +43,13 @@ type neighbour struct {
 	former    bool // it was a neighbour before this peer lacked a title
 	stopped   bool // it is known not to serve, as opposed to out of reach
 	retired   bool // it has left for good
-	// madeUpFor is set if it was forgotten before a restart, or is known only from
+	// excused is set if it was forgotten before a restart, or is known only from
 	// hearsay while this peer was aside, which may name peers that are long gone.
 	// Its word counts in a roll call, and its absence does not.
-	madeUpFor bool
+	excused bool
 }
 
-func (n *neighbour) awaited() bool { return !n.retired && !n.madeUpFor }
+func (n *neighbour) awaited() bool { return !n.retired && !n.excused }
 
 func (c *Catalog) neighbourOf(id protocol.PeerID) *neighbour {
 	if i := slices.IndexFunc(c.neighbours, func(n *neighbour) bool { return n.id == id }); i >= 0 {
@@ -59,7 +59,7 @@ func (c *Catalog) neighbourOf(id protocol.PeerID) *neighbour {
 }
 
 // enrol adds a peer that was a neighbour at some earlier time.
-func (c *Catalog) enrol(id protocol.PeerID) {
+func (c *Catalog) addFormerNeighbour(id protocol.PeerID) {
 	if id != c.env.Self && c.neighbourOf(id) == nil && len(c.neighbours) < maxRoster {
 		c.neighbours = append(c.neighbours, &neighbour{id: id, former: true})
 	}
@@ -75,21 +75,21 @@ func (c *Catalog) updateRoster() {
 	for _, n := range c.neighbours {
 		inView := slices.ContainsFunc(view, func(m ring.Member) bool { return m.ID == n.id })
 		if n.present && !inView {
-			n.present, c.departed, c.calm = false, c.now(), 0
+			n.present, c.departed, c.wholeSteps = false, c.now(), 0
 		}
 	}
 	for _, m := range view {
 		n := c.neighbourOf(m.ID)
 		if n == nil {
 			n = c.addNeighbour(m.ID)
-			n.madeUpFor = true
+			n.excused = true
 		}
 		if n.born != m.Born() {
 			n.born, n.stopped, n.retired = m.Born(), false, false
 			c.neighbourArrived()
 		}
 		n.present, n.elsewhere = true, false
-		n.madeUpFor = n.madeUpFor && c.aside
+		n.excused = n.excused && c.aside
 	}
 }
 
@@ -112,7 +112,7 @@ func (c *Catalog) neighbourArrived() {
 	if c.resumedAlone {
 		// Its table may be an old backup. If so, newer entries are about to arrive.
 		c.resumedAlone = false
-		c.hush(2 * c.beat)
+		c.pauseServing(2 * c.beat)
 	}
 }
 
@@ -129,7 +129,7 @@ func (c *Catalog) absent() (ids []protocol.PeerID) {
 // outnumbered reports whether this peer may be on the smaller side of a partition:
 // more neighbours have fallen silent than remain, and enough of them to keep every
 // copy of an entry. It then vouches for nothing, since puts go on over there.
-func (c *Catalog) outnumbered() bool {
+func (c *Catalog) inMinority() bool {
 	here, silent := 1, 0
 	for _, n := range c.neighbours {
 		switch {
@@ -145,22 +145,22 @@ func (c *Catalog) outnumbered() bool {
 
 // forgetAbsent is a step's upkeep of the roster.
 func (c *Catalog) forgetAbsent() {
-	if c.outnumbered() && c.now().Sub(c.departed) > c.cfg.Patience {
+	if c.inMinority() && c.now().Sub(c.departed) > c.cfg.Patience {
 		c.writeOffAbsent()
 	}
-	if c.stopping || len(c.gap) > 0 || c.outnumbered() {
-		c.calm = 0
+	if c.stopping || len(c.gap) > 0 || c.inMinority() {
+		c.wholeSteps = 0
 		return
 	}
 	for _, n := range c.neighbours {
 		n.former = true
 	}
-	c.calm++
-	if c.calm < forgetSteps {
+	c.wholeSteps++
+	if c.wholeSteps < forgetSteps {
 		return
 	}
 	c.forgotten = append(c.forgotten, c.absent()...)
-	c.forgotten = c.forgotten[max(0, len(c.forgotten)-leastRing):]
+	c.forgotten = c.forgotten[max(0, len(c.forgotten)-minRingSize):]
 	c.writeOffAbsent()
 }
 
@@ -189,7 +189,7 @@ func (c *Catalog) Retire(done func()) {
 func (c *Catalog) handleRetire(from protocol.PeerID) {
 	if n := c.neighbourOf(from); n != nil {
 		n.stopped, n.retired = true, true
-		c.tendSoon()
+		c.reconcileSoon()
 	}
 }
 

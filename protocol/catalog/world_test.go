@@ -317,8 +317,8 @@ func (w *world) settled() error {
 			return fmt.Errorf("peer %d has the wrong peers around it", p.number)
 		}
 		stats := p.Stats()
-		if !stats.Whole || !slices.Equal(p.held, p.ring.Owned()) {
-			return fmt.Errorf("peer %d owns %q and has the title to %q", p.number, p.ring.Owned(), p.held)
+		if !stats.Whole || !slices.Equal(p.confirmed, p.ring.Owned()) {
+			return fmt.Errorf("peer %d owns %q and has the title to %q", p.number, p.ring.Owned(), p.confirmed)
 		}
 		if len(p.claims) > 0 {
 			return fmt.Errorf("peer %d still claims %q", p.number, p.claims)
@@ -328,17 +328,17 @@ func (w *world) settled() error {
 		}
 		backed := p.backed()
 		reach := p.ring.Reach(DefaultHolders)
-		if due := reach.Without(p.held...); len(p.held) > 0 && !slices.Equal(backed, due) {
+		if due := reach.Without(p.confirmed...); len(p.confirmed) > 0 && !slices.Equal(backed, due) {
 			return fmt.Errorf("peer %d backs %q, not %q", p.number, backed, due)
 		}
 		for _, span := range ring.Everything().Without(reach...) {
-			if rows := p.shelf.summarise(span).rows; rows > 0 {
+			if rows := p.records.summarise(span).rows; rows > 0 {
 				return fmt.Errorf("peer %d keeps %d entries of others", p.number, rows)
 			}
 		}
 		for _, span := range p.ring.Owned() {
 			for d := 1; d < min(n, DefaultHolders); d++ {
-				if backup := peers[(i-d+n)%n]; backup.shelf.summarise(span) != p.shelf.summarise(span) {
+				if backup := peers[(i-d+n)%n]; backup.records.summarise(span) != p.records.summarise(span) {
 					return fmt.Errorf("peer %d differs from its backup %d", p.number, backup.number)
 				}
 			}

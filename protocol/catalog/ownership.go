@@ -11,10 +11,10 @@ import (
 const (
 	// maxFragments bounds the spans of a peer's titles.
 	maxFragments = 4096
-	// A peer whose range has grown expects the title for expectSteps, and for
-	// expectAfterMoveSteps if the whole ring has moved. Then it serves what it has.
-	expectSteps          = 6
-	expectAfterMoveSteps = 15
+	// A peer whose range has grown expects the title for handoverWaitSteps, and for
+	// moveWaitSteps if the whole ring has moved. Then it serves what it has.
+	handoverWaitSteps = 6
+	moveWaitSteps     = 15
 	// stallSteps without a tick may have had this peer taken for dead.
 	stallSteps = 3
 	// lossSteps is the least time between two floods of Lost.
@@ -22,16 +22,16 @@ const (
 )
 
 // titles is what a peer may vouch for.
-type titles struct {
+type ownership struct {
 	// held is where it has every entry whose put has returned. Outside its
 	// range it serves none of that, and hands it over.
-	held    ring.Spans
-	founded bool // it has taken the founder's title to everything
+	confirmed ring.Spans
+	founded   bool // it has taken the founder's title to everything
 
-	gap      ring.Spans // owned and not held
-	gapSince time.Time
-	position string
-	expected time.Time // until then the gap is waited for
+	gap                ring.Spans // owned and not held
+	gapSince           time.Time
+	position           string
+	awaitHandoverUntil time.Time // until then the gap is waited for
 	// lost is where no title has come, which the ring has been told. Like a title
 	// it is handed to the next owner, who then neither waits nor tells again.
 	lost ring.Spans
@@ -41,51 +41,51 @@ type titles struct {
 
 	// Until hushed the peer serves nothing, since another may have served its
 	// range too and be about to hand that over.
-	hushed   time.Time
-	lastTick time.Time
-	reunions int
+	servePausedUntil time.Time
+	lastTick         time.Time
+	reunions         int
 
 	lossSpread, lossPending bool
 
-	memory
+	savedState
 }
 
-// surveyGap follows every change of the range or the titles.
-func (c *Catalog) surveyGap() {
+// updateGap follows every change of the range or the titles.
+func (c *Catalog) updateGap() {
 	if c.ring.Founded() && !c.founded {
-		c.founded, c.held = true, ring.Everything()
+		c.founded, c.confirmed = true, ring.Everything()
 	}
-	gap := c.ring.Owned().Without(c.held...)
+	gap := c.ring.Owned().Without(c.confirmed...)
 	self, _ := c.ring.Self()
 	if len(gap.Without(c.gap...)) > 0 {
 		if len(c.gap) == 0 {
 			c.gapSince = c.now()
 		}
 		c.callRollAfter(settleSteps)
-		c.expect(expectSteps)
+		c.awaitHandover(handoverWaitSteps)
 	}
 	// The gap need not grow at the moment of the move: this peer may hear of its
 	// successor's new position before it takes its own, or only afterwards.
-	moved := self.Position != c.position && len(c.held) > 0
+	moved := self.Position != c.position && len(c.confirmed) > 0
 	if moved && c.ring.Config().Balance == ring.Quantiles {
-		c.expect(expectAfterMoveSteps)
+		c.awaitHandover(moveWaitSteps)
 	}
 	c.gap, c.position = gap, self.Position
 	if reunions := c.ring.Reunions(); reunions != c.reunions {
 		c.reunions = reunions
-		c.hush(c.step)
+		c.pauseServing(c.step)
 	}
 }
 
-func (c *Catalog) expect(steps time.Duration) {
-	if until := c.now().Add(steps * c.step); until.After(c.expected) {
-		c.expected = until
+func (c *Catalog) awaitHandover(steps time.Duration) {
+	if until := c.now().Add(steps * c.step); until.After(c.awaitHandoverUntil) {
+		c.awaitHandoverUntil = until
 	}
 }
 
-func (c *Catalog) hush(d time.Duration) {
-	if until := c.now().Add(d); until.After(c.hushed) {
-		c.hushed = until
+func (c *Catalog) pauseServing(d time.Duration) {
+	if until := c.now().Add(d); until.After(c.servePausedUntil) {
+		c.servePausedUntil = until
 	}
 }
 
@@ -96,25 +96,25 @@ func (c *Catalog) noticeStall() {
 	idle := max(now.Sub(c.lastTick), now.Round(0).Sub(c.lastTick))
 	if idle > stallSteps*c.step && len(c.ring.Successors()) > 0 {
 		c.lastTick = now
-		c.hush(2 * c.step)
+		c.pauseServing(2 * c.step)
 	}
 }
 
-func (c *Catalog) hold(spans ...ring.Span) {
-	c.held, c.claims, c.lost = c.held.With(spans...), c.claims.Without(spans...), c.lost.Without(spans...)
-	c.surveyGap()
-	c.tendSoon()
+func (c *Catalog) confirm(spans ...ring.Span) {
+	c.confirmed, c.claims, c.lost = c.confirmed.With(spans...), c.claims.Without(spans...), c.lost.Without(spans...)
+	c.updateGap()
+	c.reconcileSoon()
 }
 
 // standing says whether this peer serves the start of a span: how much of it,
 // and whether it vouches for that much.
-func (c *Catalog) standing(span ring.Span) (part ring.Span, whole bool, status wire.Status) {
+func (c *Catalog) servable(span ring.Span) (part ring.Span, whole bool, status wire.Status) {
 	owned, found := c.ring.Owned().At(span.From)
 	if !found {
 		return span, false, wire.Status_STATUS_ELSEWHERE
 	}
 	part = ring.Span{From: span.From, To: min(span.To, owned.To)}
-	title, whole := c.held.At(span.From)
+	title, whole := c.confirmed.At(span.From)
 	lost := false
 	if !whole {
 		title, lost = c.lost.At(span.From)
@@ -124,22 +124,22 @@ func (c *Catalog) standing(span ring.Span) (part ring.Span, whole bool, status w
 	}
 	part.To = min(part.To, title.To)
 	c.noticeStall()
-	awaited := !whole && !lost && c.now().Before(c.expected)
-	if awaited || c.now().Before(c.hushed) || overlap(c.offered, part) {
+	awaited := !whole && !lost && c.now().Before(c.awaitHandoverUntil)
+	if awaited || c.now().Before(c.servePausedUntil) || overlap(c.offered, part) {
 		return part, false, wire.Status_STATUS_BUSY
 	}
-	return part, whole && !c.outnumbered(), wire.Status_STATUS_DONE
+	return part, whole && !c.inMinority(), wire.Status_STATUS_DONE
 }
 
 func overlap(set ring.Spans, s ring.Span) bool {
 	return slices.ContainsFunc(set, func(other ring.Span) bool { return other.From < s.To && s.From < other.To })
 }
 
-// tendTitles deals with a gap for which no title has come.
-func (c *Catalog) tendTitles() {
-	c.tendRollCall()
+// checkOwnership deals with a gap for which no title has come.
+func (c *Catalog) checkOwnership() {
+	c.checkRollCall()
 	c.releaseClaims()
-	if len(c.gap) == 0 || c.now().Before(c.expected) {
+	if len(c.gap) == 0 || c.now().Before(c.awaitHandoverUntil) {
 		return
 	}
 	if len(c.gap.Without(c.lost...)) > 0 {
@@ -150,7 +150,7 @@ func (c *Catalog) tendTitles() {
 		c.spreadLoss()
 	}
 	if c.now().Sub(c.gapSince) > c.cfg.Patience {
-		c.hold(c.gap...)
+		c.confirm(c.gap...)
 	}
 }
 
@@ -185,22 +185,22 @@ func (c *Catalog) handleLost() {
 }
 
 // Load implements [ring.Records].
-func (c *Catalog) Load() (records int, settled bool) {
+func (c *Catalog) Load() (live int, settled bool) {
 	owned := c.ring.Owned()
 	for _, span := range owned {
-		records += c.shelf.summarise(span).live
+		live += c.records.summarise(span).live
 	}
-	return records, len(c.gap.Without(c.lost...)) == 0 && len(c.held.Without(owned...)) == 0
+	return live, len(c.gap.Without(c.lost...)) == 0 && len(c.confirmed.Without(owned...)) == 0
 }
 
 // KeyAt implements [ring.Records].
 func (c *Catalog) KeyAt(rank int) (string, bool) {
 	// A range that wraps begins with its upper span.
 	for _, span := range slices.Backward(c.ring.Owned()) {
-		if key := c.shelf.keyAt(span, rank); key != "" {
+		if key := c.records.keyAt(span, rank); key != "" {
 			return key, true
 		}
-		rank -= c.shelf.summarise(span).live
+		rank -= c.records.summarise(span).live
 	}
 	return "", false
 }

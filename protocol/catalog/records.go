@@ -87,7 +87,7 @@ type section struct {
 
 // shelf is a table of entries, with a summary in memory for each hundred or so.
 // Counting a span, or finding a rank in it, reads only the sections at its ends.
-type shelf struct {
+type recordStore struct {
 	table    Table
 	limit    int
 	sections []section // the first is from the empty key
@@ -96,15 +96,15 @@ type shelf struct {
 	summaries map[ring.Span]summary
 	edits     int // counts changes
 	// err is that of the first read that failed. Counts and digests may be wrong
-	// afterwards, so the shelf is not trusted until [shelf.reload].
+	// afterwards, so the shelf is not trusted until [recordStore.reload].
 	err error
 	// frozen refuses live entries under new keys. Removals still pass, since they
 	// are how a full disk is freed.
 	frozen bool
 }
 
-func openShelf(table Table, limit int) (*shelf, error) {
-	s := &shelf{table: table, limit: limit, sections: []section{{}}, summaries: map[ring.Span]summary{}}
+func openRecordStore(table Table, limit int) (*recordStore, error) {
+	s := &recordStore{table: table, limit: limit, sections: []section{{}}, summaries: map[ring.Span]summary{}}
 	s.scan(ring.Span{To: ring.End}, func(key string, value []byte) bool {
 		if s.sections[len(s.sections)-1].rows == sectionRows {
 			s.sections = append(s.sections, section{from: key})
@@ -119,7 +119,7 @@ func openShelf(table Table, limit int) (*shelf, error) {
 // reload counts the table afresh after a read has failed. It deletes the rows
 // that cannot be decoded, so that good ones can take their place, and reports
 // whether there were any.
-func (s *shelf) reload() (dropped bool) {
+func (s *recordStore) reload() (dropped bool) {
 	var damaged []string
 	if errors.Is(s.err, errDamaged) {
 		err := s.table.Scan("", ring.End, func(key string, value []byte) bool {
@@ -132,21 +132,21 @@ func (s *shelf) reload() (dropped bool) {
 			return false
 		}
 	}
-	if fresh, err := openShelf(s.table, s.limit); err == nil {
+	if fresh, err := openRecordStore(s.table, s.limit); err == nil {
 		fresh.edits = s.edits + 1
 		*s = *fresh
 	}
 	return len(damaged) > 0
 }
 
-func (s *shelf) scan(span ring.Span, visit func(key string, value []byte) bool) {
+func (s *recordStore) scan(span ring.Span, visit func(key string, value []byte) bool) {
 	if !span.Empty() {
 		s.err = cmp.Or(s.err, s.table.Scan(span.From, span.To, visit))
 	}
 }
 
 // decode returns nil for a damaged value.
-func (s *shelf) decode(value []byte) *wire.Entry {
+func (s *recordStore) decode(value []byte) *wire.Entry {
 	e := new(wire.Entry)
 	if err := proto.Unmarshal(value[min(headBytes, len(value)):], e); err != nil {
 		s.err = cmp.Or(s.err, errDamaged)
@@ -155,11 +155,11 @@ func (s *shelf) decode(value []byte) *wire.Entry {
 	return e
 }
 
-func (s *shelf) sectionOf(key string) int {
+func (s *recordStore) sectionOf(key string) int {
 	return sort.Search(len(s.sections), func(i int) bool { return s.sections[i].from > key }) - 1
 }
 
-func (s *shelf) bounds(i int) ring.Span {
+func (s *recordStore) bounds(i int) ring.Span {
 	if i+1 == len(s.sections) {
 		return ring.Span{From: s.sections[i].from, To: ring.End}
 	}
@@ -167,7 +167,7 @@ func (s *shelf) bounds(i int) ring.Span {
 }
 
 // parts visits the pieces of a span that lie in one section each.
-func (s *shelf) parts(span ring.Span, visit func(part ring.Span, sum summary) bool) {
+func (s *recordStore) parts(span ring.Span, visit func(part ring.Span, sum summary) bool) {
 	for i := s.sectionOf(span.From); i < len(s.sections) && s.sections[i].from < span.To; i++ {
 		whole, sum := s.bounds(i), s.sections[i].summary
 		part := ring.Span{From: max(whole.From, span.From), To: min(whole.To, span.To)}
@@ -184,7 +184,7 @@ func (s *shelf) parts(span ring.Span, visit func(part ring.Span, sum summary) bo
 	}
 }
 
-func (s *shelf) summarise(span ring.Span) summary {
+func (s *recordStore) summarise(span ring.Span) summary {
 	total, known := s.summaries[span]
 	if known {
 		return total
@@ -201,7 +201,7 @@ func (s *shelf) summarise(span ring.Span) summary {
 }
 
 // keyAt returns the key of a span's live entry of the given rank.
-func (s *shelf) keyAt(span ring.Span, rank int) (found string) {
+func (s *recordStore) keyAt(span ring.Span, rank int) (found string) {
 	s.parts(span, func(part ring.Span, sum summary) bool {
 		if rank >= sum.live {
 			rank -= sum.live
@@ -221,7 +221,7 @@ func (s *shelf) keyAt(span ring.Span, rank int) (found string) {
 }
 
 // firstPage returns as much of a span as one message can list, and its rows.
-func (s *shelf) firstPage(span ring.Span) (page ring.Span, rows int) {
+func (s *recordStore) firstPage(span ring.Span) (page ring.Span, rows int) {
 	page, size := span, 0
 	s.scan(span, func(key string, value []byte) bool {
 		if rows == wire.MaxEntries || size > pageBytes {
@@ -235,7 +235,7 @@ func (s *shelf) firstPage(span ring.Span) (page ring.Span, rows int) {
 }
 
 // entries returns a page of the entries in a span that are wanted.
-func (s *shelf) entries(span ring.Span, wanted func(key string, h head) bool) (list []*wire.Entry) {
+func (s *recordStore) entries(span ring.Span, wanted func(key string, h head) bool) (list []*wire.Entry) {
 	size := 0
 	s.scan(span, func(key string, value []byte) bool {
 		if wanted == nil || wanted(key, readHead(value)) {
@@ -250,7 +250,7 @@ func (s *shelf) entries(span ring.Span, wanted func(key string, h head) bool) (l
 
 // store keeps the entries that are news and that admit accepts. It returns
 // them, and how many admit turned away.
-func (s *shelf) store(entries []*wire.Entry, admit func(*wire.Entry) bool) (stored []*wire.Entry, refused int, err error) {
+func (s *recordStore) store(entries []*wire.Entry, admit func(*wire.Entry) bool) (stored []*wire.Entry, refused int, err error) {
 	var keys []string
 	var values, olds [][]byte
 	added := 0
@@ -300,7 +300,7 @@ func lastIndex(keys []string, key string) int {
 }
 
 // discard deletes the rows of a span, which is at most a page.
-func (s *shelf) discard(span ring.Span) error {
+func (s *recordStore) discard(span ring.Span) error {
 	var keys []string
 	var olds [][]byte
 	s.scan(span, func(key string, value []byte) bool {
@@ -310,7 +310,7 @@ func (s *shelf) discard(span ring.Span) error {
 	return s.write(keys, make([][]byte, len(keys)), olds)
 }
 
-func (s *shelf) write(keys []string, values, olds [][]byte) error {
+func (s *recordStore) write(keys []string, values, olds [][]byte) error {
 	if len(keys) == 0 {
 		return nil
 	}
@@ -337,7 +337,7 @@ func (s *shelf) write(keys []string, values, olds [][]byte) error {
 }
 
 // reshape drops a section that is empty, and splits one that is too large.
-func (s *shelf) reshape(i int) {
+func (s *recordStore) reshape(i int) {
 	if rows := s.sections[i].rows; rows == 0 && i > 0 {
 		s.sections = slices.Delete(s.sections, i, i+1)
 	} else if rows > sectionRows {

@@ -10,22 +10,22 @@ import (
 	"peerd/protocol/wire"
 )
 
-// memoryKey is where the table keeps a [wire.Memory], beyond all entries.
-const memoryKey = ring.End
+// stateKey is where the table keeps a [wire.Memory], beyond all entries.
+const stateKey = ring.End
 
 // memory carries a peer's place, titles and neighbours across a restart.
-type memory struct {
+type savedState struct {
 	saved *wire.Memory // what the table has; nil if nothing
 
 	// A peer that stops hands its titles over, and keeps claims to them: should all
 	// peers stop in turn, the last may be the one that does not come back.
-	stopping bool
-	parting  ring.Spans
+	stopping     bool
+	claimsAtStop ring.Spans
 }
 
 // recall resumes the place that the table remembers.
-func (c *Catalog) recall() error {
-	raw, err := c.cfg.Table.Get(memoryKey)
+func (c *Catalog) restoreState() error {
+	raw, err := c.cfg.Table.Get(stateKey)
 	if err != nil {
 		return err
 	}
@@ -41,17 +41,17 @@ func (c *Catalog) recall() error {
 	}
 	c.saved, c.claims, c.hasMet = m, allFromWire(m.GetTitles()), !m.GetNeverMet()
 	for _, id := range m.GetBackups() {
-		c.enrol(protocol.PeerID(id))
+		c.addFormerNeighbour(protocol.PeerID(id))
 	}
 	for _, id := range m.GetForgotten() {
 		c.forgotten = append(c.forgotten, protocol.PeerID(id))
 	}
-	if len(c.neighbours) == 0 && len(c.forgotten) >= leastRing {
+	if len(c.neighbours) == 0 && len(c.forgotten) >= minRingSize {
 		for _, id := range c.forgotten {
-			c.enrol(id)
+			c.addFormerNeighbour(id)
 		}
 		for _, n := range c.neighbours {
-			n.madeUpFor = true
+			n.excused = true
 		}
 	}
 	c.ring.Outlive(m.GetVersion())
@@ -62,20 +62,20 @@ func (c *Catalog) recall() error {
 	olderThanNetwork := m.GetNeverMet() && c.cfg.Returning
 	if len(c.neighbours) == 0 && !olderThanNetwork {
 		c.resumedAlone = true
-		c.hold(c.claims...)
+		c.confirm(c.claims...)
 	}
 	return nil
 }
 
 // claimable returns what would be this peer's claims if it restarted now.
 func (c *Catalog) claimable() ring.Spans {
-	return c.held.With(c.backed()...).With(c.claims...).With(c.parting...)
+	return c.confirmed.With(c.backed()...).With(c.claims...).With(c.claimsAtStop...)
 }
 
 // remember saves the peer's place if it has changed. A peer that has left keeps
 // its place too: were it to come back as a newcomer, it might found a second
 // ring, and vouch for what it does not have.
-func (c *Catalog) remember() {
+func (c *Catalog) saveState() {
 	if _, inside := c.ring.Self(); !inside && c.saved == nil {
 		return
 	}
@@ -93,14 +93,14 @@ func (c *Catalog) snapshot() *wire.Memory {
 			m.Backups = append(m.Backups, []byte(n.id))
 		}
 	}
-	if len(m.GetBackups()) == 1 && len(c.absent()) == 1 && c.held.Covers(ring.Span{To: ring.End}) {
+	if len(m.GetBackups()) == 1 && len(c.absent()) == 1 && c.confirmed.Covers(ring.Span{To: ring.End}) {
 		// Its only neighbour has gone, and cannot recover a title without it.
 		m.Backups, m.Forgotten = nil, append(m.Forgotten, m.GetBackups()...)
 	}
 	return m
 }
 
-func (c *Catalog) remembers(id protocol.PeerID) bool {
+func (c *Catalog) savedRosterHas(id protocol.PeerID) bool {
 	return slices.ContainsFunc(c.saved.GetBackups(), func(saved []byte) bool { return string(saved) == string(id) })
 }
 
@@ -108,7 +108,7 @@ func (c *Catalog) remembers(id protocol.PeerID) bool {
 func (c *Catalog) save(m *wire.Memory) {
 	raw, err := proto.MarshalOptions{}.MarshalAppend([]byte{0}, m) // the byte keeps an empty message from reading as none
 	if err == nil {
-		err = c.cfg.Table.Write([]string{memoryKey}, [][]byte{raw})
+		err = c.cfg.Table.Write([]string{stateKey}, [][]byte{raw})
 	}
 	if err != nil {
 		c.warn("could not remember this peer's place on the ring", err)
@@ -121,5 +121,5 @@ func (c *Catalog) save(m *wire.Memory) {
 // Close saves the peer's place. Its owner makes no call afterwards, and runs no timer.
 func (c *Catalog) Close() {
 	c.writeErr = nil // it is the last chance
-	c.remember()
+	c.saveState()
 }
