@@ -148,6 +148,21 @@ func (r *Ring) Meet(id protocol.PeerID) {
 	r.tryContact(id)
 }
 
+// meetConnectedIfAlone looks for other survivors once all known members have failed.
+// They may be connected already, and then no new connection makes them meet.
+func (r *Ring) meetConnectedIfAlone() {
+	lostAll := len(r.sides[ahead]) == 0 && len(r.contacts) > 0
+	if !lostAll || r.steps%calmSteps != 0 {
+		return
+	}
+	connected := r.InTouch()
+	for _, id := range connected[:min(len(connected), wire.MaxSide)] {
+		if r.contactOf(id) == nil {
+			r.Meet(id)
+		}
+	}
+}
+
 func (r *Ring) retryContacts() {
 	r.contacts = slices.DeleteFunc(r.contacts, func(c contact) bool { return r.now().Sub(c.since) > contactLifetime })
 	for i := range r.contacts {

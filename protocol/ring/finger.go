@@ -74,6 +74,16 @@ func (r *Ring) endSweep(levels int) {
 	r.nextSweep = r.steps + r.rest
 }
 
+// sweepInterrupted ends a sweep if this peer has stepped aside since it began,
+// and so has dropped the fingers that the sweep builds on.
+func (r *Ring) sweepInterrupted() bool {
+	if len(r.fingers) > 0 {
+		return false
+	}
+	r.endSweep(0)
+	return true
+}
+
 // sweepHops asks one finger for the next.
 func (r *Ring) sweepHops(level int) {
 	finger := r.fingers[level]
@@ -89,6 +99,9 @@ func (r *Ring) sweepHops(level int) {
 		return
 	}
 	r.call(finger.ID, r.once, &wire.Ring{Body: &wire.Ring_Finger{Finger: &wire.Finger{Level: uint32(level)}}}, func(answer *wire.Ring) {
+		if r.sweepInterrupted() {
+			return
+		}
 		if answer == nil {
 			r.Suspect(finger.ID)
 		}
@@ -145,6 +158,9 @@ func (r *Ring) sweepKeys(level int, reach string) {
 		old = r.fingers[level]
 	}
 	located := func(owner Owner, found bool) {
+		if r.sweepInterrupted() {
+			return
+		}
 		switch {
 		case !found:
 			if r.news = true; old.wire != nil {

@@ -67,7 +67,7 @@ type Config struct {
 	Addrs func() [][]byte
 	Learn func(id protocol.PeerID, addrs [][]byte)
 	// Connected lists the peers that the transport is in touch with. A peer that
-	// has stepped aside finds the ring through them if its members change.
+	// has stepped aside, or has lost all the members that it knew, finds the ring through them.
 	Connected func() []protocol.PeerID
 }
 
@@ -174,8 +174,10 @@ func (r *Ring) Readdress() {
 // Leave takes this peer off the ring for good; its predecessor gets its range.
 // It can still locate keys, to hand over what it has.
 func (r *Ring) Leave() {
-	for _, m := range r.Known() {
-		r.send(m.ID, bye())
+	// A peer that has stepped aside is no known member, and needs the goodbye too:
+	// it would take this peer's silence for a sign of a partition.
+	for _, id := range r.InTouch() {
+		r.send(id, bye())
 	}
 	r.state, r.joining = left, nil
 	r.changed(false)
@@ -246,6 +248,7 @@ func (r *Ring) tick() {
 	r.steps, r.detours = r.steps+1, 0
 	r.retryContacts()
 	if r.state == inside {
+		r.meetConnectedIfAlone()
 		r.stabilise()
 		r.tendFingers()
 		r.balance()

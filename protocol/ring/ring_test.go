@@ -13,6 +13,7 @@ import (
 
 	"peerd/internal/lab/sim/memnet"
 	"peerd/internal/lab/testkit"
+	"peerd/protocol"
 	"peerd/protocol/wire"
 )
 
@@ -191,5 +192,54 @@ func TestSearchesDoNotMultiplyWhenEveryAnswerIsLate(t *testing.T) {
 	c.net.Run(4 * DefaultStep)
 	if owner := c.locate(t, c.rings[3], c.rings[30].self.Position); memnet.Number(owner.ID) != 30 {
 		t.Errorf("afterwards a search ends at peer %d, want 30", memnet.Number(owner.ID))
+	}
+}
+
+func TestAPeerMayStepAsideInTheMiddleOfASweep(t *testing.T) {
+	c := crowded(40)
+	r := c.rings[0]
+	c.net.Observe = func(from, _ int, m *wire.Envelope) {
+		if from == 0 && m.GetRing().GetFinger().GetLevel() == 3 && r.state == inside {
+			c.net.After(0, func() {
+				r.StepAside()
+				r.copyView(c.net.ID(1)) // its answer comes before the finger's
+			})
+		}
+	}
+	c.net.Delay = func(from, _ int) time.Duration { return time.Duration(1+from) * time.Millisecond }
+	r.Hurry()
+	c.net.Run(2 * DefaultStep)
+	if r.state != aside || r.sweeping {
+		t.Errorf("state %d, still sweeping: %v", r.state, r.sweeping)
+	}
+}
+
+func TestSurvivorsThatAreConnectedFindEachOther(t *testing.T) {
+	c := crowded(40)
+	first, second := c.rings[0], c.rings[19]
+	if first.Knows(c.net.ID(19)) || second.Knows(c.net.ID(0)) {
+		t.Fatal("they know each other from the start")
+	}
+	first.cfg.Connected = func() []protocol.PeerID { return []protocol.PeerID{c.net.ID(19)} }
+	for i, crash := range c.crashes {
+		if i != 0 && i != 19 {
+			crash()
+		}
+	}
+	c.net.Run(30 * DefaultStep)
+	if !first.Knows(c.net.ID(19)) || !second.Knows(c.net.ID(0)) {
+		t.Error("they are two rings")
+	}
+}
+
+func TestALeavingPeerSaysGoodbyeToOneThatHasSteppedAside(t *testing.T) {
+	c := crowded(4)
+	c.rings[0].StepAside()
+	c.net.Run(4 * DefaultStep)
+	c.rings[1].cfg.Connected = func() []protocol.PeerID { return []protocol.PeerID{c.net.ID(0)} }
+	c.rings[1].Leave()
+	c.net.Run(2 * memnet.Latency)
+	if c.rings[0].Knows(c.net.ID(1)) {
+		t.Error("it has not heard")
 	}
 }
