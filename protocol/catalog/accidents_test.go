@@ -18,6 +18,8 @@ type faultyTable struct {
 	MemoryTable
 	// A full disk still takes writes, from the store's reserve.
 	full, failWrites, failReads bool
+	tornWrites                  bool // a write that fails has done its first half
+	writes                      int
 }
 
 func (t *faultyTable) fault() error {
@@ -42,6 +44,10 @@ func (t *faultyTable) Scan(from, to string, visit func(key string, value []byte)
 }
 
 func (t *faultyTable) Write(keys []string, values [][]byte) error {
+	t.writes++
+	if t.failWrites && t.tornWrites {
+		_ = t.MemoryTable.Write(keys[:len(keys)/2], values) // it cannot fail
+	}
 	if t.failWrites {
 		return errDisk
 	}

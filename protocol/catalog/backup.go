@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"errors"
 	"slices"
 
 	"peerd/protocol"
@@ -101,9 +102,6 @@ func (c *Catalog) toBackups(send func(b *backup, done func(bool)), done func(boo
 // copyTo makes a backup's entries in a span the same as this peer's. It compares
 // the whole span first, and goes page by page only if that differs.
 func (c *Catalog) copyTo(b *backup, span ring.Span, whole bool, done func(bool)) {
-	if !c.savedRosterHas(b.id) {
-		c.saveState() // a backup is on the saved roster before it backs anything
-	}
 	c.sync(b.id, &wire.Sync{Copy: true, Whole: whole}, span, func(r *wire.Result, _ summary) {
 		switch r.GetStatus() {
 		case wire.Status_STATUS_DIFFERS:
@@ -137,10 +135,20 @@ func (c *Catalog) copyPages(b *backup, page ring.Span, end string, whole bool, d
 }
 
 // learn stores what a backup had and its owner lacked, and reports whether that
-// was anything.
+// was anything. Nobody relies on those entries, so it does not wait for the disk.
 func (c *Catalog) learn(from *backup, entries []*wire.Entry, span ring.Span) bool {
+	if len(entries) == 0 {
+		return false
+	}
 	edits := c.records.edits
-	if c.store(within(entries, span)); edits == c.records.edits {
+	err := c.writeFault() // or it would learn and drop the same entries without end
+	if err == nil {
+		_, err = c.store(within(entries, span))
+	}
+	if errors.Is(err, errBacklog) {
+		from.next = min(from.next, c.steps+1)
+	}
+	if edits == c.records.edits {
 		return false
 	}
 	for _, b := range c.backups {
@@ -185,39 +193,72 @@ func (c *Catalog) sync(to protocol.PeerID, kind *wire.Sync, span ring.Span, done
 			}
 		})
 	}
-	send(false)
-}
-
-// receive takes in a Sync. STATUS_DONE means that this peer has all that the sender has.
-func (c *Catalog) receive(m *wire.Sync) wire.Status {
-	span := fromWire(m.GetSpan())
-	if !m.GetListed() {
-		if c.records.summarise(span).digest != m.GetDigest() {
-			return wire.Status_STATUS_DIFFERS
+	// A peer whose writes fail goes ahead, since it must be able to hand over.
+	c.whenRosterSaved(to, func(err error) {
+		if errors.Is(err, errBacklog) {
+			c.env.Clock.After(0, func() { done(nil, summary{}) })
+			return
 		}
-	} else if status := c.store(within(m.GetEntries(), span)); !stored(status) {
-		return status
-	}
-	if c.records.err != nil || c.aside && m.GetWhole() {
-		return wire.Status_STATUS_BUSY
-	}
-	return wire.Status_STATUS_DONE
+		send(false)
+	})
 }
 
-// stored reports whether a status of [Catalog.store] means that all genuine entries are kept.
-func stored(status wire.Status) bool {
-	return status == wire.Status_STATUS_DONE || status == wire.Status_STATUS_REFUSED
+// receive takes in a Sync. STATUS_DONE means that this peer has all that the
+// sender has, durably. done may be called at once.
+func (c *Catalog) receive(m *wire.Sync, done func(wire.Status)) {
+	span := fromWire(m.GetSpan())
+	if !m.GetListed() && c.records.summarise(span).digest != m.GetDigest() {
+		done(wire.Status_STATUS_DIFFERS)
+		return
+	}
+	if m.GetListed() {
+		if _, err := c.store(within(m.GetEntries(), span)); err != nil {
+			done(c.statusOf(err))
+			return
+		}
+	}
+	c.receiving = append(c.receiving, span)
+	c.whenDurable(span, func(err error) {
+		c.receiving = removeOne(c.receiving, span)
+		trusted := c.records.err == nil && !(c.aside && m.GetWhole())
+		if err == nil && !trusted {
+			done(wire.Status_STATUS_BUSY)
+			return
+		}
+		done(c.statusOf(err))
+	})
 }
 
-// serveCopy answers with a page of the entries that the owner lacks.
-func (c *Catalog) serveCopy(from protocol.PeerID, m *wire.Sync) *wire.Result {
-	r, span := result(c.receive(m)), fromWire(m.GetSpan())
-	if !succeeded(r) {
-		return r
-	}
-	if m.GetWhole() {
-		c.back(from, m.GetBorn(), span)
-	}
+func removeOne(spans []ring.Span, span ring.Span) []ring.Span {
+	i := slices.Index(spans, span)
+	return slices.Delete(spans, i, i+1)
+}
+
+// serveCopy is a backup's side of [Catalog.copyTo].
+func (c *Catalog) serveCopy(from protocol.PeerID, m *wire.Sync, done func(*wire.Result)) {
+	span := fromWire(m.GetSpan())
+	c.receive(m, func(status wire.Status) {
+		switch {
+		case status != wire.Status_STATUS_DONE:
+			done(result(status))
+		case !m.GetWhole():
+			done(c.lackedBySender(m))
+		default:
+			c.back(from, m.GetBorn(), span)
+			c.whenClaimSaved(span, from, func(err error) {
+				if err != nil {
+					done(result(wire.Status_STATUS_BUSY))
+					return
+				}
+				done(c.lackedBySender(m))
+			})
+		}
+	})
+}
+
+// lackedBySender answers a Sync with a page of the entries that its list lacks.
+func (c *Catalog) lackedBySender(m *wire.Sync) *wire.Result {
+	r, span := result(wire.Status_STATUS_DONE), fromWire(m.GetSpan())
 	if m.GetListed() && c.records.summarise(span).digest != m.GetDigest() {
 		theirs := map[string]head{}
 		for _, e := range m.GetEntries() {

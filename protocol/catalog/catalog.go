@@ -76,7 +76,7 @@ type Config struct {
 	// Fault, if set, returns why the table should take no more entries now, or
 	// nil. A write that fails counts as a fault too.
 	Fault func() error
-	// Stored is told of the entries that this peer has just stored, as owner or
+	// Stored is told of the entries that this peer has just made durable, as owner or
 	// backup. Lost is called when the ring has lost entries, so that publishers
 	// put theirs again. Neither may call the catalog.
 	Stored func([]*wire.Entry)
@@ -103,6 +103,7 @@ type Catalog struct {
 	cfg     Config
 	ring    *ring.Ring
 	env     protocol.Env
+	queue   *writeQueue
 	records *recordStore
 	calls   *call.Table[wire.Result]
 
@@ -143,16 +144,18 @@ const (
 func New(cfg Config) (*Catalog, error) {
 	cfg.Holders, cfg.Limit = cmp.Or(cfg.Holders, DefaultHolders), cmp.Or(cfg.Limit, DefaultLimit)
 	cfg.Patience, cfg.Log = cmp.Or(cfg.Patience, DefaultPatience), cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
-	records, err := openRecordStore(cfg.Table, cfg.Limit)
-	if err != nil {
-		return nil, fmt.Errorf("read the catalog: %w", err)
-	}
 	settings := cfg.Ring.Config()
 	c := &Catalog{
-		cfg: cfg, ring: cfg.Ring, env: settings.Env, records: records, calls: call.NewTable[wire.Result](settings.Env),
+		cfg: cfg, ring: cfg.Ring, env: settings.Env, calls: call.NewTable[wire.Result](settings.Env),
 		instance: settings.Instance, step: settings.Step, beat: settings.Step / 4,
 	}
 	c.waits = []time.Duration{c.beat, c.beat, 2 * c.beat, 4 * c.beat, 4 * c.beat}
+	c.queue = &writeQueue{env: c.env, table: cfg.Table, written: c.batchWritten, failed: c.batchFailed}
+	var err error
+	c.records, err = openRecordStore(c.queue, cfg.Limit)
+	if err != nil {
+		return nil, fmt.Errorf("read the catalog: %w", err)
+	}
 	c.lastTick = c.now()
 	c.ring.Divide(c)
 	c.ring.Watch(c.ringChanged)
@@ -178,6 +181,9 @@ func (c *Catalog) tick() {
 	c.lastTick = c.now()
 	if c.steps++; c.steps%answerSteps == 0 {
 		c.answers = [2]map[request]*wire.Result{nil, c.answers[0]}
+	}
+	if c.queue.busy() {
+		c.writingSteps++
 	}
 	c.repairRecords()
 	c.forgetAbsent()
@@ -252,13 +258,13 @@ func (c *Catalog) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 		c.handleLost()
 	case *wire.Catalog_Put:
 		if b.Put.GetCopy() {
-			c.answer(asked, result(c.store(b.Put.GetEntries())))
+			c.storeDurably(b.Put.GetEntries(), func(status wire.Status) { c.answer(asked, result(status)) })
 		} else {
 			c.serveOnce(asked, func(done func(*wire.Result)) { c.servePut(b.Put, done) })
 		}
 	case *wire.Catalog_Sync:
 		if b.Sync.GetCopy() {
-			c.answer(asked, c.serveCopy(from, b.Sync))
+			c.serveCopy(from, b.Sync, func(r *wire.Result) { c.answer(asked, r) })
 		} else {
 			c.serveOnce(asked, func(done func(*wire.Result)) { c.serveHandover(from, b.Sync, done) })
 		}
@@ -314,30 +320,6 @@ func (c *Catalog) call(to protocol.PeerID, waits []time.Duration, m *wire.Catalo
 		}
 		done(r)
 	})
-}
-
-// store keeps the genuine entries, even if others are refused.
-func (c *Catalog) store(entries []*wire.Entry) wire.Status {
-	if c.aside && len(entries) > 0 {
-		return wire.Status_STATUS_BUSY // until the sender has heard that this peer is no member
-	}
-	edits := c.records.edits
-	c.records.frozen = c.diskFault() != nil
-	news, refused, err := c.records.store(entries, c.cfg.Admit)
-	if edits != c.records.edits {
-		c.writeErr = nil
-	}
-	c.refused += refused
-	if len(news) > 0 && c.cfg.Stored != nil {
-		c.cfg.Stored(news)
-	}
-	switch {
-	case err != nil:
-		return c.storeFailed(err)
-	case refused > 0:
-		return wire.Status_STATUS_REFUSED
-	}
-	return wire.Status_STATUS_DONE
 }
 
 // warnSteps paces warnings, since a full disk fails every write.

@@ -86,7 +86,7 @@ func TestAForgedEntryIsDroppedWhereverItIsMet(t *testing.T) {
 	fake.Record.Signature = []byte(forged)
 	peers := w.live()
 	i := slices.IndexFunc(peers, func(p *simPeer) bool { return p.ring.Owns(Key(fake)) })
-	if _, _, err := peers[i].records.store([]*wire.Entry{fake}, func(*wire.Entry) bool { return true }); err != nil {
+	if _, err := peers[i].records.store([]*wire.Entry{fake}, func(*wire.Entry) bool { return true }); err != nil {
 		t.Fatal(err)
 	}
 	w.net.Run(2 * compareSteps * step)

@@ -46,6 +46,10 @@ var faults = []struct {
 	{"most away", false, (*chaos).mostAway},
 	{"restore", false, (*chaos).restore},
 	{"loss accepted", false, (*chaos).lossAccepted},
+	{"slow disks", true, (*chaos).slowDisks},
+	{"crash while writing", false, (*chaos).crashWhileWriting},
+	{"slow failures", false, (*chaos).slowFailures},
+	{"hanging disk", false, (*chaos).hangingDisk},
 }
 
 // bugSeeds have found bugs, so the quick run has them too.
@@ -70,13 +74,14 @@ func runChaos(t *testing.T, seed uint64) {
 	c := &chaos{world: newWorld(t, seed, seed%4 == 3)}
 	defer func() {
 		if t.Failed() {
-			t.Logf("loss %v, jitter %d, hashed %v, after %v", c.loss, c.jitter, c.hashed, c.log)
+			t.Logf("loss %v, jitter %d and %d, hashed %v, after %v", c.loss, c.jitter, c.diskJitter, c.hashed, c.log)
 		}
 	}()
 	if seed%5 == 0 {
 		c.checkWire()
 	}
 	c.loss, c.jitter = []float64{0, 0.01, 0.05}[c.rng.IntN(3)], []int{0, 4, 20}[c.rng.IntN(3)]
+	c.diskJitter, c.noDisks = []int{0, 1, 5}[c.rng.IntN(3)], seed%7 == 6
 	for range 1 + c.rng.IntN(20) {
 		c.add()
 		c.pause(step / 4)

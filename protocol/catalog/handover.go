@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"slices"
 	"time"
 
@@ -22,7 +23,11 @@ type handover struct {
 	pages    int
 	offered  ring.Spans  // titles that the receiver may have taken already
 	arriving []ring.Span // titles that this peer takes once its backups have the entries
-	retryAt  time.Time
+	// receiving are the spans of Syncs that wait for the disk. Their answers will
+	// say that this peer has the entries, so none may be deleted meanwhile.
+	receiving []ring.Span
+	deleting  int // pages whose deletion waits for the disk
+	retryAt   time.Time
 
 	leaving    bool // off the ring, for good or for as long as it is aside
 	left       func()
@@ -50,7 +55,7 @@ func (c *Catalog) Leave(done func()) {
 
 // kept returns the keys whose entries belong on this peer.
 func (c *Catalog) toKeep() ring.Spans {
-	kept := slices.Concat(c.confirmed, c.arriving)
+	kept := slices.Concat(c.confirmed, c.arriving, c.receiving)
 	if !c.leaving {
 		kept = append(kept, c.claims...)
 	}
@@ -64,8 +69,7 @@ func (c *Catalog) handOver() {
 	alone := len(c.ring.Successors()) == 0
 	if done := c.left; done != nil && (alone || c.unreadable() || c.gaveAll()) {
 		c.left = nil
-		c.saveState()
-		done()
+		c.whenSaved(func(error) { done() })
 	}
 	if alone || c.records.err != nil || c.now().Before(c.retryAt) {
 		return
@@ -73,7 +77,7 @@ func (c *Catalog) handOver() {
 	titles := c.confirmed.Without(c.ring.Owned()...)
 	c.startPages(titles, withOwnership)
 	c.startPages(c.lost.Without(c.ring.Owned()...), withLoss)
-	if len(titles) == 0 && c.records.rows > 0 {
+	if len(titles) == 0 && c.deleting == 0 && c.records.rows > 0 {
 		c.startPages(ring.Everything().Without(c.toKeep().With(c.handedOver...)...), entriesOnly)
 	}
 }
@@ -108,7 +112,14 @@ func (c *Catalog) startPages(spans ring.Spans, load handoverKind) {
 }
 
 func (c *Catalog) endPage(page ring.Span, ok bool) {
-	if c.pages, c.moving = c.pages-1, c.moving.Without(page); ok {
+	c.pages--
+	c.moving = c.moving.Without(page)
+	c.continueHandover(ok)
+}
+
+// continueHandover goes on at once after a success, and after a beat otherwise.
+func (c *Catalog) continueHandover(ok bool) {
+	if ok {
 		c.reconcileSoon()
 	} else if !c.now().Before(c.retryAt) {
 		c.retryAt = c.now().Add(c.beat)
@@ -116,38 +127,74 @@ func (c *Catalog) endPage(page ring.Span, ok bool) {
 	}
 }
 
-// handPage gives a page to its owners, one after the other.
-func (c *Catalog) handPage(page ring.Span, load handoverKind, guess bool, done func(ok bool)) {
-	title := load == withOwnership
-	if _, rows := c.records.firstPage(page); page.Empty() || rows == 0 && load == entriesOnly {
+// handPage gives a page to its owners, one after the other. If guess is set, it
+// tries the ring's guess at the first owner before it searches.
+func (c *Catalog) handPage(page ring.Span, kind handoverKind, guess bool, done func(ok bool)) {
+	_, rows := c.records.firstPage(page)
+	if page.Empty() || rows == 0 && kind == entriesOnly {
 		done(true)
 		return
 	}
 	c.findOwner(page.From, guess, func(owner ring.Owner, found bool) {
 		piece := ring.Span{From: page.From, To: min(page.To, owner.Until(page.From))}
-		if !found || owner.ID == c.env.Self || overlap(c.ring.Owned(), piece) || title && !c.confirmed.Covers(piece) {
+		rest := ring.Span{From: piece.To, To: page.To}
+		isOurs := owner.ID == c.env.Self || overlap(c.ring.Owned(), piece)
+		nothingToGive := kind == withOwnership && !c.confirmed.Covers(piece)
+		if !found || isOurs || nothingToGive {
 			done(false)
 			return
 		}
-		if title {
-			c.offered = c.offered.With(piece)
+		c.stagger(func(done func(bool)) { c.handPiece(owner.ID, piece, kind, guess, done) },
+			func(done func(bool)) { c.handPage(rest, kind, true, done) }, done)
+	})
+}
+
+// stagger starts second when first has succeeded, or has been under way for a
+// beat. So an owner with a slow disk does not hold up those after it, which would
+// take their spans for lost. done is told whether both succeeded.
+func (c *Catalog) stagger(first, second func(done func(ok bool)), done func(ok bool)) {
+	running, allOK, staggered := 1, true, false
+	finish := func(ok bool) {
+		running--
+		allOK = allOK && ok
+		if running == 0 {
+			done(allOK)
 		}
-		kind := &wire.Sync{Whole: title}
-		if load == withLoss {
-			kind.Lost, kind.Absent = true, idsToWire(c.absent())
+	}
+	startSecond := func() {
+		if running > 0 && !staggered {
+			staggered = true
+			running++
+			second(finish)
 		}
-		c.sync(owner.ID, kind, piece, func(r *wire.Result, sent summary) {
-			switch c.offered = c.offered.Without(piece); {
-			case r.GetStatus() == wire.Status_STATUS_ELSEWHERE && guess:
-				c.handPage(page, load, false, done)
-			case !succeeded(r):
-				done(false)
-			case c.release(piece, load, sent, r.GetKeep()):
-				c.handPage(ring.Span{From: piece.To, To: page.To}, load, true, done)
-			default:
-				done(false)
-			}
-		})
+	}
+	c.env.Clock.After(c.beat, startSecond)
+	first(func(ok bool) {
+		if ok {
+			startSecond()
+		}
+		finish(ok)
+	})
+}
+
+// handPiece gives an owner its part of a page.
+func (c *Catalog) handPiece(to protocol.PeerID, piece ring.Span, kind handoverKind, guessed bool, done func(ok bool)) {
+	m := &wire.Sync{}
+	switch kind {
+	case withOwnership:
+		m.Whole = true
+		c.offered = c.offered.With(piece)
+	case withLoss:
+		m.Lost, m.Absent = true, idsToWire(c.absent())
+	case entriesOnly:
+	}
+	c.sync(to, m, piece, func(r *wire.Result, sent summary) {
+		c.offered = c.offered.Without(piece)
+		if r.GetStatus() == wire.Status_STATUS_ELSEWHERE && guessed {
+			c.handPage(piece, kind, false, done)
+			return
+		}
+		done(succeeded(r) && c.release(piece, kind, sent, r.GetKeep()))
 	})
 }
 
@@ -165,59 +212,100 @@ func (c *Catalog) release(piece ring.Span, load handoverKind, sent summary, keep
 	if keep || c.records.summarise(piece) != sent || c.records.err != nil {
 		return load != entriesOnly
 	}
-	for _, span := range (ring.Spans{piece}).Without(c.toKeep()...) {
-		if c.leaving {
-			c.handedOver = c.handedOver.With(span)
-		} else if err := c.records.discard(span); err != nil {
-			c.warn("could not delete records", err)
-			return load != entriesOnly
-		}
+	unwanted := ring.Spans{piece}.Without(c.toKeep()...)
+	if c.leaving {
+		c.handedOver = c.handedOver.With(unwanted...)
+	} else if len(unwanted) > 0 {
+		c.deleteUnclaimed(piece, sent, unwanted)
 	}
 	return true
 }
 
+// deleteUnclaimed deletes the unwanted part of a piece that was handed over, once
+// the saved state has no claim to it. A claim that outlived its entries in a crash
+// would let a roll call pass without them.
+func (c *Catalog) deleteUnclaimed(piece ring.Span, sent summary, unwanted ring.Spans) {
+	unclaimed := func(m *wire.Memory) bool { return len(unwanted.Within(claimsIn(m))) == 0 }
+	c.deleting++
+	c.whenStateHas(unclaimed, func(err error) {
+		c.deleting--
+		unchanged := c.records.summarise(piece) == sent && c.records.err == nil
+		ok := cmp.Or(err, c.writeFault()) == nil && unchanged && !c.leaving
+		for _, span := range unwanted.Without(c.toKeep()...).Without(claimsIn(c.saved)...).Without(claimsIn(c.queued)...) {
+			ok = ok && c.records.discard(span) == nil
+		}
+		c.continueHandover(ok) // what is left is handed over again
+	})
+}
+
+// canTake says whether this peer can be handed a span now.
+func (c *Catalog) canTake(span ring.Span) wire.Status {
+	switch {
+	case !c.ring.Owned().Covers(span):
+		return wire.Status_STATUS_ELSEWHERE
+	case overlap(c.offered, span), len(c.confirmed)+len(c.lost) >= maxFragments:
+		return wire.Status_STATUS_BUSY
+	}
+	return wire.Status_STATUS_DONE
+}
+
+// serveHandover is the owner's side of [Catalog.handPage].
 func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*wire.Result)) {
 	span := fromWire(m.GetSpan())
-	status := func() wire.Status {
-		if !c.ring.Owned().Covers(span) {
-			return wire.Status_STATUS_ELSEWHERE
-		} else if overlap(c.offered, span) || len(c.confirmed)+len(c.lost) >= maxFragments {
-			return wire.Status_STATUS_BUSY
-		}
-		return wire.Status_STATUS_DONE
-	}
-	edits, first := c.records.edits, status()
-	if first == wire.Status_STATUS_DONE {
-		first = c.receive(m)
-	}
-	if first != wire.Status_STATUS_DONE {
-		done(result(first))
+	if status := c.canTake(span); status != wire.Status_STATUS_DONE {
+		done(result(status))
 		return
 	}
-	if m.GetWhole() {
-		if c.awaitHandover(handoverWaitSteps); edits != c.records.edits && overlap(c.confirmed, span) {
-			c.pauseServing(c.beat) // two peers have served this range, and more may follow
+	edits := c.records.edits
+	// The backups come second. Were this peer's write to fail while they copy, they
+	// would back a span of which they have only a part.
+	c.receive(m, func(status wire.Status) {
+		if status != wire.Status_STATUS_DONE {
+			done(result(status))
+			return
 		}
+		c.completeHandover(from, m, done)
+	})
+	if !m.GetWhole() || c.records.err != nil {
+		return
+	}
+	c.awaitHandover(handoverWaitSteps) // the giver lives, however slow the disks are
+	if edits != c.records.edits && overlap(c.confirmed, span) {
+		c.pauseServing(c.beat) // two peers have served this range, and more may follow
+	}
+}
+
+// completeHandover passes a span that this peer has stored on to its backups, and then takes it.
+func (c *Catalog) completeHandover(from protocol.PeerID, m *wire.Sync, done func(*wire.Result)) {
+	span := fromWire(m.GetSpan())
+	if m.GetWhole() {
 		c.arriving = append(c.arriving, span)
 	}
 	c.toBackups(func(b *backup, done func(bool)) { c.copyTo(b, span, m.GetWhole(), done) }, func(ok bool) {
-		r := &wire.Result{Status: status(), Keep: c.backupOf(from) != nil}
+		if m.GetWhole() {
+			c.arriving = removeOne(c.arriving, span)
+		}
+		r := &wire.Result{Status: c.canTake(span), Keep: c.backupOf(from) != nil}
 		if !ok && succeeded(r) {
 			r.Status = wire.Status_STATUS_BUSY
-		}
-		if m.GetWhole() {
-			i := slices.Index(c.arriving, span)
-			if c.arriving = slices.Delete(c.arriving, i, i+1); succeeded(r) {
-				if !c.confirmed.Covers(span) {
-					c.received += c.records.summarise(span).live
-				}
-				c.confirm(span)
-			}
 		}
 		if m.GetLost() && succeeded(r) {
 			c.takeLoss(span, m.GetAbsent())
 		}
-		done(r)
+		if !m.GetWhole() || !succeeded(r) {
+			done(r)
+			return
+		}
+		if !c.confirmed.Covers(span) {
+			c.received += c.records.summarise(span).live
+		}
+		c.confirm(span)
+		c.whenClaimSaved(span, from, func(err error) {
+			if err != nil {
+				r.Status = wire.Status_STATUS_BUSY
+			}
+			done(r)
+		})
 	})
 }
 

@@ -19,17 +19,25 @@ const (
 	maxAsideSteps = 16
 	// A peer that is aside and finds no member for isolatedSteps rejoins, fault or not.
 	isolatedSteps = 3
+	// A write that has taken both stuckSteps and stuckTime is a fault. A peer whose
+	// disk hangs still answers pings, so the ring would never drop it. The put that
+	// finds it so keeps trying for [busySteps], which leaves time to step aside.
+	stuckSteps = 10
+	stuckTime  = 20 * time.Second
 )
+
+var errStuck = errors.New("the disk has not finished a write")
 
 // health takes a peer whose table fails off the ring, and back onto it. As a
 // member it would fail every put in three ranges, its own and the two that it backs.
 // It stays if no neighbour could take over, and then answers from what it has.
 type health struct {
-	diskErr     error // the last answer of Config.Fault
-	diskChecked time.Time
-	writeErr    error // of the last write
-	nextWrite   int   // the step in which a write is tried again
-	failedReads int   // steps in a row in which the shelf could not be reloaded
+	diskErr      error // the last answer of Config.Fault
+	diskChecked  time.Time
+	writeErr     error // of the last write
+	writingSteps int   // for which the present write has been under way
+	nextWrite    int   // the step in which a write is tried again
+	failedReads  int   // steps in a row in which the shelf could not be reloaded
 
 	asking        bool
 	nextAsk       int  // step
@@ -55,32 +63,20 @@ func (c *Catalog) fault() error {
 	if c.unreadable() {
 		return c.records.err
 	}
-	return cmp.Or(c.diskFault(), c.writeErr)
+	return cmp.Or(c.diskFault(), c.writeFault())
+}
+
+// writeFault returns why a write should not be expected to succeed, or nil.
+func (c *Catalog) writeFault() error {
+	if c.writingSteps >= stuckSteps && time.Duration(c.writingSteps)*c.step >= stuckTime {
+		return errStuck
+	}
+	return c.writeErr
 }
 
 func (c *Catalog) writeFailed(err error) {
 	c.writeErr, c.nextWrite = err, c.steps+1
 	c.reconcileSoon()
-}
-
-// storeFailed returns the answer to entries that were not stored. It has the
-// sender try again wherever another peer is about to take this one's place.
-func (c *Catalog) storeFailed(err error) wire.Status {
-	c.warn("could not store records", err)
-	switch {
-	case errors.Is(err, errFull):
-		return wire.Status_STATUS_FULL
-	case c.records.err != nil && !c.unreadable():
-		return wire.Status_STATUS_BUSY
-	case errors.Is(err, errFrozen):
-		c.reconcileSoon()
-	default:
-		c.writeFailed(err)
-	}
-	if c.noHealthyPeer || len(c.ring.Successors()) == 0 {
-		return wire.Status_STATUS_FULL
-	}
-	return wire.Status_STATUS_BUSY
 }
 
 // repairRecords is a step's attempt to get over a read that failed.
@@ -89,26 +85,39 @@ func (c *Catalog) repairRecords() {
 		return
 	}
 	c.warn("could not read records", c.records.err)
-	if c.records.reload() {
-		// The backups have the damaged entries, or else their publishers do.
-		for _, b := range c.backups {
-			b.next = 0
+	if c.records.reloading {
+		c.failedReads++ // a reload that hangs must count too
+		return
+	}
+	c.records.reload(func(dropped bool) {
+		c.failedReads++
+		if c.records.err == nil {
+			c.failedReads = 0
 		}
-		c.pauseServing(c.step)
-		c.spreadLoss()
+		if dropped {
+			c.refetchDamaged()
+		}
+		c.reconcileSoon()
+	})
+}
+
+// refetchDamaged follows the deletion of damaged rows. The backups have their
+// entries, or else the publishers do.
+func (c *Catalog) refetchDamaged() {
+	for _, b := range c.backups {
+		b.next = 0
 	}
-	c.failedReads++
-	if c.records.err == nil {
-		c.failedReads = 0
-	}
+	c.pauseServing(c.step)
+	c.spreadLoss()
 }
 
 func (c *Catalog) checkHealth() {
 	if c.stopping {
 		return
 	}
-	if c.writeErr != nil && c.steps >= c.nextWrite && c.diskFault() == nil {
-		c.save(c.snapshot())
+	retryWrite := c.writeErr != nil && c.steps >= c.nextWrite && !c.queue.busy()
+	if retryWrite && c.diskFault() == nil {
+		c.queueState(c.snapshot()) // it shows whether the table works again
 	}
 	fault := c.fault()
 	switch {

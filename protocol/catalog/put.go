@@ -136,16 +136,49 @@ func (c *Catalog) servePut(put *wire.Put, done func(*wire.Result)) {
 			}
 		}
 	}
-	status := c.store(put.GetEntries())
-	if status != wire.Status_STATUS_DONE {
-		done(result(status))
+	c.replicate(put.GetEntries(), func(status wire.Status) {
+		if c.cfg.Settle == nil {
+			done(result(status))
+			return
+		}
+		c.cfg.Settle(put.GetEntries(), func() { done(result(status)) })
+	})
+}
+
+// replicate stores entries here and on the backups. All write at the same time,
+// so a put waits for the slowest disk, and not for their sum.
+func (c *Catalog) replicate(entries []*wire.Entry, done func(wire.Status)) {
+	refused, err := c.store(entries)
+	if err != nil {
+		done(c.statusOf(err))
 		return
 	}
+	if refused > 0 {
+		done(wire.Status_STATUS_REFUSED)
+		return
+	}
+	status, open := wire.Status_STATUS_DONE, 2
+	finishOne := func(outcome wire.Status) {
+		// No room is the worse news, since trying again will not help.
+		if status == wire.Status_STATUS_DONE || outcome == wire.Status_STATUS_FULL {
+			status = outcome
+		}
+		open--
+		if open == 0 {
+			done(status)
+		}
+	}
+	c.whenDurable(spanOf(entries), func(err error) { finishOne(c.statusOf(err)) })
+	c.putOnBackups(entries, finishOne)
+}
+
+func (c *Catalog) putOnBackups(entries []*wire.Entry, done func(wire.Status)) {
+	failure := wire.Status_STATUS_BUSY
 	c.toBackups(func(b *backup, done func(bool)) {
-		copied := &wire.Put{Entries: put.GetEntries(), Copy: true}
+		copied := &wire.Put{Entries: entries, Copy: true}
 		c.call(b.id, c.waits, &wire.Catalog{Body: &wire.Catalog_Put{Put: copied}}, func(r *wire.Result) {
 			if r.GetStatus() == wire.Status_STATUS_FULL {
-				status = wire.Status_STATUS_FULL
+				failure = wire.Status_STATUS_FULL
 			}
 			if !succeeded(r) {
 				c.failed(b)
@@ -153,13 +186,10 @@ func (c *Catalog) servePut(put *wire.Put, done func(*wire.Result)) {
 			done(succeeded(r))
 		})
 	}, func(ok bool) {
-		if !ok && status == wire.Status_STATUS_DONE {
-			status = wire.Status_STATUS_BUSY
+		if ok {
+			done(wire.Status_STATUS_DONE)
+		} else {
+			done(failure)
 		}
-		if c.cfg.Settle == nil {
-			done(result(status))
-			return
-		}
-		c.cfg.Settle(put.GetEntries(), func() { done(result(status)) })
 	})
 }

@@ -65,6 +65,11 @@ func encode(h head, e *wire.Entry) ([]byte, error) {
 	return proto.MarshalOptions{UseCachedSize: true}.MarshalAppend(value, e)
 }
 
+func decode(value []byte) (*wire.Entry, error) {
+	e := new(wire.Entry)
+	return e, proto.Unmarshal(value[min(headBytes, len(value)):], e)
+}
+
 // summary describes the rows of a span. Equal digests mean equal entries.
 type summary struct {
 	rows, live int
@@ -88,7 +93,7 @@ type section struct {
 // shelf is a table of entries, with a summary in memory for each hundred or so.
 // Counting a span, or finding a rank in it, reads only the sections at its ends.
 type recordStore struct {
-	table    Table
+	queue    *writeQueue
 	limit    int
 	sections []section // the first is from the empty key
 	rows     int
@@ -101,54 +106,101 @@ type recordStore struct {
 	// frozen refuses live entries under new keys. Removals still pass, since they
 	// are how a full disk is freed.
 	frozen bool
+	// reloading refuses all changes, which the count that is under way might miss.
+	reloading bool
 }
 
-func openRecordStore(table Table, limit int) (*recordStore, error) {
-	s := &recordStore{table: table, limit: limit, sections: []section{{}}, summaries: map[ring.Span]summary{}}
-	s.scan(ring.Span{To: ring.End}, func(key string, value []byte) bool {
-		if s.sections[len(s.sections)-1].rows == sectionRows {
-			s.sections = append(s.sections, section{from: key})
+// openRecordStore reads the whole table at once, so it is for a peer's start.
+func openRecordStore(queue *writeQueue, limit int) (*recordStore, error) {
+	sections, err := countSections(queue.table)
+	s := &recordStore{queue: queue, limit: limit, summaries: map[ring.Span]summary{}}
+	s.setSections(sections)
+	return s, err
+}
+
+func countSections(table Table) ([]section, error) {
+	sections := []section{{}}
+	err := table.Scan("", ring.End, func(key string, value []byte) bool {
+		if sections[len(sections)-1].rows == sectionRows {
+			sections = append(sections, section{from: key})
 		}
-		s.sections[len(s.sections)-1].add(readHead(value), 1)
-		s.rows++
+		sections[len(sections)-1].add(readHead(value), 1)
 		return true
 	})
-	return s, s.err
+	return sections, err
 }
 
-// reload counts the table afresh after a read has failed. It deletes the rows
-// that cannot be decoded, so that good ones can take their place, and reports
-// whether there were any.
-func (s *recordStore) reload() (dropped bool) {
-	var damaged []string
-	if errors.Is(s.err, errDamaged) {
-		err := s.table.Scan("", ring.End, func(key string, value []byte) bool {
-			if s.decode(value) == nil {
-				damaged = append(damaged, key)
-			}
-			return true
-		})
-		if err != nil || s.table.Write(damaged, make([][]byte, len(damaged))) != nil {
-			return false
+func (s *recordStore) setSections(sections []section) {
+	s.sections, s.rows, s.err = sections, 0, nil
+	for _, in := range sections {
+		s.rows += in.rows
+	}
+	s.edited()
+}
+
+func (s *recordStore) edited() {
+	s.edits++
+	clear(s.summaries)
+}
+
+// reload counts the table afresh, away from the loop, after a read has failed. It
+// deletes the rows that cannot be decoded, so that good ones can take their place,
+// and tells done whether there were any.
+func (s *recordStore) reload(done func(dropped bool)) {
+	s.reloading = true
+	table, hasDamage := s.queue.table, errors.Is(s.err, errDamaged)
+	var sections []section
+	var dropped bool
+	work := func() (err error) {
+		if hasDamage {
+			dropped, err = dropDamaged(table)
 		}
+		if err == nil {
+			sections, err = countSections(table)
+		}
+		return err
 	}
-	if fresh, err := openRecordStore(s.table, s.limit); err == nil {
-		fresh.edits = s.edits + 1
-		*s = *fresh
+	finish := func(err error) {
+		s.reloading = false
+		if err == nil {
+			s.setSections(sections)
+		}
+		done(dropped)
 	}
-	return len(damaged) > 0
+	s.queue.whenDurable(ring.Span{To: ring.End}, func(err error) {
+		if err != nil {
+			finish(err)
+			return
+		}
+		s.queue.env.OnDisk(work, finish)
+	})
+}
+
+func dropDamaged(table Table) (dropped bool, err error) {
+	var damaged []string
+	err = table.Scan("", ring.End, func(key string, value []byte) bool {
+		if _, err := decode(value); err != nil {
+			damaged = append(damaged, key)
+		}
+		return true
+	})
+	if err != nil || len(damaged) == 0 {
+		return false, err
+	}
+	err = table.Write(damaged, make([][]byte, len(damaged)))
+	return err == nil, err
 }
 
 func (s *recordStore) scan(span ring.Span, visit func(key string, value []byte) bool) {
 	if !span.Empty() {
-		s.err = cmp.Or(s.err, s.table.Scan(span.From, span.To, visit))
+		s.err = cmp.Or(s.err, s.queue.Scan(span.From, span.To, visit))
 	}
 }
 
 // decode returns nil for a damaged value.
 func (s *recordStore) decode(value []byte) *wire.Entry {
-	e := new(wire.Entry)
-	if err := proto.Unmarshal(value[min(headBytes, len(value)):], e); err != nil {
+	e, err := decode(value)
+	if err != nil {
 		s.err = cmp.Or(s.err, errDamaged)
 		return nil
 	}
@@ -248,18 +300,22 @@ func (s *recordStore) entries(span ring.Span, wanted func(key string, h head) bo
 	return list
 }
 
-// store keeps the entries that are news and that admit accepts. It returns
-// them, and how many admit turned away.
-func (s *recordStore) store(entries []*wire.Entry, admit func(*wire.Entry) bool) (stored []*wire.Entry, refused int, err error) {
+// takesChanges is false while changes must wait for the disk to catch up.
+func (s *recordStore) takesChanges() bool { return !s.reloading && !s.queue.full() }
+
+// store queues the entries that are news and that admit accepts, and returns how
+// many admit turned away. If it fails, it has queued none.
+func (s *recordStore) store(entries []*wire.Entry, admit func(*wire.Entry) bool) (refused int, err error) {
 	var keys []string
 	var values, olds [][]byte
+	var news []*wire.Entry
 	added := 0
 	for _, e := range entries {
 		key := Key(e)
-		old, err := s.table.Get(key)
+		old, err := s.queue.Get(key)
 		if err != nil {
 			s.err = cmp.Or(s.err, err)
-			return nil, refused, err
+			return refused, err
 		}
 		if i := lastIndex(keys, key); i >= 0 {
 			old = values[i]
@@ -268,26 +324,34 @@ func (s *recordStore) store(entries []*wire.Entry, admit func(*wire.Entry) bool)
 		if old != nil && !h.beats(readHead(old)) {
 			continue
 		}
+		if !s.takesChanges() { // before admit, whose check of the signature would be wasted
+			return refused, errBacklog
+		}
 		value, err := encode(h, e)
 		if err != nil || key >= ring.End || !admit(e) {
 			refused++
 			continue
 		}
 		if old == nil && h.live && s.frozen {
-			return nil, refused, errFrozen
+			return refused, errFrozen
 		}
 		if old == nil {
 			added++
 		}
-		keys, values, olds, stored = append(keys, key), append(values, value), append(olds, old), append(stored, e)
+		keys = append(keys, key)
+		values = append(values, value)
+		olds = append(olds, old)
+		news = append(news, e)
 	}
 	if added > 0 && s.rows+added > s.limit {
-		return nil, refused, errFull
+		return refused, errFull
 	}
-	if err := s.write(keys, values, olds); err != nil {
-		return nil, refused, err
+	if len(keys) > 0 {
+		b := s.queue.write(keys, values)
+		b.entries = append(b.entries, news...)
+		s.recount(keys, olds, values)
 	}
-	return stored, refused, nil
+	return refused, nil
 }
 
 func lastIndex(keys []string, key string) int {
@@ -299,26 +363,47 @@ func lastIndex(keys []string, key string) int {
 	return -1
 }
 
-// discard deletes the rows of a span, which is at most a page.
+// discard queues the deletion of the rows of a span, which is at most a page.
 func (s *recordStore) discard(span ring.Span) error {
+	if !s.takesChanges() {
+		return errBacklog
+	}
 	var keys []string
 	var olds [][]byte
 	s.scan(span, func(key string, value []byte) bool {
-		keys, olds = append(keys, key), append(olds, slices.Clone(value[:min(headBytes, len(value))]))
+		keys = append(keys, key)
+		olds = append(olds, slices.Clone(value[:min(headBytes, len(value))]))
 		return true
 	})
-	return s.write(keys, make([][]byte, len(keys)), olds)
+	if len(keys) > 0 {
+		deletions := make([][]byte, len(keys))
+		s.queue.write(keys, deletions)
+		s.recount(keys, olds, deletions)
+	}
+	return nil
 }
 
-func (s *recordStore) write(keys []string, values, olds [][]byte) error {
-	if len(keys) == 0 {
-		return nil
+// rollBack takes writes that the queue has dropped out of the summaries. It asks
+// the table what is there instead, since a write that fails may have done a part.
+func (s *recordStore) rollBack(dropped []row) {
+	var keys []string
+	var counted, actual [][]byte
+	for _, r := range dropped {
+		if r.key == stateKey {
+			continue
+		}
+		value, err := s.queue.Get(r.key)
+		s.err = cmp.Or(s.err, err)
+		keys = append(keys, r.key)
+		counted = append(counted, r.value)
+		actual = append(actual, value)
 	}
-	if err := s.table.Write(keys, values); err != nil {
-		return err
-	}
-	s.edits++
-	clear(s.summaries)
+	s.recount(keys, counted, actual)
+}
+
+// recount brings the summaries up to date with rows that have changed.
+func (s *recordStore) recount(keys []string, olds, values [][]byte) {
+	s.edited()
 	for i, key := range keys {
 		in := &s.sections[s.sectionOf(key)]
 		s.rows -= in.rows
@@ -333,7 +418,6 @@ func (s *recordStore) write(keys []string, values, olds [][]byte) error {
 	for _, key := range keys {
 		s.reshape(s.sectionOf(key))
 	}
-	return nil
 }
 
 // reshape drops a section that is empty, and splits one that is too large.

@@ -128,6 +128,7 @@ func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 		return id == c.env.Self || slices.Contains(r.present, id)
 	})
 	r.anyAway = r.anyAway || len(r.absent) > 0
+	c.awaitLiveGiver(gap.Without(c.lost...).Within(r.inUse))
 	accepting := c.accepting
 	recovered := c.recoverable(r, gap.Without(r.inUse...))
 	wanted := recovered
@@ -152,6 +153,14 @@ func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 		}
 		c.confirm(recovered...)
 	})
+}
+
+// awaitLiveGiver goes on waiting for spans that a neighbour still has, since their
+// handover is only slow. It does so for as long as a put would keep trying.
+func (c *Catalog) awaitLiveGiver(spans ring.Spans) {
+	if len(spans) > 0 && c.now().Sub(c.gapSince) < busySteps*c.step {
+		c.awaitHandover(handoverWaitSteps)
+	}
 }
 
 // recoverable returns the part of a gap whose title this peer may take, once it
@@ -182,24 +191,37 @@ func (c *Catalog) collect(from protocol.PeerID, span ring.Span, done func(ok boo
 	ask := func(m *wire.Sync, then func(*wire.Result)) {
 		c.call(from, c.waits, &wire.Catalog{Body: &wire.Catalog_Sync{Sync: m}}, then)
 	}
+	// goOn moves past a part that this peer has, and that it will vouch for.
 	goOn := func(key string) {
-		if rest := (ring.Span{From: key, To: span.To}); rest.Empty() || c.records.err != nil {
-			done(c.records.err == nil)
-		} else {
-			c.collect(from, rest, done)
-		}
+		c.whenDurable(ring.Span{From: span.From, To: key}, func(err error) {
+			rest := ring.Span{From: key, To: span.To}
+			switch {
+			case err != nil || c.records.err != nil:
+				done(false)
+			case rest.Empty():
+				done(true)
+			default:
+				c.collect(from, rest, done)
+			}
+		})
 	}
 	page, _ := c.records.firstPage(span)
-	ask(&wire.Sync{Span: toWire(page), Copy: true, Digest: c.records.summarise(page).digest}, func(r *wire.Result) {
-		if succeeded(r) {
+	sent := c.records.summarise(page)
+	ask(&wire.Sync{Span: toWire(page), Copy: true, Digest: sent.digest}, func(r *wire.Result) {
+		if succeeded(r) && c.records.summarise(page) == sent { // a failed write may have taken rows back
 			goOn(page.To)
 			return
 		}
 		// To an empty list it answers with the first page that it has.
 		ask(&wire.Sync{Span: toWire(span), Copy: true, Listed: true}, func(r *wire.Result) {
+			if !succeeded(r) {
+				done(false)
+				return
+			}
 			entries := within(r.GetEntries(), span)
+			_, err := c.store(entries)
 			switch {
-			case !succeeded(r) || !stored(c.store(entries)):
+			case err != nil:
 				done(false)
 			case len(entries) == 0:
 				goOn(span.To)

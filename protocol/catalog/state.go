@@ -15,7 +15,9 @@ const stateKey = ring.End
 
 // memory carries a peer's place, titles and neighbours across a restart.
 type savedState struct {
-	saved *wire.Memory // what the table has; nil if nothing
+	// saved is durable, and queued will be once the disk has caught up. Both are
+	// nil if the table has none.
+	saved, queued *wire.Memory
 
 	// A peer that stops hands its titles over, and keeps claims to them: should all
 	// peers stop in turn, the last may be the one that does not come back.
@@ -39,7 +41,9 @@ func (c *Catalog) restoreState() error {
 		}
 		return nil
 	}
-	c.saved, c.claims, c.hasMet = m, allFromWire(m.GetTitles()), !m.GetNeverMet()
+	c.saved, c.queued = m, m
+	c.claims = allFromWire(m.GetTitles())
+	c.hasMet = !m.GetNeverMet()
 	for _, id := range m.GetBackups() {
 		c.addFormerNeighbour(protocol.PeerID(id))
 	}
@@ -72,16 +76,67 @@ func (c *Catalog) claimable() ring.Spans {
 	return c.confirmed.With(c.backed()...).With(c.claims...).With(c.claimsAtStop...)
 }
 
-// remember saves the peer's place if it has changed. A peer that has left keeps
-// its place too: were it to come back as a newcomer, it might found a second
-// ring, and vouch for what it does not have.
+// hasState is false until the peer has been on the ring. One that has left keeps
+// its state: were it to come back as a newcomer, it might found a second ring, and
+// vouch for what it does not have.
+func (c *Catalog) hasState() bool {
+	_, inside := c.ring.Self()
+	return inside || c.queued != nil
+}
+
+// saveState queues the peer's state for the disk, if it has changed.
 func (c *Catalog) saveState() {
-	if _, inside := c.ring.Self(); !inside && c.saved == nil {
+	if !c.hasState() || c.writeFault() != nil {
 		return
 	}
-	if m := c.snapshot(); !proto.Equal(m, c.saved) && c.writeErr == nil {
-		c.save(m)
+	if m := c.snapshot(); !proto.Equal(m, c.queued) {
+		c.queueState(m)
 	}
+}
+
+// whenSaved calls done once the peer's present state is durable, or with the
+// reason why it is not. done may be called at once.
+func (c *Catalog) whenSaved(done func(error)) {
+	if err := c.writeFault(); err != nil {
+		done(err)
+		return
+	}
+	c.saveState()
+	c.whenDurable(ring.Span{From: stateKey, To: stateKey + "\x00"}, done)
+}
+
+// whenStateHas is [Catalog.whenSaved] for a caller that needs only one fact to
+// survive a crash. It does not wait if that is so already.
+func (c *Catalog) whenStateHas(fact func(*wire.Memory) bool, done func(error)) {
+	if fact(c.saved) && fact(c.queued) {
+		done(nil)
+		return
+	}
+	c.whenSaved(done)
+}
+
+// whenClaimSaved waits until this peer would claim a span after a crash. Before
+// that, the peer from which it has the span must not drop its own claim, or a
+// crash of all peers would leave the span with none.
+func (c *Catalog) whenClaimSaved(span ring.Span, from protocol.PeerID, done func(error)) {
+	c.whenStateHas(func(m *wire.Memory) bool { return claimsIn(m).Covers(span) && c.rosterHas(m, from) }, done)
+}
+
+// whenRosterSaved waits until this peer would ask after a neighbour following a
+// crash. Otherwise it might restart as the whole ring, while the neighbour has
+// gone on with what it was given.
+func (c *Catalog) whenRosterSaved(id protocol.PeerID, done func(error)) {
+	c.whenStateHas(func(m *wire.Memory) bool { return c.rosterHas(m, id) }, done)
+}
+
+func claimsIn(m *wire.Memory) ring.Spans { return allFromWire(m.GetTitles()) }
+
+// rosterHas reports whether a state lists a peer, or has no need to.
+func (c *Catalog) rosterHas(m *wire.Memory, id protocol.PeerID) bool {
+	if n := c.neighbourOf(id); n == nil || !n.awaited() {
+		return true
+	}
+	return slices.ContainsFunc(m.GetBackups(), func(listed []byte) bool { return string(listed) == string(id) })
 }
 
 func (c *Catalog) snapshot() *wire.Memory {
@@ -100,26 +155,34 @@ func (c *Catalog) snapshot() *wire.Memory {
 	return m
 }
 
-func (c *Catalog) savedRosterHas(id protocol.PeerID) bool {
-	return slices.ContainsFunc(c.saved.GetBackups(), func(saved []byte) bool { return string(saved) == string(id) })
+func encodeState(m *wire.Memory) []byte {
+	// The first byte keeps an empty message from reading as none. A Memory has no
+	// text field, so it cannot fail to encode.
+	raw, _ := proto.MarshalOptions{}.MarshalAppend([]byte{0}, m)
+	return raw
 }
 
-// save also shows whether the table can be written.
-func (c *Catalog) save(m *wire.Memory) {
-	raw, err := proto.MarshalOptions{}.MarshalAppend([]byte{0}, m) // the byte keeps an empty message from reading as none
-	if err == nil {
-		err = c.cfg.Table.Write([]string{stateKey}, [][]byte{raw})
-	}
-	if err != nil {
-		c.warn("could not remember this peer's place on the ring", err)
-		c.writeFailed(err)
+// queueState ignores the queue's limit, since a batch has only the latest state.
+func (c *Catalog) queueState(m *wire.Memory) {
+	c.queued = m
+	c.queue.write([]string{stateKey}, [][]byte{encodeState(m)}).state = m
+}
+
+// Close saves the peer's place. Its owner makes no call afterwards, and runs no
+// timer. If there is a [protocol.Disk], the owner lets it finish its work.
+func (c *Catalog) Close() {
+	m := c.snapshot()
+	if !c.hasState() || proto.Equal(m, c.saved) {
 		return
 	}
-	c.saved, c.writeErr = m, nil
-}
-
-// Close saves the peer's place. Its owner makes no call afterwards, and runs no timer.
-func (c *Catalog) Close() {
-	c.writeErr = nil // it is the last chance
-	c.saveState()
+	// The queue will not move on, so this write goes past it. If a batch that is
+	// under way lands later, the table is as a crash would have left it.
+	table, log, raw := c.cfg.Table, c.cfg.Log, encodeState(m)
+	c.env.OnDisk(func() error {
+		err := table.Write([]string{stateKey}, [][]byte{raw})
+		if err != nil { // no completion will run to say so
+			log.Warn("could not save this peer's place on the ring", "error", err)
+		}
+		return err
+	}, func(error) {})
 }

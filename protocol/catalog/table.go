@@ -5,7 +5,9 @@ import (
 	"strings"
 )
 
-// Table is the ordered key-value storage under a catalog.
+// Table is the ordered key-value storage under a catalog. If the ring's
+// [protocol.Env] has a disk, then writes and long scans run there, at the same
+// time as other calls. Get and Scan should not wait for a Write.
 type Table interface {
 	// Get returns nil if the key is absent.
 	Get(key string) ([]byte, error)
@@ -14,7 +16,7 @@ type Table interface {
 	// not call the table.
 	Scan(from, to string, visit func(key string, value []byte) bool) error
 	// Write sets each key to the value at the same index, or deletes it if that
-	// is nil. All are durable when it returns.
+	// is nil. All are durable when it returns. If it fails, any may be done.
 	Write(keys []string, values [][]byte) error
 }
 

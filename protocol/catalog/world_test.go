@@ -35,8 +35,10 @@ type world struct {
 	patience time.Duration
 	peers    []*simPeer
 
-	loss   float64
-	jitter int // a message takes up to this many times 5 ms more
+	loss       float64
+	jitter     int  // a message takes up to this many times 5 ms more
+	diskJitter int  // a write takes up to this many times 20 ms more
+	noDisks    bool // peers start with no Env.Disk, as in programs written for release 1
 
 	sequence uint64
 	// Each map has the latest entry for a key: of those sent, and of those
@@ -55,6 +57,7 @@ type simPeer struct {
 	side       int // of a partition
 	leaving    bool
 	busy       int
+	diskDelay  time.Duration
 	clockShift time.Duration // of its wall clock, from its next start
 }
 
@@ -66,6 +69,9 @@ func newWorld(t testing.TB, seed uint64, hashed bool) *world {
 			return -1
 		}
 		return time.Millisecond + 5*time.Millisecond*time.Duration(w.rng.IntN(w.jitter+1))
+	}
+	w.net.DiskDelay = func(peer int) time.Duration {
+		return w.peers[peer].diskDelay + 20*time.Millisecond*time.Duration(w.rng.IntN(w.diskJitter+1))
 	}
 	return w
 }
@@ -136,6 +142,9 @@ func (w *world) start(p *simPeer) {
 	others := w.live()
 	env, crash := w.net.Process(p.number)
 	env.Clock = shiftedClock{env.Clock, p.clockShift}
+	if w.noDisks {
+		env.Disk = nil
+	}
 	cfg := ring.Config{Env: env, Balance: ring.Quantiles}
 	cfg.Connected = func() (ids []protocol.PeerID) {
 		for _, other := range w.live() {
