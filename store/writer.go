@@ -52,13 +52,19 @@ func (s *Store) Stage(size int64) *Writer {
 
 // Download begins or resumes a file whose blocks add up to dagSize. What it
 // has stored when it is closed stays, as the first thing to evict. A file that
-// cannot fit as cache is refused with [ErrNoSpace]. Download does not block.
+// cannot fit as cache is refused with [ErrNoSpace]. It never waits for a write.
 func (s *Store) Download(root cid.Cid, dagSize int64, kind Kind) (*Writer, error) {
 	if _, held := s.File(root); !held && kind == Cache {
 		if err := s.CheckDisk(dagSize); err != nil {
 			return nil, err
 		}
 	}
+	return s.Reserve(root, dagSize, kind)
+}
+
+// Reserve is [Store.Download] without the look at the disk, which a caller that
+// may not block makes later with [Store.CheckDisk].
+func (s *Store) Reserve(root cid.Cid, dagSize int64, kind Kind) (*Writer, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	e := s.byRoot[root]

@@ -1,6 +1,12 @@
 // Package gossip keeps a peer and its overlay neighbours informed of each
 // other's load and, where they ask, of the files that each holds: soon after a
-// change, and never otherwise. docs/overlay.md is the specification.
+// change, and never otherwise.
+//
+// A neighbour is up or down, and while it is up it may subscribe to this peer's
+// filter. The invariant is that, once changes have settled, every neighbour has
+// this peer's load to within the slack, and every subscriber its exact filter.
+// Only changes are sent, so a link must lose nothing: a lost removal would lead
+// walkers astray for as long as the link lasts. docs/overlay.md is the specification.
 package gossip
 
 import (
@@ -70,8 +76,8 @@ func (g *Gossip) Down(id protocol.PeerID) {
 	delete(g.index, id)
 	g.ids, g.loads = slices.Delete(g.ids, i, i+1), slices.Delete(g.loads, i, i+1)
 	g.filters, g.subscribed = slices.Delete(g.filters, i, i+1), slices.Delete(g.subscribed, i, i+1)
-	for ; i < len(g.ids); i++ {
-		g.index[g.ids[i]] = i
+	for j := i; j < len(g.ids); j++ {
+		g.index[g.ids[j]] = j
 	}
 	g.Changed()
 }

@@ -12,7 +12,7 @@ const maxFounds = 8
 
 func (w *Walk) onFound(from protocol.PeerID, m *wire.Found) {
 	q := w.queries.get(m.GetQuery())
-	if q == nil || q.founds >= maxFounds || len(m.GetRoute()) >= wire.MaxTTL || !slices.Contains(q.sent, from) {
+	if q == nil || !q.awaitsFoundFrom(from) || len(m.GetRoute()) >= wire.MaxTTL {
 		return
 	}
 	q.founds++
@@ -51,7 +51,7 @@ func (w *Walk) claim(q *query) {
 func (w *Walk) onClaim(from protocol.PeerID, m *wire.Claim) {
 	q := w.queries.get(m.GetQuery())
 	switch {
-	case q == nil || q.claimed || q.search != nil || from != q.parent:
+	case q == nil || !q.awaitsClaimFrom(from):
 	case q.holder:
 		q.claimed = true
 		w.answer(q)
@@ -62,7 +62,7 @@ func (w *Walk) onClaim(from protocol.PeerID, m *wire.Claim) {
 
 func (w *Walk) onHit(from protocol.PeerID, m *wire.Hit) {
 	q := w.queries.get(m.GetQuery())
-	if q == nil || !q.claimed || q.hit || from != q.toward || len(m.GetTrail()) >= wire.MaxTTL {
+	if q == nil || !q.awaitsHitFrom(from) || len(m.GetTrail()) >= wire.MaxTTL {
 		return
 	}
 	q.hit = true

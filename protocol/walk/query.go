@@ -9,7 +9,7 @@ import (
 )
 
 const (
-	// queryLifetime is how long a peer remembers a query.
+	// queryLifetime is how long a peer remembers a query, which must outlast the way back of its Hit.
 	queryLifetime = 30 * time.Second
 	// maxQueries bounds how many it remembers; the oldest go first.
 	maxQueries = 16384
@@ -43,6 +43,18 @@ func (q *query) cameFrom(id protocol.PeerID) bool {
 	return id == q.parent || slices.Contains(q.heard, id)
 }
 
+func (q *query) awaitsFoundFrom(id protocol.PeerID) bool {
+	return q.founds < maxFounds && slices.Contains(q.sent, id)
+}
+
+func (q *query) awaitsClaimFrom(id protocol.PeerID) bool {
+	return !q.claimed && q.search == nil && id == q.parent
+}
+
+func (q *query) awaitsHitFrom(id protocol.PeerID) bool {
+	return q.claimed && !q.hit && id == q.toward
+}
+
 // queries forgets old entries as new ones arrive, so it needs no timers.
 type queries struct {
 	byID  map[uint64]*query
@@ -57,7 +69,11 @@ type arrival struct {
 func (t *queries) get(id uint64) *query { return t.byID[id] }
 
 func (t *queries) add(q *query, now time.Time) {
-	for len(t.order) > 0 && (len(t.order) >= maxQueries || now.Sub(t.order[0].at) > queryLifetime) {
+	for len(t.order) > 0 {
+		expired := now.Sub(t.order[0].at) > queryLifetime
+		if !expired && len(t.order) < maxQueries {
+			break
+		}
 		delete(t.byID, t.order[0].id)
 		t.order = t.order[1:]
 	}

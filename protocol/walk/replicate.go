@@ -17,23 +17,25 @@ func (w *Walk) replicate(file File) (decision wire.Decision, to protocol.PeerID)
 		return wire.Decision_DECISION_HELD, ""
 	}
 	ids, loads := w.cfg.Gossip.Neighbours()
-	switch place, i := w.cfg.Settings.Replication.Place(w.cfg.Gossip.Self(), loads, w.cfg.Env.Rand); {
+	place, i := w.cfg.Settings.Replication.Place(w.cfg.Gossip.Self(), loads, w.cfg.Env.Rand)
+	switch {
 	case place == policy.Nowhere:
 		return wire.Decision_DECISION_DECLINED, ""
 	case place == policy.AtNeighbour:
 		w.offer(ids[i], file, nil)
 		return wire.Decision_DECISION_PASSED, ids[i]
 	case place == policy.Anywhere && w.cfg.Sample != nil:
-		return wire.Decision_DECISION_PASSED, w.scatter(file)
+		return wire.Decision_DECISION_PASSED, w.offerAnywhere(file)
 	}
 	return w.keep(file), ""
 }
 
-// scatter offers a file to a peer drawn from the whole network, and returns
+// offerAnywhere offers a file to a peer drawn from the whole network, and returns
 // that peer if the draw took no time.
-func (w *Walk) scatter(file File) (drawn protocol.PeerID) {
+func (w *Walk) offerAnywhere(file File) (drawn protocol.PeerID) {
 	w.cfg.Sample(func(id protocol.PeerID) {
-		if drawn = id; id == w.cfg.Env.Self {
+		drawn = id
+		if id == w.cfg.Env.Self {
 			w.consider(file)
 		} else {
 			w.offer(id, file, nil)

@@ -10,7 +10,13 @@
 // Messages carry no outward path. A peer remembers which neighbour first
 // brought it a query, so the way back never has a loop. Where the winning
 // walker strayed from that way, an Offer retraces its steps, and those peers
-// apply their policies too. docs/overlay.md is the specification.
+// apply their policies too.
+//
+// At each peer a query is walking, then stopped, then claimed, and then hit; it
+// may end in any of these states, and never goes back. The invariant is that one
+// search makes at most one read, and each peer decides on it at most once.
+// Otherwise many walkers would turn one get into many replicas, and the loads that
+// the policies balance would count it many times. docs/overlay.md is the specification.
 package walk
 
 import (
@@ -22,7 +28,8 @@ import (
 	"peerd/protocol/wire"
 )
 
-// Store is the part of a peer's storage that searches use. No call may block.
+// Store is the part of a peer's storage that searches use. No call may block,
+// except Read where the [protocol.Env] has a disk: it then runs as disk work.
 type Store interface {
 	// Holds reports whether the peer has the whole file.
 	Holds(key protocol.Key) bool
@@ -79,6 +86,7 @@ type Walk struct {
 	cfg     Config
 	queries queries
 	offers  allowance
+	reading int // reads that wait for the disk
 }
 
 // New returns a peer's walk protocol.

@@ -12,7 +12,7 @@ import (
 const (
 	// A walker that has made n steps pauses for min(n, maxPauseTrips) round
 	// trips. Each has a margin of a quarter, or of minMargin if that is more,
-	// and counts as at most maxTrip.
+	// and counts as at most maxTrip. Without the pause no Stop could catch up.
 	maxPauseTrips = 4
 	minMargin     = time.Millisecond
 	maxTrip       = 250 * time.Millisecond
@@ -34,18 +34,19 @@ func (w *Walk) onWalkers(from protocol.PeerID, m *wire.Walkers) {
 	arrived := walkers{set: m.GetSet(), steps: m.GetSteps(), ttl: m.GetTtl()}
 	q := w.queries.get(m.GetQuery())
 	if q == nil {
-		q = w.meet(from, m)
+		q = w.addQuery(from, m)
 	} else {
 		arrived.stale = m.GetStale() + 1
 		q.revisit(visit{from, arrived.set, arrived.steps})
 	}
-	if !q.stopped && arrived.steps < arrived.ttl && arrived.stale < maxStale {
+	spent := arrived.steps >= arrived.ttl || arrived.stale >= maxStale
+	if !q.stopped && !spent {
 		w.pause(q, arrived, w.trip(from)*time.Duration(min(arrived.steps, maxPauseTrips)))
 	}
 }
 
-// meet remembers a new query, and answers it if this peer is a holder.
-func (w *Walk) meet(from protocol.PeerID, m *wire.Walkers) *query {
+// addQuery remembers a new query, and answers it if this peer is a holder.
+func (w *Walk) addQuery(from protocol.PeerID, m *wire.Walkers) *query {
 	q := &query{id: m.GetQuery(), key: protocol.Key(m.GetKey()), parent: from, first: visit{from, m.GetSet(), m.GetSteps()}}
 	w.queries.add(q, w.cfg.Env.Clock.Now())
 	if w.cfg.Store.Holds(q.key) {
@@ -103,7 +104,8 @@ func (w *Walk) step(q *query, leaving walkers) {
 			Query: q.id, Key: key, Set: move.Walkers, Steps: leaving.steps + 1, Ttl: leaving.ttl, Stale: leaving.stale,
 		}}})
 	}
-	if leaving.set = waiting; waiting != 0 {
+	if waiting != 0 {
+		leaving.set = waiting
 		w.pause(q, leaving, maxPauseTrips*w.trip(ids[moves[0].Neighbour]))
 	}
 }

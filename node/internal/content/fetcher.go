@@ -30,7 +30,7 @@ const (
 	// slowAfter is the silence after which it looks for more holders.
 	slowAfter = 2 * time.Second
 	// A file is missing after missAfter if the DHT knows no live holder, and
-	// after findTimeout in any case.
+	// after findTimeout in any case. Slow links add the finder's slack to both.
 	missAfter   = 3500 * time.Millisecond
 	findTimeout = 8 * time.Second
 	// resumeTimeout is how long a download that has begun waits for a holder.
@@ -65,7 +65,7 @@ func (s *Service) newFetcher(ctx context.Context, root cid.Cid, opts fetchOption
 		s.awaited.Add(1)
 	}
 	f := &fetcher{Service: s, fetchOptions: opts, root: root, session: s.Transfer.NewSession(opts.background)}
-	f.finder = s.newFinder(ctx, root, f.session, opts.partial || opts.background)
+	f.finder = s.newFinder(ctx, root, f.session, opts)
 	return f
 }
 
@@ -87,7 +87,8 @@ func (f *fetcher) Window() int64 {
 
 func (f *fetcher) Request(c cid.Cid, size int) {
 	b, err := f.Store.Borrow(c)
-	if err != nil && !errors.Is(err, store.ErrDamaged) && f.checkRecords() {
+	absent := err != nil && !errors.Is(err, store.ErrDamaged)
+	if absent && f.checkRecords() {
 		b, err = f.Store.Borrow(c)
 	}
 	if err == nil {
@@ -106,7 +107,8 @@ func (f *fetcher) checkRecords() bool {
 	}
 	f.checked = true
 	file, held := f.Store.File(f.root)
-	return held && !file.Damaged && !file.Unreadable && f.Store.CheckRecords() == nil
+	whole := held && !file.Damaged && !file.Unreadable
+	return whole && f.Store.CheckRecords() == nil
 }
 
 // ownCopy says why this peer's own copy is of no help, if it has one.
@@ -122,14 +124,17 @@ func (f *fetcher) ownCopy() string {
 
 func (f *fetcher) Receive(ctx context.Context, wait bool) ([]blocks.Block, error) {
 	arrived := f.local
-	if f.local = nil; f.missing == 0 {
+	f.local = nil
+	if f.missing == 0 {
 		return arrived, nil
 	}
 	arrived = append(arrived, f.receive(ctx, 0)...)
-	for since := time.Now(); wait && len(arrived) == 0; arrived = f.receive(ctx, tick) {
+	since := time.Now()
+	for wait && len(arrived) == 0 {
 		if err := cmp.Or(ctx.Err(), f.seekHelp(since)); err != nil {
 			return nil, err
 		}
+		arrived = f.receive(ctx, tick)
 	}
 	return arrived, nil
 }
@@ -148,7 +153,7 @@ func (f *fetcher) seekHelp(waitingSince time.Time) error {
 	state := f.session.State()
 	silence := min(time.Since(waitingSince), time.Since(state.Progress))
 	if !state.Busy || silence > slowAfter {
-		f.finder.search()
+		f.finder.seek()
 	}
 	if !state.Progress.IsZero() {
 		if silence > cmp.Or(f.timeout, resumeTimeout) {
@@ -156,8 +161,9 @@ func (f *fetcher) seekHelp(waitingSince time.Time) error {
 		}
 		return nil
 	}
-	hopeless := f.timeout == 0 && silence > missAfter && !state.Busy && f.finder.askedDHT() && f.finder.round.abandon()
-	if !hopeless && silence <= cmp.Or(f.timeout, findTimeout) {
+	overdue := f.timeout == 0 && silence > missAfter+f.finder.slack
+	hopeless := overdue && !state.Busy && f.finder.giveUp()
+	if !hopeless && silence <= cmp.Or(f.timeout, findTimeout+f.finder.slack) {
 		return nil
 	}
 	cause := f.ownCopy()
@@ -180,12 +186,14 @@ func (f *fetcher) describe(r *Result) {
 // a stranger's word, and room was set aside by it, so it is enforced.
 func (f *fetcher) store(ctx context.Context, top blocks.Block, size int64, w *store.Writer) (err error) {
 	if top == nil {
-		if top, err = dag.Resolve(ctx, f, f.root, nil); err != nil {
+		top, err = dag.Resolve(ctx, f, f.root, nil)
+		if err != nil {
 			return err
 		}
 	}
 	totals, err := dag.Export(ctx, f, top, tree.Discard{}, func(b blocks.Block) error {
-		if size -= int64(len(b.RawData())); size < 0 {
+		size -= int64(len(b.RawData()))
+		if size < 0 {
 			return copies.ErrOversized
 		}
 		return w.Put(b)

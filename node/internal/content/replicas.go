@@ -10,6 +10,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/protocol"
+	"peerd/protocol/find"
 	"peerd/protocol/gossip"
 	"peerd/protocol/transfer"
 	"peerd/protocol/walk"
@@ -25,6 +26,8 @@ const (
 	maxPulls    = 4
 	// retryReplicaAfter keeps a replica that failed from being fetched over and over.
 	retryReplicaAfter = 5 * time.Minute
+	// diskFullFor is how long the disk's refusal of one replica stands for others.
+	diskFullFor = 10 * time.Second
 )
 
 // replicas are those under way. They need Service.mu.
@@ -34,6 +37,9 @@ type replicas struct {
 	pulls   chan struct{}
 	taking  map[cid.Cid]bool
 	failed  map[cid.Cid]time.Time
+	// The disk had no room for refusedSize bytes at refusedAt.
+	refusedSize int64
+	refusedAt   time.Time
 }
 
 func keyOf(root cid.Cid) protocol.Key { return protocol.Key(root.KeyString()) }
@@ -62,7 +68,7 @@ func (s *Service) Changed(root cid.Cid, held bool) {
 // download to ask the DHT for more sources.
 func (s *Service) SmallReplica(root cid.Cid) bool {
 	file, _ := s.Store.File(root) // the zero value is no cache
-	return file.Kind == store.Cache && file.DAGSize < manySourcesFrom
+	return file.Kind == store.Cache && file.DAGSize < find.ManySourcesFrom
 }
 
 // Load implements [gossip.Store].
@@ -85,7 +91,7 @@ func (s *Service) Provides(root cid.Cid) bool {
 	return held && !file.Damaged && !file.Unreadable
 }
 
-// Read implements [walk.Store].
+// Read implements [walk.Store], as disk work.
 func (s *Service) Read(key protocol.Key) (size int64, content []byte, ok bool) {
 	file, ok := s.Store.File(rootOf(key))
 	if !ok || file.Damaged || file.Unreadable {
@@ -102,7 +108,8 @@ func (s *Service) Read(key protocol.Key) (size int64, content []byte, ok bool) {
 	return file.DAGSize, content, true
 }
 
-// Keep implements [walk.Store].
+// Keep implements [walk.Store]. It runs inside the loop, so it goes by the quota
+// and by what the disk said last.
 func (s *Service) Keep(file walk.File) bool {
 	root := rootOf(file.Key)
 	s.mu.Lock()
@@ -111,10 +118,16 @@ func (s *Service) Keep(file walk.File) bool {
 	if r.taking[root] {
 		return true
 	}
-	if r.ctx == nil || !root.Defined() || len(r.taking) >= maxReplicas || time.Since(r.failed[root]) < retryReplicaAfter {
+	hasRoom := r.ctx != nil && len(r.taking) < maxReplicas
+	diskFull := file.Size >= r.refusedSize && time.Since(r.refusedAt) < diskFullFor
+	failedLately := time.Since(r.failed[root]) < retryReplicaAfter
+	if !root.Defined() || !hasRoom {
 		return false
 	}
-	w, err := s.Store.Download(root, file.Size, store.Cache)
+	if diskFull || failedLately {
+		return false
+	}
+	w, err := s.Store.Reserve(root, file.Size, store.Cache)
 	if err != nil {
 		return false
 	}
@@ -160,6 +173,12 @@ func (s *Service) finishReplica(root cid.Cid, err error) {
 }
 
 func (s *Service) pullReplica(ctx context.Context, root cid.Cid, file walk.File, w *store.Writer) error {
+	if err := s.Store.CheckDisk(file.Size); err != nil {
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		s.replicas.refusedSize, s.replicas.refusedAt = file.Size, time.Now()
+		return err
+	}
 	top, err := transfer.Verify(root, file.Content)
 	if err != nil { // it did not ride inside the hit
 		select {

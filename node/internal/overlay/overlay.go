@@ -166,6 +166,12 @@ func (o *Overlay) Tell(f func(*gossip.Gossip)) { o.cfg.Loop.Do(func() { f(o.goss
 // TellSoon is [Overlay.Tell] without the wait, so it may be called from anywhere.
 func (o *Overlay) TellSoon(f func(*gossip.Gossip)) { o.cfg.Loop.Post(func() { f(o.gossip) }) }
 
+// Loop returns the loop that the overlay runs in.
+func (o *Overlay) Loop() *loop.Loop { return o.cfg.Loop }
+
+// Env returns the world of gossip and walk, whose round trips are the links'.
+func (o *Overlay) Env() protocol.Env { return o.env }
+
 // Gossip returns the gossip protocol, for use inside the loop.
 func (o *Overlay) Gossip() *gossip.Gossip { return o.gossip }
 
