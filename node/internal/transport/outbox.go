@@ -33,8 +33,9 @@ type outbox struct {
 	queue chan *wire.Envelope
 
 	// These are used inside the loop.
-	ringContact bool // a message of the rings has passed
-	release1    bool // the stream takes messages of the rings alone
+	ringContact bool    // a message of the rings has passed
+	release1    bool    // the stream takes messages of the rings alone
+	relayed     *stream // set if a relay of release 1 carries it
 }
 
 // newOutbox replaces a peer's outbox, or returns nil if there are too many.

@@ -72,6 +72,16 @@ func (r *release1) believeRelay(s *stream, sender peer.ID) {
 	s.allow = func(m *wire.Envelope) bool { return familyOf(m) == ringFamily && r.mayBeRelayed(sender) }
 }
 
+// onIdentified notes a peer's release. If it is newer, no relay gets its messages any longer.
+func (r *release1) onIdentified(id peer.ID, newer bool) {
+	r.newer.set(id, newer)
+	out := r.outboxes[id]
+	if newer && out != nil && out.relayed != nil {
+		r.removeOutbox(out)
+		r.running.Go(func() { _ = out.relayed.Reset() })
+	}
+}
+
 // tryRelays returns a relayed stream for an outbox whose dial fails or hangs, or else nil.
 func (r *release1) tryRelays(out *outbox, d *dial) *stream {
 	if !r.mayBeRelayed(out.peer) {
@@ -91,7 +101,10 @@ func (r *release1) tryRelays(out *outbox, d *dial) *stream {
 		s, err := r.openRing(relay, &wire.RingOpen{To: []byte(out.peer)}, quickTimeout)
 		if err == nil {
 			r.believeRelay(s, out.peer)
-			r.cfg.Loop.Do(func() { r.convert(out) })
+			r.cfg.Loop.Do(func() {
+				r.convert(out)
+				out.relayed = s
+			})
 			return s
 		}
 	}

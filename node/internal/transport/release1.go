@@ -264,8 +264,12 @@ func (r *release1) serveRing(ctx context.Context, s *stream) {
 	var out *outbox
 	r.cfg.Loop.Do(func() {
 		out = r.newOutbox(s.sender)
-		if out != nil {
-			out.release1 = true
+		if out == nil {
+			return
+		}
+		out.release1 = true
+		if s.sender != s.Conn().RemotePeer() {
+			out.relayed = s
 		}
 	})
 	if out != nil {

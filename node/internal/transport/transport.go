@@ -164,7 +164,7 @@ func (t *Transport) onEvent(e any) {
 	switch e := e.(type) {
 	case event.EvtPeerIdentificationCompleted:
 		newer := slices.Contains(e.Protocols, wire.EnvelopeProtocol)
-		t.release1.newer.set(e.Peer, newer)
+		t.release1.onIdentified(e.Peer, newer)
 		if newer || slices.Contains(e.Protocols, wire.RingProtocol) {
 			t.notify(e.Peer, func(r Receiver) func(protocol.PeerID) { return r.Connected })
 		}
