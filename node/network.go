@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"net/netip"
 	"os"
 	"slices"
 	"strings"
@@ -53,7 +54,8 @@ func chooseNetwork(cfg config.Config, dir *datadir.Dir) (membership, error) {
 		}
 		m.Key, m.Open, invited = inv.Key, inv.Key == nil, inv.Peers
 	case cfg.NetworkKey != "":
-		if m.Key, err = datadir.ReadKey(cfg.NetworkKey); err != nil {
+		m.Key, err = datadir.ReadKey(cfg.NetworkKey)
+		if err != nil {
 			return m, config.Invalid(fmt.Errorf("--network-key: %w", err))
 		}
 		m.Open = false
@@ -101,7 +103,8 @@ func readInvite(value string) (invite.Invite, error) {
 	raw, readErr := os.ReadFile(value)
 	switch {
 	case readErr == nil:
-		if value, err = text.Decode(raw); err == nil {
+		value, err = text.Decode(raw)
+		if err == nil {
 			return invite.Parse(value)
 		}
 	case strings.Contains(value, "/p2p/"):
@@ -120,6 +123,14 @@ func addrInfos(addrs []string) (infos []peer.AddrInfo) {
 		}
 	}
 	return infos
+}
+
+// prefixes takes networks that the configuration has validated.
+func prefixes(networks []string) (list []netip.Prefix) {
+	for _, s := range networks {
+		list = append(list, netip.MustParsePrefix(s))
+	}
+	return list
 }
 
 func (n *Node) invite() (string, error) {

@@ -86,7 +86,11 @@ func (n *Node) startHost(member membership) error {
 		return err
 	}
 	c := n.content
-	c.Host, err = p2p.New(p2p.Options{Identity: identity, Key: member.Key, Announce: n.cfg.Announce, Holds: c.Provides, Registry: n.metrics.Registry})
+	c.Host, err = p2p.New(p2p.Options{
+		Identity: identity, Key: member.Key, Holds: c.Provides, Registry: n.metrics.Registry,
+		Announce: n.cfg.Announce, Filter: prefixes(n.cfg.AddressFilter), PortMapping: n.cfg.PortMapping,
+		Relayed: func(ctx context.Context, bytes int) error { return c.Transfer.Relay(ctx, bytes) }, // set before the host listens
+	})
 	if err != nil {
 		return err
 	}
@@ -138,6 +142,8 @@ func (n *Node) startProtocols() {
 		Learn:      func(id protocol.PeerID, addrs [][]byte) { c.Host.Learn(peer.ID(id), addrs) },
 		Sent:       func(bytes int) { sent.Add(float64(bytes)) },
 		Received:   func(bytes int) { received.Add(float64(bytes)) },
+		Relayed:    func(bytes int) { n.metrics.RelayedBytes.Add(float64(bytes)) },
+		Newer:      func(id protocol.PeerID) bool { return c.Host.Newer(peer.ID(id)) },
 		Misbehaved: func(who protocol.PeerID, cause error) { c.Misbehaved(peer.ID(who), cause) },
 	})
 	n.onClose(c.Host.Handle(wire.TransferProtocol, func(ctx context.Context, s network.Stream) {
@@ -164,6 +170,9 @@ func (n *Node) joinNetwork(member membership) error {
 	}
 	n.joinRings(member)
 	n.run(c.Host.RunExplorer)
+	if n.cfg.MDNS {
+		n.run(func(ctx context.Context) { c.Host.RunMDNS(ctx, member.Key, n.log) })
+	}
 	n.run(func(ctx context.Context) { c.Host.RunReaper(ctx, n.cfg.RingStep) })
 	n.run(func(ctx context.Context) { c.Contacts.Run(ctx, c.Copies.Met) })
 	n.run(c.Providers.Run)

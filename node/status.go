@@ -26,11 +26,21 @@ func (n *Node) status() control.Status {
 		KeptBytes: usage.Kept, ShortFiles: c.Copies.Short(), DamagedFiles: len(c.Store.Lost()), Ring: n.ringStatus(),
 	}
 	n.addStoreHealth(&status)
+	status.NAT = n.natStatus()
 	if n.key == nil {
 		status.Network = "open"
 	}
 	for _, addr := range c.Host.Info(id).Addrs {
 		status.Addrs = append(status.Addrs, addr.String()+"/p2p/"+status.ID)
+	}
+	return status
+}
+
+func (n *Node) natStatus() control.NATStatus {
+	host := n.content.Host
+	status := control.NATStatus{Behind: host.BehindNAT(), Relays: []string{}, RelayedPeers: host.RelayedPeers(), Circuits: host.Circuits()}
+	for _, id := range host.Relays() {
+		status.Relays = append(status.Relays, id.String())
 	}
 	return status
 }
@@ -89,5 +99,8 @@ func (n *Node) addGauges() {
 	m.Gauge("downloads", "Gets, pins and replicas under way.", nil, func() float64 { return float64(c.Downloads()) })
 	m.Gauge("neighbours", "Overlay neighbours.", nil, func() float64 { return float64(len(c.Overlay.Neighbours())) })
 	m.Gauge("connected_peers", "Peers with a connection to this one.", nil, func() float64 { return float64(len(c.Host.Network().Peers())) })
+	m.Gauge("relayed_peers", "Connected peers that are reached only through a relay.", nil, func() float64 { return float64(c.Host.RelayedPeers()) })
+	m.Gauge("relays", "Relays through which this peer tells others to reach it.", nil, func() float64 { return float64(len(c.Host.Relays())) })
+	m.Gauge("relay_circuits", "Connections between other peers that run through this one.", nil, func() float64 { return float64(c.Host.Circuits()) })
 	m.Gauge("dht_peers", "Peers in the DHT's routing table.", nil, func() float64 { return float64(c.Host.DHT.RoutingTable().Size()) })
 }

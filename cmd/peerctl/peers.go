@@ -13,7 +13,7 @@ import (
 func (a *app) peersCommand() *cobra.Command {
 	return &cobra.Command{
 		Use:     "peers",
-		Short:   "List this peer's neighbours, with their load and degree",
+		Short:   "List this peer's neighbours, with their load, their degree and how they are reached",
 		Example: "  peerctl peers",
 		Args:    exactArgs(0),
 		RunE: a.withClient(func(ctx context.Context, c *control.Client, _ []string) error {
@@ -21,13 +21,17 @@ func (a *app) peersCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			header := []string{"ID", "LOAD", "DEGREE", "RTT", "LINK"}
+			header := []string{"ID", "LOAD", "DEGREE", "RTT", "LINK", "REACH"}
 			return printList(a, peers, "this peer has no neighbours; `peerctl invite` lets another join", header, func(p control.Peer) []string {
 				link := "picked"
 				if p.Fixed {
 					link = "fixed"
 				}
-				return []string{p.ID, percent(p.Load), strconv.Itoa(p.Degree), fmt.Sprintf("%.1f ms", p.RTTMillis), link}
+				reach := p.Reach
+				if p.Relay != "" {
+					reach += " by " + p.Relay
+				}
+				return []string{p.ID, percent(p.Load), strconv.Itoa(p.Degree), fmt.Sprintf("%.1f ms", p.RTTMillis), link, reach}
 			})
 		}),
 	}

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"strings"
 
 	"github.com/spf13/cobra"
 
@@ -35,6 +36,9 @@ func statusRows(s control.Status) [][]string {
 		{"peer", s.ID},
 		{"network", fmt.Sprintf("%s; %s, %s connected", s.Network, count(s.Neighbours, "neighbour"), count(s.Connections, "peer"))},
 	}
+	if line := natLine(s.NAT); line != "" {
+		rows = append(rows, []string{"reach", line})
+	}
 	if s.Problem != "" {
 		rows = append(rows, []string{"problem", s.Problem})
 	}
@@ -54,6 +58,26 @@ func statusRows(s control.Status) [][]string {
 		rows = append(rows, []string{"address", addr})
 	}
 	return append(rows, []string{"version", s.Version})
+}
+
+// natLine is empty where no NAT or relay is involved.
+func natLine(s control.NATStatus) string {
+	var parts []string
+	switch relays := count(len(s.Relays), "relay"); {
+	case s.Behind && len(s.Relays) == 0:
+		parts = append(parts, "behind a NAT, and no member relays for it yet")
+	case s.Behind:
+		parts = append(parts, "behind a NAT, with "+relays)
+	case len(s.Relays) > 0:
+		parts = append(parts, "some peers could not dial it, so it has "+relays)
+	}
+	if s.RelayedPeers > 0 {
+		parts = append(parts, count(s.RelayedPeers, "peer")+" reached only through a relay")
+	}
+	if s.Circuits > 0 {
+		parts = append(parts, "relaying "+count(s.Circuits, "connection")+" for others")
+	}
+	return strings.Join(parts, "; ")
 }
 
 func namesLine(s control.Status) string {

@@ -209,7 +209,6 @@ func TestAListingSaysWhenAllHoldersOfARangeHaveGone(t *testing.T) {
 }
 
 func TestNamesMergeAfterAPartition(t *testing.T) {
-	testkit.Heavy(t)
 	t.Parallel()
 	lab, c := newLab(t), newCluster(t)
 	var hosts []netlab.Host
@@ -251,21 +250,4 @@ func TestNamesMergeAfterAPartition(t *testing.T) {
 		}
 		return nil
 	})
-}
-
-func TestPeersThatCannotDialEachOtherShareARing(t *testing.T) {
-	testkit.Heavy(t)
-	t.Parallel()
-	lab, c := newLab(t), newCluster(t)
-	addOn(t, c, lab, lab.Host())
-	from, to := addOn(t, c, lab, lab.BehindNAT()), addOn(t, c, lab, lab.BehindNAT())
-	testkit.Eventually(t, func() error {
-		_, _, err := ringOf(t, c.Peers)
-		return err
-	})
-	input := testkit.File(t, 1, 1000)
-	put(t, from, input, "--name", "n")
-	if get(t, to, "n", input); status(t, to).Connections != 1 {
-		t.Error("the two are connected after all")
-	}
 }

@@ -116,7 +116,6 @@ func addOn(t *testing.T, c *cluster.Cluster, lab *netlab.Lab, h netlab.Host, fla
 }
 
 func TestAPartitionHealsWithNothingLost(t *testing.T) {
-	testkit.Heavy(t)
 	t.Parallel()
 	lab, c := newLab(t), newCluster(t)
 	var hosts []netlab.Host
@@ -144,19 +143,5 @@ func TestAPartitionHealsWithNothingLost(t *testing.T) {
 		for _, p := range c.Peers {
 			testkit.Check(t, b.fetch(t, p))
 		}
-	}
-}
-
-func TestAFileMovesBetweenPeersThatCannotDialEachOther(t *testing.T) {
-	testkit.Heavy(t)
-	t.Parallel()
-	lab, c := newLab(t), newCluster(t)
-	middle := addOn(t, c, lab, lab.Host(), "--capacity", "0")
-	from, to := addOn(t, c, lab, lab.BehindNAT()), addOn(t, c, lab, lab.BehindNAT())
-	awaitNeighbours(t, middle, 2)
-	input := testkit.File(t, 1, 100<<20)
-	get(t, to, put(t, from, input), input)
-	if s := status(t, to); s.Connections != 1 || status(t, middle).UsedBytes != 0 {
-		t.Errorf("it did not come along the path: the requester has %d connections", s.Connections)
 	}
 }

@@ -6,9 +6,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"net/netip"
 	"slices"
 	"strings"
 	"time"
+
+	"github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"peerd/internal/text"
 	"peerd/policy"
@@ -32,6 +36,10 @@ type Config struct {
 	NetworkKey string
 	Bootstrap  []string
 	Open       bool
+
+	MDNS          bool
+	PortMapping   bool
+	AddressFilter []string // networks such as 172.17.0.0/16
 
 	Capacity    int64
 	Eviction    store.Eviction
@@ -121,6 +129,20 @@ func (c Config) Validate() error {
 		return Invalid(errors.New("open and network-key exclude each other: an open network has no key"))
 	case c.Join != "" && c.NetworkKey != "":
 		return Invalid(errors.New("join and network-key exclude each other: an invite brings its own key"))
+	}
+	return c.checkAnnounced()
+}
+
+// checkAnnounced refuses to announce an address that the filter would silently drop.
+func (c Config) checkAnnounced() error {
+	for _, addr := range c.Announce {
+		raw, _ := manet.ToIP(multiaddr.StringCast(addr)) // nil for a host name
+		ip, _ := netip.AddrFromSlice(raw)
+		for _, network := range c.AddressFilter {
+			if netip.MustParsePrefix(network).Contains(ip.Unmap()) {
+				return Invalid(fmt.Errorf("announce has %s, which address-filter forbids with %s; drop one of the two", addr, network))
+			}
+		}
 	}
 	return nil
 }

@@ -33,6 +33,18 @@ var settings = append([]setting{
 		value: func(c *Config) value { return list{&c.Announce, parseListen} },
 	},
 	{
+		name: "address-filter", help: "never dial or announce an address in this `NETWORK`, such as 172.17.0.0/16",
+		value: func(c *Config) value { return list{&c.AddressFilter, parseNetwork} },
+	},
+	{
+		name: "mdns", help: "find members on the local network, and let them find this peer",
+		value: func(c *Config) value { return boolean(&c.MDNS) },
+	},
+	{
+		name: "port-mapping", help: "ask the router, by UPnP or NAT-PMP, to forward a port to this peer",
+		value: func(c *Config) value { return boolean(&c.PortMapping) },
+	},
+	{
 		name: "http", help: "the `HOST:PORT` for the dashboard, /metrics, /healthz and /readyz; port 0 picks one, off serves none",
 		value: func(c *Config) value { return word(&c.HTTP, parseHostPort) },
 	},

@@ -199,6 +199,22 @@ func parseListen(s string) (string, error) {
 	return addr.String(), nil
 }
 
+// parseNetwork also takes one address, and the multiaddr form of IPFS's filters.
+func parseNetwork(s string) (string, error) {
+	cidr := strings.NewReplacer("/ip4/", "", "/ip6/", "", "/ipcidr", "").Replace(s)
+	network, err := netip.ParsePrefix(cidr)
+	if ip, ipErr := netip.ParseAddr(cidr); ipErr == nil {
+		network, err = ip.Prefix(ip.BitLen())
+	}
+	if err != nil {
+		return "", fmt.Errorf("%q is not a network such as 172.17.0.0/16 or fd00::/8", s)
+	}
+	if network.Addr().Is4In6() { // it would match nothing, since addresses are compared as IPv4
+		return "", fmt.Errorf("%q is an IPv4 network in IPv6 form; write it like 172.17.0.0/16", s)
+	}
+	return network.Masked().String(), nil
+}
+
 func parsePeerAddr(s string) (string, error) {
 	info, err := peer.AddrInfoFromString(s)
 	if err == nil && len(info.Addrs) == 0 {

@@ -63,6 +63,19 @@ type Status struct {
 	// StoreFault says why the store takes no new files, such as a full disk. Problem then says so too.
 	StoreFault string     `json:"store_fault,omitempty"`
 	Ring       RingStatus `json:"ring"`
+	NAT        NATStatus  `json:"nat"`
+}
+
+// NATStatus says how a peer and the others reach each other.
+type NATStatus struct {
+	// Behind is set if others see the peer at an address that it neither has nor announces.
+	Behind bool `json:"behind"`
+	// Relays are the IDs of the peers through which it tells others to reach it.
+	Relays []string `json:"relays"`
+	// RelayedPeers counts the connected peers that it reaches only through a relay.
+	RelayedPeers int `json:"relayed_peers"`
+	// Circuits counts the connections between other peers that run through it.
+	Circuits int `json:"circuits"`
 }
 
 // Peer is a neighbour, as gossip last described it.
@@ -75,6 +88,9 @@ type Peer struct {
 	Degree    int     `json:"degree"`
 	Fixed     bool    `json:"fixed"`
 	RTTMillis float64 `json:"rtt_ms"`
+	// Reach is "direct" or "relayed", and Relay then the ID of the peer in between.
+	Reach string `json:"reach"`
+	Relay string `json:"relay,omitempty"`
 }
 
 // Invite holds the word that lets another peer join.

@@ -57,7 +57,9 @@ func (s *Service) referral(c cid.Cid, to protocol.PeerID) *wire.Block {
 	t, crowd := &s.takers, s.requesters()
 	t.mu.Lock()
 	before := t.last[c]
-	if before.id == to || time.Since(before.at) > takerLifetime || crowd < 2 || t.repeats == 0 && !s.up.saturated() {
+	takenByAnother := before.id != to && time.Since(before.at) <= takerLifetime
+	busy := crowd >= 2 && (t.repeats > 0 || s.up.saturated())
+	if !takenByAnother || !busy {
 		t.mu.Unlock()
 		return nil
 	}
@@ -84,7 +86,8 @@ func (t *takers) took(c cid.Cid, id protocol.PeerID, size int) (sent func()) {
 		maps.DeleteFunc(t.last, func(cid.Cid, taker) bool { return len(t.last) > maxTakers/2 })
 	}
 	before := t.last[c]
-	if t.last[c] = (taker{id: id, at: time.Now(), size: size}); before.id == id || time.Since(before.at) > takerLifetime {
+	t.last[c] = taker{id: id, at: time.Now(), size: size}
+	if before.id == id || time.Since(before.at) > takerLifetime {
 		return func() {}
 	}
 	t.repeats++
@@ -162,13 +165,14 @@ func (s *Session) await(ctx context.Context, c cid.Cid) blocks.Block {
 func (s *Session) follow(w *want, answer *wire.Block) {
 	id := protocol.PeerID(answer.GetRefer().GetId())
 	helper, tried := s.helpers[id]
-	if !tried && len(s.helpers) < maxHelpers && id != s.service.cfg.Self && s.ctx.Err() == nil && !slices.Contains(s.liars, id) {
+	if !tried && len(s.helpers) < maxHelpers && s.mayAsk(id) {
 		s.service.cfg.Learn(id, answer.GetRefer().GetAddrs())
 		helper = newSource(s, Holder{ID: id})
 		helper.helper, s.helpers[id] = true, helper
 		s.running.Go(helper.run)
 	}
-	if w.direct = true; helper != nil && !w.done {
+	w.direct = true
+	if helper != nil && !w.done {
 		s.patience = time.Duration(answer.GetPatienceMs()) * time.Millisecond
 		helper.ask(w, time.Now())
 	}

@@ -87,7 +87,8 @@ func (s *Session) rescue() {
 	for i, w := range overdue {
 		for j := range idle {
 			src := idle[(i+j)%len(idle)]
-			if w.since != now && float64(src.owed) < src.window(now) && !slices.Contains(w.lacking, src) {
+			hasRoom := float64(src.owed) < src.window(now)
+			if w.since != now && hasRoom && !slices.Contains(w.lacking, src) {
 				src.ask(w, now)
 			}
 		}
@@ -98,7 +99,8 @@ func (s *Session) rescue() {
 func (s *Session) requeue(wants ...*want) {
 	var again []*want
 	for _, w := range wants {
-		if w.asked--; w.asked == 0 && !w.done {
+		w.asked--
+		if w.asked == 0 && !w.done {
 			again = append(again, w)
 		}
 	}

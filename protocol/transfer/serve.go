@@ -5,9 +5,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
-	"slices"
-	"sync"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -44,7 +41,7 @@ func (s *Service) Serve(ctx context.Context, from protocol.PeerID, stream Stream
 	if err == nil {
 		out := paced{ctx: ctx, stream: stream, throttle: s.up, background: open.GetBackground()}
 		if len(open.GetRoute()) > 0 {
-			err = s.relay(r, out, &open)
+			err = s.forward(r, out, from, &open)
 		} else {
 			err = s.answer(r, out, from, &open)
 		}
@@ -69,7 +66,8 @@ func (s *Service) release(from protocol.PeerID) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.streams--
-	if s.serving[from]--; s.serving[from] == 0 {
+	s.serving[from]--
+	if s.serving[from] == 0 {
 		delete(s.serving, from)
 	}
 }
@@ -127,7 +125,8 @@ func (a *answerer) send(c cid.Cid, mayRefer bool) error {
 		}
 	}
 	var err error
-	if a.buf, err = a.cfg.Blocks.Block(c, a.buf[:0]); err != nil {
+	a.buf, err = a.cfg.Blocks.Block(c, a.buf[:0])
+	if err != nil {
 		return wire.Write(a.w, &wire.Block{Missing: true})
 	}
 	return a.write(c, a.buf)
@@ -147,31 +146,4 @@ func (a *answerer) write(c cid.Cid, data []byte) error {
 	}
 	_, err := a.w.Write(data)
 	return err
-}
-
-// relay joins a stream to one toward the holder. It dials nobody, so a route
-// can only follow connections that exist.
-func (s *Service) relay(r *bufio.Reader, out paced, open *wire.Open) error {
-	route := open.GetRoute()
-	if slices.ContainsFunc(route, func(id []byte) bool { return protocol.PeerID(id) == s.cfg.Self }) {
-		return fmt.Errorf("%w: a route with a loop", wire.ErrMalformed)
-	}
-	ctx, cancel := context.WithTimeout(out.ctx, openTimeout)
-	defer cancel()
-	next, err := s.cfg.Open(ctx, protocol.PeerID(route[0]), false)
-	if err != nil {
-		return err
-	}
-	var wants sync.WaitGroup
-	defer wants.Wait()
-	defer out.stream.Reset() //nolint:errcheck // ends the goroutine below
-	_ = out.stream.SetReadDeadline(time.Time{})
-	wants.Go(func() {
-		defer next.Reset() //nolint:errcheck // ends the copy of blocks
-		if wire.Write(next, &wire.Open{Background: open.GetBackground(), Route: route[1:]}) == nil {
-			_, _ = io.Copy(next, r)
-		}
-	})
-	_, err = io.Copy(out, paced{ctx: out.ctx, stream: next, throttle: s.down, background: out.background})
-	return errors.Join(err, next.Reset())
 }

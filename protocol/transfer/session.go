@@ -27,8 +27,8 @@ const maxBacklog = 64 << 20
 // Holder is a peer to fetch from.
 type Holder struct {
 	ID protocol.PeerID
-	// Via is a chain of connected peers that leads to it, nearest first. It is
-	// used if the holder cannot be dialled.
+	// Via is a chain of connected peers that leads to it, nearest first. It is used if
+	// the holder cannot be reached, and it or one of them may be of release 1.
 	Via []protocol.PeerID
 }
 
@@ -106,9 +106,14 @@ func (s *Session) Add(h Holder) {
 	s.add(h)
 }
 
+// mayAsk reports whether a stream to a peer may be opened. It needs mu.
+func (s *Session) mayAsk(id protocol.PeerID) bool {
+	return s.ctx.Err() == nil && id != s.service.cfg.Self && !slices.Contains(s.liars, id)
+}
+
 // add needs mu.
 func (s *Session) add(h Holder) {
-	if s.ctx.Err() != nil || h.ID == s.service.cfg.Self || slices.Contains(s.liars, h.ID) {
+	if !s.mayAsk(h.ID) {
 		return
 	}
 	switch i := slices.IndexFunc(s.sources, func(src *source) bool { return src.holder.ID == h.ID }); {

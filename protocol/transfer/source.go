@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"io"
 	"math"
-	"slices"
 	"time"
 
 	blocks "github.com/ipfs/go-block-format"
@@ -19,14 +18,16 @@ import (
 
 const (
 	dialTimeout = 5 * time.Second
-	// shortDialTimeout applies when there is a path or a holder to fall back on.
-	shortDialTimeout = 1500 * time.Millisecond
+	// helperDialTimeout is shorter, since the holder is there to fall back on.
+	helperDialTimeout = 1500 * time.Millisecond
 	// maxMisses is how many blocks in a row a holder may lack.
 	maxMisses = 32
 )
 
 // ErrBadBlock means that bytes do not hash to the CID they were sent for.
 var ErrBadBlock = errors.New("a block does not match its CID")
+
+var errLacksFile = errors.New("it lacks the file")
 
 // Verify returns data as the block c, if that is what it is.
 func Verify(c cid.Cid, data []byte) (blocks.Block, error) {
@@ -101,7 +102,7 @@ func (src *source) ask(w *want, now time.Time) {
 // run uses the holder until it fails, and then hands back what it owed.
 func (src *source) run() {
 	s := src.session
-	stream, relayed, err := src.open()
+	stream, routed, err := src.open()
 	if err == nil {
 		err = src.exchange(stream)
 	}
@@ -113,40 +114,47 @@ func (src *source) run() {
 		s.liars = append(s.liars, id)
 	}
 	s.retire(src)
+	// A stream also breaks when its relay dies or is no longer needed, so a holder that
+	// has delivered on it gets another. One that is gone then delivers nothing, and is let go.
+	delivered := !src.recentAt.IsZero()
+	if delivered && !src.helper && !errors.Is(err, errLacksFile) {
+		s.add(src.holder)
+	}
 	s.mu.Unlock()
 	switch {
-	case lied && !relayed: // on a path, any of its peers could be to blame
+	case lied && !routed: // on a route, any of its peers could be to blame
 		s.service.cfg.Misbehaved(id, err)
 	case s.ctx.Err() == nil:
 		s.service.cfg.Log.Debug("lost a holder", "error", err)
 	}
 }
 
-func (src *source) open() (stream Stream, relayed bool, err error) {
-	h, timeout := src.snapshot(), dialTimeout
-	if len(h.Via) > 0 || src.helper {
-		timeout = shortDialTimeout
+func (src *source) open() (stream Stream, routed bool, err error) {
+	service, h := src.session.service, src.snapshot()
+	timeout := dialTimeout
+	if src.helper {
+		timeout = helperDialTimeout
+	} else if service.route(h) != nil {
+		timeout = routeAfter
 	}
-	open, openStream := &wire.Open{Background: src.session.background, Referred: src.helper}, src.session.service.cfg.Open
 	ctx, cancel := context.WithTimeout(src.ctx, timeout)
 	defer cancel()
-	stream, err = openStream(ctx, h.ID, true)
-	if h = src.snapshot(); err != nil && len(h.Via) > 0 {
-		for _, id := range append(slices.Clip(h.Via[1:]), h.ID) {
-			open.Route = append(open.Route, []byte(id))
+	open := &wire.Open{Background: src.session.background, Referred: src.helper}
+	stream, err = service.cfg.Open(ctx, h.ID, true)
+	if err != nil {
+		if route := service.route(src.snapshot()); route != nil { // it may have been found during the dial
+			routed = true
+			stream, err = service.openRoute(src.ctx, route, open)
 		}
-		ctx, cancel := context.WithTimeout(src.ctx, dialTimeout)
-		defer cancel()
-		stream, err = openStream(ctx, h.Via[0], false)
 	}
 	if err != nil {
 		return nil, false, err
 	}
-	open.Shares = !src.session.background && !src.helper && len(open.Route) == 0
+	open.Shares = !src.session.background && !src.helper && !routed
 	if err := wire.Write(stream, open); err != nil {
 		return nil, false, errors.Join(err, stream.Reset())
 	}
-	return stream, len(open.Route) > 0, nil
+	return stream, routed, nil
 }
 
 func (src *source) snapshot() Holder {
@@ -219,7 +227,8 @@ func (src *source) receive(r *bufio.Reader) error {
 		if err != nil {
 			return err
 		}
-		if b, err = verify(w.cid, data); err != nil {
+		b, err = verify(w.cid, data)
+		if err != nil {
 			return err
 		}
 	}
@@ -227,19 +236,24 @@ func (src *source) receive(r *bufio.Reader) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	src.inFlight, src.owed = src.inFlight[1:], src.owed-w.size
-	if src.answered = time.Now(); b == nil && header.GetRefer() != nil && !w.direct {
+	src.answered = time.Now()
+	switch {
+	case b != nil:
+		src.misses = 0
+		if s.complete(w, b, src.holder.ID) {
+			src.recent, src.recentAt = src.window(src.answered)-minWindow+float64(w.size), src.answered
+		}
+	case header.GetRefer() != nil && !w.direct:
 		s.progress.Store(src.answered)
 		s.follow(w, &header)
-	} else if b == nil {
+	default:
 		w.lacking = append(w.lacking, src)
 		src.misses++
-	} else if src.misses = 0; s.complete(w, b, src.holder.ID) {
-		now := time.Now()
-		src.recent, src.recentAt = src.window(now)-minWindow+float64(w.size), now
 	}
 	s.requeue(w)
-	if src.misses >= maxMisses || src.stale() && len(s.spare) > 0 || src.helper && src.misses >= maxHelperMisses {
-		return errors.New("it lacks the file")
+	tooManyMisses := src.misses >= maxMisses || src.helper && src.misses >= maxHelperMisses
+	if tooManyMisses || src.stale() && len(s.spare) > 0 {
+		return errLacksFile
 	}
 	return nil
 }
@@ -251,9 +265,11 @@ func (src *source) readBlock(r io.Reader, size int) ([]byte, error) {
 	for filled := 0; ; {
 		n, err := r.Read(data[filled:])
 		src.session.progress.Store(src.heard.Load())
-		if filled += n; filled == size {
+		filled += n
+		if filled == size {
 			return data, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -87,7 +87,17 @@ func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 			}
 		}
 	}
-	now, delay := time.Now(), time.Duration(0)
+	now := time.Now()
+	delay := t.charge(now, n)
+	if !background {
+		t.busyUntil.Store(now.Add(delay + quietAfter))
+	}
+	t.count(n)
+	return awaitTurn(ctx, n, delay)
+}
+
+// charge takes n bytes from the limit, and returns how long they have to wait.
+func (t *throttle) charge(now time.Time, n int) (delay time.Duration) {
 	if l := t.limiter.Load(); l != nil {
 		for left := n; left > 0; left -= l.Burst() {
 			delay = l.ReserveN(now, min(left, l.Burst())).DelayFrom(now)
@@ -96,10 +106,11 @@ func (t *throttle) pass(ctx context.Context, n int, background bool) error {
 	if delay > 0 {
 		t.heldUntil.Store(now.Add(delay + quietAfter))
 	}
-	if !background {
-		t.busyUntil.Store(now.Add(delay + quietAfter))
-	}
-	if t.count(n); n <= tinyBytes && delay < longQueue {
+	return delay
+}
+
+func awaitTurn(ctx context.Context, n int, delay time.Duration) error {
+	if n <= tinyBytes && delay < longQueue {
 		return nil
 	}
 	return sleep(ctx, delay)
@@ -148,7 +159,8 @@ func (p paced) Write(buf []byte) (written int, err error) {
 		}
 		_ = p.stream.SetWriteDeadline(time.Now().Add(writeTimeout)) // the write reports a dead stream
 		n, err := p.stream.Write(chunk)
-		if written += n; err != nil {
+		written += n
+		if err != nil {
 			return written, err
 		}
 	}

@@ -1,8 +1,11 @@
 // Package transfer moves blocks between peers. A [Session] pipelines requests
 // to several holders at once and verifies what comes back; [Service.Serve]
-// answers such requests, or passes them along a path to a holder that the
-// requester cannot dial. Peers that want the same blocks at once pass them on
+// answers such requests. Peers that want the same blocks at once pass them on
 // to each other.
+//
+// A wanted block is queued, then owed by one holder or more, then done. The invariant
+// is that only a block that hashes to its CID is done, and that whatever a holder owed
+// goes back into the queue when it fails. So a holder that dies, stalls or lies costs only time.
 package transfer
 
 import (
@@ -44,6 +47,10 @@ type Config struct {
 	Learn func(of protocol.PeerID, addrs [][]byte)
 	// Sent and Received are told the bytes on transfer streams.
 	Sent, Received func(bytes int)
+	// Relayed is told the bytes that this peer has passed on for others. It may be nil.
+	Relayed func(bytes int)
+	// Newer reports whether a peer is known to be newer than release 1. It may be nil.
+	Newer func(protocol.PeerID) bool
 	// Misbehaved is told of a peer that broke the protocol or sent a bad block.
 	Misbehaved func(who protocol.PeerID, cause error)
 	Log        *slog.Logger
@@ -63,6 +70,12 @@ type Service struct {
 
 // New returns a service with no limits on its rates.
 func New(cfg Config) *Service {
+	if cfg.Relayed == nil {
+		cfg.Relayed = func(int) {}
+	}
+	if cfg.Newer == nil {
+		cfg.Newer = func(protocol.PeerID) bool { return false }
+	}
 	return &Service{
 		cfg: cfg, up: newThrottle(cfg.Sent), down: newThrottle(cfg.Received), takers: takers{last: map[cid.Cid]taker{}},
 		serving: map[protocol.PeerID]int{}, sharing: map[*Session]bool{},
@@ -73,4 +86,12 @@ func New(cfg Config) *Service {
 func (s *Service) SetLimits(upload, download int64) {
 	s.up.set(upload)
 	s.down.set(download)
+}
+
+// Relay charges bytes that this peer passes on for others to both limits, and waits until they allow
+// them. It cannot tell blocks from keep-alives, so they neither yield nor make the background yield.
+func (s *Service) Relay(ctx context.Context, bytes int) error {
+	s.cfg.Relayed(bytes)
+	now := time.Now()
+	return awaitTurn(ctx, bytes, max(s.up.charge(now, bytes), s.down.charge(now, bytes)))
 }

@@ -7,7 +7,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
-	"os"
+	"io"
 	"os/exec"
 	"slices"
 	"strings"
@@ -17,11 +17,13 @@ import (
 // Lab is hosts on one switch. The first error sticks, and [Lab.Err] returns it.
 type Lab struct {
 	prefix string
+	subnet string // the first three numbers of the switch's addresses
+	first  int    // comes before the first host's last number
 	spaces []string
 	hosts  int
 	err    error
 
-	ends     []*os.File // of distant links
+	ends     []io.Closer // of distant links and routers
 	carrying sync.WaitGroup
 }
 
@@ -29,6 +31,7 @@ type Lab struct {
 type Host struct {
 	Space, IP string
 	port      string // on the switch
+	router    *Host  // nil unless it is behind a NAT
 }
 
 // Wrapper is the command that runs another on the host.
@@ -39,12 +42,16 @@ func (h Host) Listen() string { return "/ip4/" + h.IP + "/tcp/4700" }
 
 // New makes the switch. The lab must be closed.
 func New() *Lab {
-	l := &Lab{prefix: "peerd-" + rand.Text()[:6] + "-"}
+	l := &Lab{prefix: "peerd-" + rand.Text()[:6] + "-", subnet: "10.77.0."}
 	for _, bridge := range []string{"side0", "side1"} {
 		l.ip(l.space("switch"), "link add %s up type bridge", bridge)
 	}
 	return l
 }
+
+// UsePublicAddresses gives later hosts addresses that libp2p takes for public ones, which it treats
+// differently. The range is reserved, and no real host has it.
+func (l *Lab) UsePublicAddresses() { l.subnet, l.first = "192.0.0.", 200 }
 
 // Err returns the first error.
 func (l *Lab) Err() error { return l.err }
@@ -64,24 +71,9 @@ func (l *Lab) Close() (err error) {
 // Host adds a host that every other can dial.
 func (l *Lab) Host() Host {
 	l.hosts++
-	h := Host{Space: l.space(fmt.Sprint(l.hosts)), IP: fmt.Sprintf("10.77.0.%d", l.hosts), port: fmt.Sprint("port", l.hosts)}
+	h := Host{Space: l.space(fmt.Sprint(l.hosts)), IP: fmt.Sprint(l.subnet, l.first+l.hosts), port: fmt.Sprint("port", l.hosts)}
 	l.ip(l.space("switch"), "link add %s up master side0 type veth peer name eth0 netns %s", h.port, h.Space)
 	l.address(h.Space, "eth0", h.IP)
-	return h
-}
-
-// BehindNAT adds a host with a router of its own, which lets no connection in.
-func (l *Lab) BehindNAT() Host {
-	router := l.Host()
-	subnet := fmt.Sprintf("10.78.%d.", l.hosts)
-	h := Host{Space: l.space(fmt.Sprint(l.hosts, "-inside")), IP: subnet + "2", port: router.port}
-	l.ip(router.Space, "link add inside type veth peer name eth0 netns %s", h.Space)
-	l.address(router.Space, "inside", subnet+"1")
-	l.address(h.Space, "eth0", h.IP)
-	l.ip(h.Space, "route add default via %s1", subnet)
-	l.do(append(router.Wrapper(), "sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward")...)
-	l.do(append(router.Wrapper(), "nft", `add table ip nat; add chain ip nat out { type nat hook postrouting priority 100; }; `+
-		`add rule ip nat out oifname eth0 masquerade; add chain ip nat in { type filter hook input priority 0; policy drop; }`)...)
 	return h
 }
 
@@ -96,7 +88,8 @@ func (l *Lab) Move(side int, hosts ...Host) {
 func (l *Lab) space(name string) string {
 	name = l.prefix + name
 	if !slices.Contains(l.spaces, name) {
-		if l.do("ip", "netns", "add", name); l.err == nil {
+		l.do("ip", "netns", "add", name)
+		if l.err == nil {
 			l.spaces = append(l.spaces, name)
 		}
 		l.ip(name, "link set lo up")

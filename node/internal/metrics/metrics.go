@@ -25,6 +25,7 @@ type Metrics struct {
 	Replicas        *prometheus.CounterVec
 	ReadsServed     prometheus.Counter
 	TransferBytes   *prometheus.CounterVec
+	RelayedBytes    prometheus.Counter
 	Offences        prometheus.Counter
 	CutOff          prometheus.Counter
 	Copies          *prometheus.CounterVec
@@ -61,6 +62,7 @@ func New() *Metrics {
 	m.Replicas = counters("replicas_total", "Replicas that this peer set out to take.", "result", "stored", "failed")
 	m.ReadsServed = counter("reads_served_total", "Searches that this peer won as the holder.")
 	m.TransferBytes = counters("transfer_bytes_total", "Bytes of blocks moved between peers.", "direction", "sent", "received")
+	m.RelayedBytes = counter("relayed_bytes_total", "Bytes that this peer has passed on between others.")
 	m.Offences = counter("peer_offences_total", "Bad blocks and malformed messages from other peers.")
 	m.CutOff = counter("peers_cut_off_total", "Times that a peer was cut off for its offences.")
 	m.Copies = counters("copies_total", "What this peer did about durable copies.", "event", "taken", "failed", "repaired", "moved", "released")

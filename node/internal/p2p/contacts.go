@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/event"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
@@ -152,11 +151,13 @@ func (c *Contacts) remember(e event.EvtPeerIdentificationCompleted) bool {
 	}
 	c.met, c.problem = true, ""
 	i := slices.IndexFunc(c.remembered, func(p peer.AddrInfo) bool { return p.ID == e.Peer })
-	if i >= 0 && c.remembered[i].String() == info.String() || len(info.Addrs) == 0 {
+	unchanged := i >= 0 && c.remembered[i].String() == info.String()
+	if unchanged || len(info.Addrs) == 0 {
 		return first
 	}
 	if i < 0 && len(c.remembered) >= maxRemembered {
-		if i = slices.IndexFunc(c.remembered, func(p peer.AddrInfo) bool { return !c.host.Connected(p.ID) }); i < 0 {
+		i = slices.IndexFunc(c.remembered, func(p peer.AddrInfo) bool { return !c.host.Connected(p.ID) })
+		if i < 0 {
 			return false
 		}
 	}
@@ -170,7 +171,8 @@ func (c *Contacts) remember(e event.EvtPeerIdentificationCompleted) bool {
 func (c *Contacts) keepDialling(ctx context.Context) {
 	for wait, first := firstRetry, true; ; wait, first = min(2*wait, lastRetry), false {
 		due := c.due(first)
-		if c.dialAll(ctx, due); len(due) == 0 && len(c.host.Network().Peers()) >= fewConnections/2 {
+		c.dialAll(ctx, due)
+		if len(due) == 0 && len(c.host.Network().Peers()) >= fewConnections/2 {
 			wait = calmRetry
 		}
 		select {
@@ -205,10 +207,11 @@ func (c *Contacts) dialAll(ctx context.Context, peers []peer.AddrInfo) {
 	dials.SetLimit(parallelDials)
 	for i, p := range peers {
 		dials.Go(func() error {
-			ctx, cancel := context.WithTimeout(network.WithForceDirectDial(ctx, "retries are paced here"), dialTimeout)
+			ctx, cancel := context.WithTimeout(ctx, dialTimeout)
 			defer cancel()
 			known := c.host.Connected(p.ID)
-			if errs[i] = c.host.Connect(ctx, p); errs[i] == nil && !known {
+			errs[i] = c.host.connect(ctx, p)
+			if errs[i] == nil && !known {
 				c.host.Explore()
 			}
 			return nil

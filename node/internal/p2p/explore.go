@@ -48,7 +48,8 @@ func (h *Host) RunExplorer(ctx context.Context) {
 			continue
 		case <-next:
 		}
-		if next = nil; h.DHT.RoutingTable().Size() == 0 {
+		next = nil
+		if h.DHT.RoutingTable().Size() == 0 {
 			if len(h.Network().Peers()) > 0 {
 				next = time.After(5 * tableCheck)
 			}
@@ -57,7 +58,8 @@ func (h *Host) RunExplorer(ctx context.Context) {
 		look, cancel := context.WithTimeout(ctx, dialTimeout)
 		_, _ = h.DHT.GetClosestPeers(look, string(h.ID())) // meeting them is the point
 		cancel()
-		if pause = max(4*pause, firstLook); pause <= lastLook {
+		pause = max(4*pause, firstLook)
+		if pause <= lastLook {
 			next = time.After(pause)
 		}
 	}

@@ -20,8 +20,11 @@ const (
 	maxOffenders = 4096
 )
 
-// gate refuses connections with peers that are blocked or cut off.
+// gate refuses connections with peers that are blocked or cut off, relayed ones
+// included, and dials to filtered addresses.
 type gate struct {
+	filter addrFilter
+
 	mu        sync.Mutex
 	blocked   []peer.ID
 	offenders map[peer.ID]offender
@@ -47,7 +50,7 @@ func (g *gate) Admits(id peer.ID) bool {
 }
 
 func (g *gate) InterceptPeerDial(id peer.ID) bool                             { return g.Admits(id) }
-func (*gate) InterceptAddrDial(peer.ID, ma.Multiaddr) bool                    { return true }
+func (g *gate) InterceptAddrDial(_ peer.ID, addr ma.Multiaddr) bool           { return g.filter.allows(addr) }
 func (*gate) InterceptAccept(network.ConnMultiaddrs) bool                     { return true }
 func (*gate) InterceptUpgraded(network.Conn) (bool, control.DisconnectReason) { return true, 0 }
 

@@ -4,7 +4,9 @@ import (
 	"context"
 	"sync"
 
+	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 )
 
@@ -34,4 +36,16 @@ func Own(ctx context.Context, s network.Stream) (reset func()) {
 		forget()
 		_ = s.Reset()
 	}
+}
+
+// boundStreams is a host whose streams end with the context that opened them,
+// for a library that would otherwise wait a minute on a dead peer.
+type boundStreams struct{ host.Host }
+
+func (b boundStreams) NewStream(ctx context.Context, id peer.ID, protos ...protocol.ID) (network.Stream, error) {
+	s, err := b.Host.NewStream(ctx, id, protos...)
+	if err == nil {
+		Own(ctx, s)
+	}
+	return s, err
 }

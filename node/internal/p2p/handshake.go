@@ -53,7 +53,8 @@ func newHandshaker(id protocol.ID, key crypto.PrivKey, muxers []upgrader.StreamM
 	for _, m := range muxers {
 		h.muxers = append(h.muxers, string(m.ID))
 	}
-	if h.self, err = peer.IDFromPrivateKey(key); err != nil {
+	h.self, err = peer.IDFromPrivateKey(key)
+	if err != nil {
 		return nil, err
 	}
 	h.identity, err = libp2ptls.NewIdentity(key, timeless(twins.process))

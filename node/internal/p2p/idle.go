@@ -34,6 +34,8 @@ const (
 // calls only the methods that report.
 type activity struct {
 	metrics.Reporter
+	prober *prober
+
 	mu   sync.Mutex
 	last map[peer.ID]time.Time
 }
@@ -41,15 +43,22 @@ type activity struct {
 func (*activity) LogSentMessage(int64) {}
 func (*activity) LogRecvMessage(int64) {}
 
-func (a *activity) LogSentMessageStream(bytes int64, _ protocol.ID, id peer.ID) { a.note(bytes, id) }
-func (a *activity) LogRecvMessageStream(bytes int64, _ protocol.ID, id peer.ID) { a.note(bytes, id) }
+func (a *activity) LogSentMessageStream(bytes int64, proto protocol.ID, id peer.ID) {
+	a.note(bytes, proto, id, false)
+}
 
-func (a *activity) note(bytes int64, id peer.ID) {
-	if bytes > 0 {
-		a.mu.Lock()
-		defer a.mu.Unlock()
-		a.last[id] = time.Now()
+func (a *activity) LogRecvMessageStream(bytes int64, proto protocol.ID, id peer.ID) {
+	a.note(bytes, proto, id, true)
+}
+
+func (a *activity) note(bytes int64, proto protocol.ID, id peer.ID, received bool) {
+	if bytes == 0 {
+		return
 	}
+	a.prober.note(id, proto, received)
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	a.last[id] = time.Now()
 }
 
 // surplus returns those of the connected peers to part with, and forgets all others.
@@ -57,7 +66,8 @@ func (a *activity) surplus(connected []peer.ID, now time.Time, step time.Duratio
 	last := make(map[peer.ID]time.Time, len(connected))
 	a.mu.Lock()
 	for _, id := range connected {
-		if last[id] = a.last[id]; last[id].IsZero() {
+		last[id] = a.last[id]
+		if last[id].IsZero() {
 			last[id] = now
 		}
 	}
@@ -69,7 +79,9 @@ func (a *activity) surplus(connected []peer.ID, now time.Time, step time.Duratio
 		if left <= fewConnections || silence <= shortSilence {
 			break
 		}
-		if u := useOf(id); u == lookups || u == rings && (left > manyConnections && silence > pingSteps*step || silence > sweepSteps*step) {
+		crowded := left > manyConnections && silence > pingSteps*step
+		ringsAreDone := crowded || silence > sweepSteps*step
+		if u := useOf(id); u == lookups || u == rings && ringsAreDone {
 			ids = append(ids, id)
 		}
 	}
@@ -105,10 +117,13 @@ type use int
 const (
 	lookups use = iota
 	rings       // their streams stay open between uses, and are opened again on demand
-	needed      // by a link, a transfer or a request
+	needed      // by a link, a transfer, a request or a reservation
 )
 
 func (h *Host) useOf(id peer.ID) (u use) {
+	if h.reservations.has(id) || h.relay.hasReservation(id) {
+		return needed
+	}
 	for _, conn := range h.Network().ConnsToPeer(id) {
 		for _, s := range conn.GetStreams() {
 			if s.Protocol() == wire.EnvelopeProtocol || s.Protocol() == wire.RingProtocol {

@@ -165,7 +165,8 @@ func (p *Providers) sweep(ctx context.Context, due <-chan struct{}) {
 			if p.putOff(roots[0]) || pace.Wait(ctx) != nil {
 				continue
 			}
-			if queued = append(queued, p.Announce(roots[0])); len(queued) == announcers {
+			queued = append(queued, p.Announce(roots[0]))
+			if len(queued) == announcers {
 				select {
 				case <-queued[0]:
 				case <-ctx.Done():

@@ -38,7 +38,8 @@ func (m *missing) due(id peer.ID, now time.Time) bool {
 	a, known := m.peers[id]
 	switch {
 	case !known:
-		if a.since = now; len(m.peers) >= maxMissing || m.peers == nil {
+		a.since = now
+		if len(m.peers) >= maxMissing || m.peers == nil {
 			m.peers = map[peer.ID]absence{}
 		}
 	case now.Sub(a.searched) < min(a.searched.Sub(a.since)/absenceShare+time.Second, slowestSearch):

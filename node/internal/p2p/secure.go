@@ -88,7 +88,9 @@ func (t tlsTransport) secure(conn net.Conn, handshake func(*lane) (sec.SecureCon
 	if socket, ok := l.Conn.(interface{ SetKeepAlive(on bool) error }); ok {
 		_ = socket.SetKeepAlive(false) // the multiplexer has its own, and two only add traffic
 	}
-	_ = t.peers.Put(secured.RemotePeer(), rttKey, leastRTT(l.Conn)) // in memory it cannot fail
+	if rtt := leastRTT(l.Conn); rtt > 0 { // a circuit has no socket of its own
+		_ = t.peers.Put(secured.RemotePeer(), rttKey, rtt) // in memory it cannot fail
+	}
 	return &gathering{SecureConn: secured, lane: l}, nil
 }
 
@@ -126,7 +128,8 @@ func (l *lane) Write(p []byte) (int, error) {
 func (l *lane) send(p []byte) (n int, err error) {
 	if l.toWrite > 0 {
 		n, err = l.keyed.Write(p[:min(len(p), l.toWrite)])
-		if l.toWrite -= n; err != nil || n == len(p) {
+		l.toWrite -= n
+		if err != nil || n == len(p) {
 			return n, err
 		}
 	}
@@ -156,12 +159,14 @@ func (g *gathering) Write(p []byte) (int, error) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	records := l.gathered
-	if l.gathered = nil; err == nil {
-		if _, err = l.send(records); err != nil {
-			n = 0
-		}
+	l.gathered = nil
+	if err != nil {
+		return n, err
 	}
-	return n, err
+	if _, err := l.send(records); err != nil {
+		return 0, err
+	}
+	return n, nil
 }
 
 // Close does not wait behind a write that is stuck, as TLS's farewell would.

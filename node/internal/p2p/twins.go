@@ -11,7 +11,6 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/multiformats/go-multistream"
@@ -140,14 +139,14 @@ func (h *Host) stillTwins(ctx context.Context, id peer.ID) bool {
 // dialOwnSeeds shakes hands with whoever has this peer's ID at a seed's address,
 // which the swarm refuses to dial. It goes on only while that finds a twin.
 func (c *Contacts) dialOwnSeeds(ctx context.Context) {
-	transports, ok := c.host.Network().(*swarm.Swarm)
 	for _, seed := range c.ownSeeds {
-		for _, addr := range seed.Addrs {
-			if !ok || !isTCP(addr) || transports.TransportForDialing(addr) == nil {
+		for _, addr := range c.host.filter.keep(seed.Addrs) {
+			transport := c.host.swarm.TransportForDialing(addr)
+			if !isTCP(addr) || transport == nil {
 				continue
 			}
 			attempt, cancel := context.WithTimeout(ctx, twinTimeout)
-			_, _ = transports.TransportForDialing(addr).Dial(attempt, addr, seed.ID) // the handshake reports a twin, and always fails
+			_, _ = transport.Dial(attempt, addr, seed.ID) // the handshake reports a twin, and always fails
 			cancel()
 		}
 	}

@@ -114,6 +114,7 @@ func (c *Control) peers(*http.Request) ([]control.Peer, error) {
 		peers = append(peers, control.Peer{
 			ID: n.ID.String(), Load: n.Storage, Access: n.Access, Degree: n.Degree,
 			Fixed: n.Fixed, RTTMillis: float64(n.RTT.Microseconds()) / 1000,
+			Reach: c.Content.Host.Reach(n.ID), Relay: c.Content.Host.RelayTo(n.ID).String(),
 		})
 	}
 	return peers, nil

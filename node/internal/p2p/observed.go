@@ -1,0 +1,105 @@
+package p2p
+
+import (
+	"context"
+	"slices"
+	"sync"
+
+	"github.com/libp2p/go-libp2p/core/event"
+	"github.com/libp2p/go-libp2p/core/network"
+	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
+)
+
+// observed remembers where the other end of each direct connection sees this peer.
+// libp2p's own table wants four observers, and only for ports that are listened on.
+// One observer is enough here, since its word is used only for circuits through itself.
+type observed struct {
+	host *Host
+
+	mu    sync.Mutex
+	views map[network.Conn]view
+}
+
+type view struct {
+	addr       ma.Multiaddr
+	translated bool // a NAT lies between this peer and the observer
+}
+
+// run takes in identify's results until ctx ends.
+func (o *observed) run(ctx context.Context, identified event.Subscription) {
+	defer identified.Close()
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case e := <-identified.Out():
+			result := e.(event.EvtPeerIdentificationCompleted)
+			if o.note(result.Conn, result.ObservedAddr) {
+				o.host.reservations.review()
+			}
+		}
+	}
+}
+
+// note reports whether the connection crosses a NAT.
+func (o *observed) note(conn network.Conn, addr ma.Multiaddr) bool {
+	ip, err := manet.ToIP(addr)
+	if err != nil || IsRelayed(conn) {
+		return false
+	}
+	isOwn := func(own ma.Multiaddr) bool {
+		ownIP, _ := manet.ToIP(own) // nil for a host name
+		return ownIP.Equal(ip)
+	}
+	translated := wasDialled(conn) && !isOwn(conn.LocalMultiaddr()) && !slices.ContainsFunc(o.host.announced, isOwn)
+	if translated && manet.IsIPUnspecified(conn.LocalMultiaddr()) { // QUIC does not tell which interface it used
+		interfaces, _ := manet.InterfaceMultiaddrs() // without them, a relay too many does no harm
+		translated = !slices.ContainsFunc(interfaces, isOwn)
+	}
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	if conn.IsClosed() { // it may have been forgotten already
+		return false
+	}
+	o.views[conn] = view{addr: addr, translated: translated}
+	return translated
+}
+
+func (o *observed) forget(conn network.Conn) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	delete(o.views, conn)
+}
+
+// beyondNAT returns the connections that cross this peer's NAT. The oldest come
+// first, since their peers are the most likely to stay.
+func (o *observed) beyondNAT() (conns []network.Conn) {
+	o.mu.Lock()
+	for conn, v := range o.views {
+		if v.translated {
+			conns = append(conns, conn)
+		}
+	}
+	o.mu.Unlock()
+	slices.SortFunc(conns, func(a, b network.Conn) int { return a.Stat().Opened.Compare(b.Stat().Opened) })
+	return conns
+}
+
+// by returns a local address of this peer, and the address as which another peer sees it.
+// Both are nil if that is not known. A connection that this peer dialled is preferred.
+func (o *observed) by(observer peer.ID) (local, outside ma.Multiaddr) {
+	conns := o.host.Network().ConnsToPeer(observer)
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for _, conn := range conns {
+		if v, ok := o.views[conn]; ok && (local == nil || wasDialled(conn)) {
+			local, outside = conn.LocalMultiaddr(), v.addr
+		}
+	}
+	return local, outside
+}
+
+// BehindNAT reports whether some peer sees this one at an address that it neither has nor announces.
+func (h *Host) BehindNAT() bool { return len(h.observed.beyondNAT()) > 0 }
