@@ -59,7 +59,7 @@ func (n *Node) start() (err error) {
 	if err := n.apply(n.cfg); err != nil {
 		return err
 	}
-	n.onClose(n.content.Host.Handle(wire.CopiesProtocol, n.content.AnswerCopies))
+	n.attachCopies()
 	n.addGauges()
 	if err := n.joinNetwork(member); err != nil {
 		return err
@@ -70,14 +70,17 @@ func (n *Node) start() (err error) {
 // openTables reads the copies and the names side by side, since both grow with the store.
 func (n *Node) openTables(returning bool) error {
 	c, opened := n.content, make(chan error)
-	go func() { opened <- c.OpenCopies() }()
-	n.undo = append(n.undo, func() error {
-		if c.Copies == nil {
-			return nil
-		}
-		return c.Copies.Close()
-	})
-	return errors.Join(n.openNames(returning), <-opened)
+	go func() { opened <- c.OpenCopies(n.loop, n.transport.Env()) }()
+	err := errors.Join(n.openNames(returning), <-opened)
+	if c.Copies != nil { // it closes before the rings, which close the loop
+		n.undo = append(n.undo, c.Copies.Close)
+	}
+	return err
+}
+
+func (n *Node) attachCopies() {
+	m := n.content.Copies.Machine
+	n.transport.AttachCopies(m.Handle, func(id protocol.PeerID) { m.Unreachable(peer.ID(id)) })
 }
 
 func (n *Node) startHost(member membership) error {
@@ -177,7 +180,7 @@ func (n *Node) joinNetwork(member membership) error {
 	n.run(func(ctx context.Context) { c.Contacts.Run(ctx, c.Copies.Met) })
 	n.run(c.Providers.Run)
 	n.run(c.Overlay.Run)
-	n.run(c.Copies.Run)
+	c.Copies.Start()
 	n.run(c.RunMender)
 	n.run(c.RunFaultWatch)
 	if period := n.cfg.VerifyEvery; period > 0 {

@@ -1,185 +1,205 @@
 package copies
 
 import (
-	"context"
-	"errors"
 	"fmt"
 	"maps"
 	"strings"
-	"sync"
-	"sync/atomic"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
-	"peerd/internal/lab/testkit"
 	"peerd/protocol/wire"
 )
 
-// restartWith starts a peer again, with a change to its service's configuration.
-func (p *fake) restartWith(edit func(*Config)) {
-	p.stop()
-	p.edit = edit
-	p.start()
-}
-
 func TestAManifestTakesEffectAfterARestoreUnderAnEarlierClock(t *testing.T) {
 	for _, c := range []struct{ future, present int }{{0, 3}, {3, 0}, {2, 3}} {
-		synctest.Test(t, func(t *testing.T) {
-			w := newWorld(t, 1, 3)
-			p := w.peers[0]
-			root := p.publish(3)
-			time.Sleep(time.Minute)
-			p.stop()
-			saved, files := maps.Clone(p.saved), maps.Clone(p.files)
-			p.start()
-			w.locked(func() { delete(w.wanted, root) })
-			p.service.mu.Lock()
-			p.service.find(root, p.id).terms.sequence = uint64(time.Now().AddDate(100, 0, 0).UnixMilli())
-			p.service.mu.Unlock()
-			testkit.Check(t, p.service.Declare(root, c.future))
-			time.Sleep(time.Minute)
+		w := newWorld(t, 1, 3)
+		p := w.peers[0]
+		root := p.publish(3)
+		w.net.Run(time.Minute)
+		saved, files := maps.Clone(p.saved), maps.Clone(p.files)
+		delete(w.wanted, root)
+		p.machine.find(root, p.id).terms.sequence = uint64(w.net.Now().AddDate(100, 0, 0).UnixMilli())
+		p.declare(root, c.future)
+		w.net.Run(time.Minute)
 
-			p.stop()
-			w.locked(func() { p.saved, p.files, p.side = saved, files, 1 })
-			p.start()
-			if c.present == 0 {
-				p.withdraw(root)
-			} else {
-				testkit.Check(t, p.service.Declare(root, c.present))
-			}
-			w.heal()
-			time.Sleep(2 * repairAfter)
-			w.wantCopies(root, c.present)
-		})
+		p.stop()
+		p.saved, p.files, p.side = saved, files, 1
+		p.start()
+		if c.present == 0 {
+			p.withdraw(root)
+		} else {
+			p.declare(root, c.present)
+		}
+		w.heal()
+		w.net.Run(2 * repairAfter)
+		w.wantCopies(root, c.present)
 	}
 }
 
 func TestAPublisherThatIsTakingItsOwnFileBackCanWithdrawIt(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		w := newWorld(t, 1, 3)
-		p := w.peers[0]
-		root := p.publish(3)
-		p.stop()
-		w.locked(func() {
-			clear(p.saved)
-			clear(p.files)
-			delete(w.wanted, root)
-		})
-		p.restartWith(func(cfg *Config) { cfg.Store = unstoppable{p} })
-		for taking := false; !taking; time.Sleep(time.Millisecond) {
-			p.service.mu.Lock()
-			taking = p.service.accepted > 0
-			p.service.mu.Unlock()
+	w := newWorld(t, 1, 3)
+	p := w.peers[0]
+	root := p.publish(3)
+	p.loseDisk()
+	fetching := false
+	p.restartWith(func(cfg *MachineConfig) {
+		cfg.Fetch = func(_ Fetch, done func(error)) func() { // the copy arrives a minute late, wanted or not
+			fetching = true
+			p.env.Clock.After(time.Minute, func() {
+				p.files[root] = held(false, true)
+				done(nil)
+			})
+			return func() {}
 		}
-		_, err := p.service.Withdraw(p.ctx, root)
-		testkit.Check(t, err)
-		time.Sleep(repairAfter)
-		w.wantCopies(root, 0)
 	})
-}
-
-// unstoppable has a copy arrive a minute late, even if it is no longer wanted.
-type unstoppable struct{ *fake }
-
-func (u unstoppable) Take(_ context.Context, root cid.Cid, _ int64, _ []peer.ID, _ bool) error {
-	time.Sleep(time.Minute)
-	return u.write(func() error {
-		u.files[root] = with(File{}, false, true)
-		return nil
-	})
-}
-
-// fullDisk refuses every change while full is set.
-type fullDisk struct {
-	Store
-	full *atomic.Bool
-}
-
-func (d fullDisk) unlessFull(write func() error) error {
-	if d.full.Load() {
-		return errors.New("no space")
-	}
-	return write()
-}
-
-func (d fullDisk) DiskHolds(int64) bool { return !d.full.Load() }
-
-func (d fullDisk) Evict(root cid.Cid) error {
-	return d.unlessFull(func() error { return d.Store.Evict(root) })
-}
-
-func (d fullDisk) Save(rows map[string][]byte) error {
-	return d.unlessFull(func() error { return d.Store.Save(rows) })
+	w.runUntil("the fetch", func() bool { return fetching })
+	p.withdraw(root)
+	w.net.Run(repairAfter)
+	w.wantCopies(root, 0)
 }
 
 func TestAFullDiskGetsNoOffersAndDeletesWithdrawnCopiesOnceItCan(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		w := newWorld(t, 1, 2)
-		p, sick := w.peers[0], w.peers[1]
-		var full atomic.Bool
-		sick.restartWith(func(cfg *Config) { cfg.Store = fullDisk{cfg.Store, &full} })
-		root := p.publish(2)
-		full.Store(true)
-		time.Sleep(time.Minute)
-		if later := p.publish(2); sick.service.Standing(later, p.id).Known {
-			t.Error("the full peer was offered a copy")
-		}
-		p.withdraw(root)
-		time.Sleep(10 * time.Minute)
-		full.Store(false)
-		time.Sleep(2 * lastBackoff)
-		if f := sick.File(root); f.Kind != "" {
-			t.Errorf("the withdrawn file is still held as %s", f.Kind)
-		}
-	})
+	w := newWorld(t, 1, 2)
+	p, sick := w.peers[0], w.peers[1]
+	root := p.publish(2)
+	sick.full = true
+	w.net.Run(time.Minute)
+	if later := p.publish(2); sick.machine.Standing(later, p.id).Known {
+		t.Error("the full peer was offered a copy")
+	}
+	p.withdraw(root)
+	w.net.Run(10 * time.Minute)
+	sick.full = false
+	w.net.Run(2 * jobBackoff.Max)
+	if f := sick.File(root); f.Kind != "" {
+		t.Errorf("the withdrawn file is still held as %s", f.Kind)
+	}
+	sick.restartWith(nil)
+	if s := sick.machine.Standing(root, p.id); !s.Known || s.Wanted != 0 {
+		t.Errorf("the withdrawal was not saved: %+v", s)
+	}
+}
+
+// unsaving has room, and fails to save all the same.
+type unsaving struct{ Storage }
+
+func (unsaving) Save(map[string][]byte) error { return errDiskFull }
+
+func TestAnOfferThatCannotBeSavedIsRefused(t *testing.T) {
+	w := newWorld(t, 1, 2)
+	w.peers[1].restartWith(func(cfg *MachineConfig) { cfg.Storage = unsaving{cfg.Storage} })
+	root := w.peers[0].pin(2)
+	if o := w.peers[0].place(root, 2); o.Copies != 1 || o.Refusals[wire.Refusal_REFUSAL_FAILED] != 1 {
+		t.Errorf("outcome %+v", o)
+	}
+	w.net.Run(10 * time.Minute)
+	w.wantCopies(root, 1)
+}
+
+func TestAFetchThatACloseCancelsGoesOnAfterTheNextStart(t *testing.T) {
+	w := newWorld(t, 1, 2)
+	p, taker := w.peers[0], w.peers[1]
+	root := p.pin(2)
+	p.declare(root, 2)
+	w.runUntil("the fetch", func() bool { return taker.machine.takes.background.open > 0 })
+	must(w, func(done func(bool, error)) { taker.machine.Close(func(err error) { done(true, err) }) })
+	w.net.Run(time.Minute)
+	w.wantCopies(root, 1)
+	taker.restartWith(nil)
+	if !taker.machine.Counts(root) || w.events["failed"] > 0 {
+		t.Errorf("the undertaking was given up: %v", w.events)
+	}
+	w.net.Run(time.Minute)
+	w.wantCopies(root, 2)
 }
 
 func TestNoPinIsLeftToAPeerThatIsLeavingToo(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		w := newWorld(t, 1, 2)
-		root := w.peers[0].publish(1)
-		for _, departing := range []bool{false, true} {
-			w.peers[0].service.SetDeparting(departing)
-			if w.peers[1].service.KeptElsewhere(t.Context(), root) == departing {
-				t.Errorf("wrong while departing is %v", departing)
-			}
+	w := newWorld(t, 1, 2)
+	root := w.peers[0].publish(1)
+	for _, departing := range []bool{false, true} {
+		w.peers[0].machine.SetDeparting(departing)
+		kept := must(w, func(done func(bool, error)) {
+			w.peers[1].machine.KeptElsewhere(root, func(kept bool) { done(kept, nil) })
+		})
+		if kept == departing {
+			t.Errorf("wrong while departing is %v", departing)
 		}
-	})
+	}
 }
 
-// fake.travel checks each message against the wire's limits.
+// checkedTransport holds each message against the wire's limits.
 func TestTheLargestNameListsReachANewHolderWithinTheMessageLimit(t *testing.T) {
-	synctest.Test(t, func(t *testing.T) {
-		w := newWorld(t, 1, 2)
-		var roots []cid.Cid
-		for range 2 * wire.MaxHoldings {
-			roots = append(roots, w.peers[0].publish(2))
-		}
-		var records []*wire.Record
-		for i := range wire.MaxHoldingNameBytes / (wire.MaxNameBytes + 64) {
-			records = append(records, &wire.Record{Name: fmt.Sprint(i, strings.Repeat("x", wire.MaxNameBytes-4)), Publisher: []byte(w.peers[0].id)})
-		}
-		var received sync.Map
-		w.peers[1].restartWith(func(cfg *Config) {
-			cfg.MergeNames = func(root cid.Cid, _ peer.ID, heard []*wire.Record) []*wire.Record {
-				if len(heard) == len(records) {
-					received.Store(root, true)
-				}
-				return heard
-			}
-		})
-		w.peers[0].restartWith(func(cfg *Config) {
-			cfg.MergeNames = func(cid.Cid, peer.ID, []*wire.Record) []*wire.Record { return records }
-		})
-		time.Sleep(time.Minute)
-		for _, root := range roots {
-			if _, ok := received.Load(root); !ok {
-				t.Fatal("the names of a file never reached its holder")
-			}
+	w := newWorld(t, 1, 2)
+	publisher, holder := w.peers[0], w.peers[1]
+	var roots []cid.Cid
+	for range 2 * wire.MaxHoldings {
+		roots = append(roots, publisher.publish(2))
+	}
+	var records []*wire.Record
+	for i := range wire.MaxHoldingNameBytes / (wire.MaxNameBytes + 64) {
+		records = append(records, &wire.Record{Name: fmt.Sprint(i, strings.Repeat("x", wire.MaxNameBytes-4)), Publisher: []byte(publisher.id)})
+	}
+	received := map[cid.Cid]bool{}
+	holder.restartWith(func(cfg *MachineConfig) {
+		merge := cfg.MergeNames
+		cfg.MergeNames = func(root cid.Cid, id peer.ID, heard []*wire.Record, done func([]*wire.Record)) {
+			received[root] = received[root] || len(heard) == len(records)
+			merge(root, id, heard, done)
 		}
 	})
+	publisher.restartWith(func(cfg *MachineConfig) {
+		publisher.keepNames(cfg, func([]*wire.Record) []*wire.Record { return records })
+	})
+	w.net.Run(time.Minute)
+	for _, root := range roots {
+		if !received[root] {
+			t.Fatal("the names of a file never reached its holder")
+		}
+	}
+}
+
+func TestASlowDiskAnswersAtOnceAndSlowsOnlyThePutsThatPickIt(t *testing.T) {
+	w := newWorld(t, 1, 4)
+	w.slowestFetch = 10 * time.Millisecond
+	p, slow := w.peers[0], w.peers[1]
+	slow.slow = true
+	var outcomes []Outcome
+	for range 20 {
+		p.machine.Publish(p.pin(4), 4, func(o Outcome, _ error) { outcomes = append(outcomes, o) })
+	}
+	w.runUntil("the slow peer's writes", func() bool { return slow.machine.saves.writing != nil })
+
+	answered := false
+	p.machine.ping(slow.id, func() { answered = p.machine.rooms[slow.id].answered })
+	if took := w.runUntil("a sign of life", func() bool { return answered }); took > 100*time.Millisecond {
+		t.Errorf("a sign of life took %v", took)
+	}
+
+	w.peers[2].capacity, w.peers[3].capacity = 1000*fileBytes, 1000*fileBytes
+	w.net.Run(2 * roomLifetime)
+	began := w.net.Now()
+	root := p.publish(3)
+	if took := w.net.Now().Sub(began); took > slowSync/4 || len(outcomes) > 0 || slow.machine.Counts(root) {
+		t.Errorf("a put beside the slow peer took %v, and %d that involve it have ended", took, len(outcomes))
+	}
+
+	w.runUntil("the slow puts", func() bool {
+		for _, other := range w.peers {
+			if partner := other.machine.partners[slow.id]; partner != nil && partner.away() {
+				t.Fatal("the slow peer is taken to be away")
+			}
+		}
+		return len(outcomes) == 20
+	})
+	for _, o := range outcomes {
+		if o.Copies != 4 {
+			t.Errorf("outcome %+v", o)
+		}
+	}
+	if slow.saves > 4 {
+		t.Errorf("20 copies took %d saves", slow.saves)
+	}
 }

@@ -1,25 +1,52 @@
-// Package copies keeps a published file on as many peers as its publisher
-// asked for, with no peer in charge.
+// Package copies keeps a published file on as many peers as its publisher asked
+// for, with no peer in charge. [Machine] is one peer's part, a state machine on
+// [protocol.Env]. docs/copies.md is the specification.
 //
-// The publisher signs a manifest. Each holder keeps it with a list of the
-// other holders, its partners, whom it checks on and tells of changes. A peer
-// is believed only about itself. Whoever sees too few copies offers one to the
-// peer with the most room. A holder lets its copy go only after marking it as
-// leaving and then hearing from enough others that theirs are whole and are
-// not leaving, so two holders can never both count on each other.
-// docs/copies.md is the specification.
+// The publisher signs a manifest, which says how many copies to keep; none
+// withdraws the file. A peer's holding is a manifest, the state of its own copy,
+// and the list of the other holders, its partners. It checks that its partners are
+// alive, and tells them when a holding changes. Whoever sees too few copies offers
+// one to the peer with the most room.
+//
+// # States
+//
+// A peer's copy is in one of these states, which it tells its partners:
+//
+//	none    -> taking   it accepts an offer, and saves that before it replies
+//	taking  -> whole    the file is durable in its store
+//	taking  -> none     the fetch fails
+//	whole  <-> damaged  the store loses blocks, or has them again
+//	whole   -> leaving  the copy is surplus, drifts, is unpinned, or the peer leaves
+//	leaving -> none     enough other holders confirm theirs
+//	leaving -> whole    they do not
+//	any     -> none     the publisher withdraws the file
+//
+// A partner answers, or is away since a sign of life failed to come, or is gone
+// once it has been away for [Settings.RepairAfter]. A copy on a peer that is away
+// is still expected, and one on a peer that is gone is made again.
+//
+// # Invariant
+//
+// A holder gives up a copy of a file that is not withdrawn only after it has marked
+// the copy as leaving, and has then heard from enough others that theirs are whole
+// and not leaving. Of two holders that leave at once, at least one thus sees the
+// other's mark, and they never both count on each other.
+//
+// # Failures
+//
+// Messages may be lost, late or repeated, so a peer is believed only about itself,
+// and only in its latest message. A withdrawal is kept for good, so a peer that was
+// away cannot bring a removed file back. A request for a sign of life waits for no
+// disk, and nothing else decides whether a partner is away, so a slow disk does not
+// look like a dead peer.
 package copies
 
 import (
-	"context"
 	"errors"
 	"log/slog"
-	"math/rand/v2"
-	"sync"
 	"time"
 
 	"github.com/ipfs/go-cid"
-	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/protocol/wire"
@@ -28,7 +55,7 @@ import (
 var (
 	// ErrNotPublished means that this peer has no manifest of its own for a file.
 	ErrNotPublished = errors.New("not published by this peer")
-	// ErrOversized is how [Store.Take] says that a file has more bytes than it was told.
+	// ErrOversized is how a fetch says that a file has more bytes than it was told.
 	ErrOversized = errors.New("a file is larger than was offered")
 )
 
@@ -41,15 +68,16 @@ type File struct {
 	Size         int64 // of its blocks
 }
 
-// Store is the storage behind the copies. File and Room must not block.
-type Store interface {
+func (f File) durable() bool { return f.Pinned || f.Copy }
+
+// Storage is the store behind the copies. File, Room and DiskHolds are called
+// inside the loop, and must not wait for a write. The rest run as disk work.
+type Storage interface {
 	File(root cid.Cid) File
 	// Room returns the quota, what cannot be evicted, and what is used.
 	Room() (capacity, kept, used int64)
 	// DiskHolds reports whether the disk has room for size more bytes.
 	DiskHolds(size int64) bool
-	// Take makes a file a durable copy, fetching at most size bytes of it.
-	Take(ctx context.Context, root cid.Cid, size int64, from []peer.ID, urgent bool) error
 	// Release makes a durable copy cache. Evict then removes it, unless it is pinned.
 	Release(root cid.Cid) error
 	Evict(root cid.Cid) error
@@ -57,141 +85,70 @@ type Store interface {
 	Save(rows map[string][]byte) error
 }
 
-// Network reaches other peers.
-type Network interface {
-	Ask(ctx context.Context, to peer.ID, request *wire.CopyRequest) (*wire.CopyReply, error)
-	// Peers lists the peers that this one knows of.
-	Peers() []peer.ID
-	// Suspects lists peers that may hold a file, until ctx ends.
-	Suspects(ctx context.Context, root cid.Cid, found func(peer.ID))
+// Fetch asks for a file to be made a durable copy.
+type Fetch struct {
+	Root cid.Cid
+	// Size is the most bytes to fetch. A larger file fails with [ErrOversized].
+	Size int64
+	// From lists the peers that are thought to have it.
+	From []peer.ID
+	// Urgent is set if a person waits for the copy.
+	Urgent bool
 }
 
-// Config connects a [Service] to the rest of its peer.
-type Config struct {
-	Identity crypto.PrivKey
-	Store    Store
-	Net      Network
-	// Saved shows restore the values that Store.Save was given in earlier runs.
-	// They need last only for the call.
+// MachineConfig connects a [Machine] to the rest of its peer. Its functions are
+// called inside the loop and must not block, unless they say otherwise.
+type MachineConfig struct {
+	Signer  Signer
+	Storage Storage
+	// Saved shows restore the values that Storage.Save was given in earlier runs.
+	// They need last only for the call. Only [NewMachine] calls it, and it may block.
 	Saved func(restore func(value []byte) error) error
+	// Fetch starts a fetch. It calls done once, later and inside the loop, even
+	// after cancel: with nil if that came too late.
+	Fetch func(f Fetch, done func(error)) (cancel func())
+	// Peers lists the peers that this one knows of.
+	Peers func() []peer.ID
+	// Candidates looks for peers that may hold a file. It calls found for each and
+	// then done, inside the loop.
+	Candidates func(root cid.Cid, found func(peer.ID), done func()) (cancel func())
+
+	// The rest may be nil.
+
+	// MergeNames keeps what is new among some name records that a peer sent with a
+	// holding, and later gives done all that are kept for that holding, within
+	// [wire.MaxHoldingNames] and [wire.MaxHoldingNameBytes].
+	MergeNames func(root cid.Cid, publisher peer.ID, heard []*wire.Record, done func(kept []*wire.Record))
+	// Recalled is told of a manifest of this peer's own that it has just learnt from
+	// another, as after a restore. It must not call the machine.
+	Recalled func(root cid.Cid)
 	// Did is told of each "taken", "failed", "repaired", "moved" and "released" copy.
 	Did func(event string)
 	// Misbehaved is told of a peer that sent a forged manifest, or signed a false size.
 	Misbehaved func(who peer.ID, cause error)
-	// MergeNames keeps what is new among some name records that a peer sent with a
-	// holding, and returns all that are kept for that holding, within
-	// [wire.MaxHoldingNames] and [wire.MaxHoldingNameBytes]. It may be nil.
-	MergeNames func(root cid.Cid, publisher peer.ID, heard []*wire.Record) []*wire.Record
-	// Recalled is told of a manifest of this peer's own that it has just learnt from
-	// another, as after a restore. It must not block or call the service, and may be nil.
-	Recalled func(root cid.Cid)
-	Log      *slog.Logger
+	Log        *slog.Logger
 }
 
-// Settings may change while a service runs.
+func (cfg MachineConfig) withDefaults() MachineConfig {
+	if cfg.Recalled == nil {
+		cfg.Recalled = func(cid.Cid) {}
+	}
+	if cfg.Did == nil {
+		cfg.Did = func(string) {}
+	}
+	if cfg.Misbehaved == nil {
+		cfg.Misbehaved = func(peer.ID, error) {}
+	}
+	if cfg.Log == nil {
+		cfg.Log = slog.New(slog.DiscardHandler)
+	}
+	return cfg
+}
+
+// Settings may change while a peer runs.
 type Settings struct {
 	// RepairAfter is how long a holder may be away before it is replaced.
 	RepairAfter time.Duration
 	// Allowed reports whether this peer keeps copies for a publisher.
 	Allowed func(publisher peer.ID) bool
-}
-
-// Service is one peer's part in all durable copies. It is safe for concurrent use.
-type Service struct {
-	cfg     Config
-	self    peer.ID
-	run     uint64
-	ctx     context.Context
-	cancel  context.CancelFunc
-	running sync.WaitGroup
-	wake    chan struct{}
-	// Places for the copies being fetched: for a waiting person, and otherwise.
-	urgentTakes, takes chan struct{}
-	saving             sync.Mutex // keeps saves in order; taken before mu
-
-	mu        sync.Mutex
-	settings  Settings
-	count     uint64 // of the stamps handed out
-	holdings  map[cid.Cid][]*holding
-	partners  map[peer.ID]*partner
-	rooms     map[peer.ID]room
-	unsaved   map[*holding]bool
-	doubtful  map[*holding]bool // all that may be short of copies
-	agenda    agenda
-	changed   chan struct{} // closed and replaced when a holding changes
-	promised  int64         // bytes of the copies accepted and not yet stored
-	accepted  int           // their number
-	failed    map[cid.Cid]time.Time
-	departing bool
-}
-
-// New returns a service that needs [Service.Set] before it is asked anything.
-// [Service.Run] does its own work.
-func New(cfg Config) (*Service, error) {
-	self, err := peer.IDFromPrivateKey(cfg.Identity)
-	if err != nil {
-		return nil, err
-	}
-	s := &Service{
-		cfg: cfg, self: self, run: rand.Uint64(), wake: make(chan struct{}, 1), changed: make(chan struct{}),
-		urgentTakes: make(chan struct{}, maxUrgentTakes), takes: make(chan struct{}, maxTakes),
-		holdings: map[cid.Cid][]*holding{}, partners: map[peer.ID]*partner{}, rooms: map[peer.ID]room{},
-		unsaved: map[*holding]bool{}, doubtful: map[*holding]bool{}, failed: map[cid.Cid]time.Time{},
-		agenda: agenda{now: map[*holding]bool{}, later: map[*holding]bool{}},
-	}
-	if err := cfg.Saved(s.restore); err != nil {
-		return nil, err
-	}
-	s.ctx, s.cancel = context.WithCancel(context.Background())
-	return s, nil
-}
-
-// Set replaces the settings.
-func (s *Service) Set(settings Settings) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if settings.RepairAfter != s.settings.RepairAfter {
-		for _, p := range s.partners {
-			p.next = time.Time{}
-		}
-	}
-	s.settings = settings
-	s.nudge()
-}
-
-// Close ends all work, and waits for it. No other call may be under way.
-func (s *Service) Close() error {
-	s.cancel()
-	s.running.Wait()
-	return s.save()
-}
-
-// Changed says that the store holds a file in another way than before.
-func (s *Service) Changed(root cid.Cid) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, h := range s.holdings[root] {
-		s.announce(h)
-	}
-}
-
-func (f File) durable() bool { return f.Pinned || f.Copy }
-
-// Counts reports whether a file is held here as one of its durable copies.
-func (s *Service) Counts(root cid.Cid) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for _, h := range s.holdings[root] {
-		if h.mine {
-			return true
-		}
-	}
-	return false
-}
-
-func (s *Service) nudge() {
-	select {
-	case s.wake <- struct{}{}:
-	default:
-	}
 }

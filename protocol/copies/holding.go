@@ -1,23 +1,17 @@
 package copies
 
 import (
-	"bytes"
-	"context"
-	"crypto/sha256"
-	"fmt"
-	"maps"
 	"slices"
 	"time"
 	"unique"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"google.golang.org/protobuf/proto"
 
 	"peerd/protocol/wire"
 )
 
-// The states of a copy.
+// The states of a copy. Another peer's is unasked until that peer has told it.
 const (
 	unasked = wire.CopyState_COPY_STATE_UNSPECIFIED
 	none    = wire.CopyState_COPY_STATE_NONE
@@ -27,39 +21,63 @@ const (
 	damaged = wire.CopyState_COPY_STATE_DAMAGED
 )
 
-// holding is this peer's part in one manifest. It needs Service.mu.
+// holding is this peer's part in one manifest. One that is at rest has no timer,
+// and is in no queue.
 type holding struct {
 	root      cid.Cid
 	publisher peer.ID
 	terms     terms
+	// others has the other holders as they last described themselves, and the
+	// publisher even if it holds nothing. A map would take most of a holding's memory.
+	others []holder
+	take   *take // set while the file is to be fetched
+
 	// mine is set while this peer has undertaken to hold the file. A holding that
 	// is not mine lasts until the others know, or for good as a withdrawal or
 	// as the publisher's.
-	mine    bool
-	leaving bool
+	mine bool
 	// undeleted is set while the store has yet to let go of a copy that was released.
 	undeleted bool
-	// insistence is how many more times a manifest that was signed in this run is
-	// signed again to overtake a higher one; see [Service.adopt].
-	insistence uint8
-	taking     context.CancelFunc // set while the file is being fetched
-	// others has the other holders as they last described themselves, and the
-	// publisher even if it holds nothing.
-	others holders
+	// busy is set while an operation places or releases its copies.
+	busy bool
+	// resignsLeft is how many more times a manifest that was signed in this run is
+	// signed again to overtake a higher one; see [Machine.adopt].
+	resignsLeft uint8
+	// leavingMarks counts the operations that have marked the copy as leaving.
+	leavingMarks int32
+	// namesUnmerged counts the name records that were heard, and are yet to be kept.
+	namesUnmerged int32
 
-	busy       bool // somebody is placing or releasing its copies
-	due        time.Time
+	due        time.Time // no repair or release starts before
 	backoff    time.Duration
 	shortSince time.Time
-	sought     time.Time // when unknown holders were last looked for
+	searchedAt time.Time // when unknown holders were last looked for
+}
+
+// holder is a partner's part in a holding.
+type holder struct {
+	*partner
+	state wire.CopyState
 }
 
 func (h *holding) wanted() int { return int(h.terms.copies) }
 
 func (h *holding) withdrawn() bool { return h.wanted() == 0 }
 
-func (s *Service) find(root cid.Cid, publisher peer.ID) *holding {
-	for _, h := range s.holdings[root] {
+func (h *holding) size() int64 { return int64(h.terms.size) }
+
+// other returns a peer's entry in the list of holders, or nil. It is good until the list changes.
+func (h *holding) other(id peer.ID) *holder {
+	for i := range h.others {
+		if h.others[i].id == id {
+			return &h.others[i]
+		}
+	}
+	return nil
+}
+
+func (m *Machine) find(root cid.Cid, publisher peer.ID) *holding {
+	for _, h := range m.holdings[root] {
 		if h.publisher == publisher {
 			return h
 		}
@@ -67,227 +85,160 @@ func (s *Service) find(root cid.Cid, publisher peer.ID) *holding {
 	return nil
 }
 
-func (s *Service) add(root cid.Cid, m *wire.Manifest) *holding {
-	h := &holding{root: root, publisher: s.self, terms: termsOf(m)}
-	if publisher := peer.ID(m.GetPublisher()); publisher != s.self {
-		h.publisher = unique.Make(publisher).Value()
-	}
-	s.holdings[root] = append(s.holdings[root], h)
+// holdingOf returns this peer's holding of the manifest in a message, if any.
+func (m *Machine) holdingOf(told *wire.Holding) *holding {
+	root, _ := rootOf(told.GetManifest().GetCid()) // there is none of a malformed one
+	return m.find(root, peer.ID(told.GetManifest().GetPublisher()))
+}
+
+func (m *Machine) add(root cid.Cid, manifest *wire.Manifest) *holding {
+	publisher := unique.Make(peer.ID(manifest.GetPublisher())).Value() // many holdings share its bytes
+	h := &holding{root: root, publisher: publisher, terms: termsOf(manifest)}
+	m.holdings[root] = append(m.holdings[root], h)
+	m.all.add(h)
 	return h
 }
 
-// spent reports that nobody needs a holding any more.
-func (s *Service) spent(h *holding) bool {
-	return !h.mine && !h.busy && !h.undeleted && h.taking == nil && len(h.others) == 0 && !h.withdrawn() && h.publisher != s.self
+// obsolete reports that nobody needs a holding any more.
+func (m *Machine) obsolete(h *holding) bool {
+	keptForGood := h.withdrawn() || h.publisher == m.self
+	inUse := h.mine || h.undeleted || len(h.others) > 0
+	return !keptForGood && !inUse
 }
 
-func (s *Service) forget(h *holding) {
-	s.unsaved[h] = true
-	delete(s.doubtful, h)
-	if s.holdings[h.root] = slices.DeleteFunc(s.holdings[h.root], func(other *holding) bool { return other == h }); len(s.holdings[h.root]) == 0 {
-		delete(s.holdings, h.root)
+func (m *Machine) forget(h *holding) {
+	m.holdings[h.root] = slices.DeleteFunc(m.holdings[h.root], func(other *holding) bool { return other == h })
+	if len(m.holdings[h.root]) == 0 {
+		delete(m.holdings, h.root)
 	}
+	m.all.remove(h)
+	m.maybeShort.remove(h)
+	m.markUnsaved(h)
 }
 
-// stored reports whether the store keeps the file for this holding's sake.
-func (s *Service) stored(h *holding, f File) bool { return f.Copy || f.Pinned && h.publisher == s.self }
+// stored reports whether the store keeps the file for this holding's sake. A copy
+// that is there for another publisher counts only once this holding's take has ended,
+// since until then the holding may be unsaved, or the copy on its way out.
+func (m *Machine) stored(h *holding, f File) bool {
+	ownPin := f.Pinned && h.publisher == m.self
+	return ownPin || f.Copy && h.take == nil
+}
 
-func (s *Service) state(h *holding) wire.CopyState {
-	switch f := s.cfg.Store.File(h.root); {
-	case !h.mine || h.withdrawn():
+// state is that of this peer's own copy.
+func (m *Machine) state(h *holding) wire.CopyState {
+	if !h.mine || h.withdrawn() {
 		return none
-	case !s.stored(h, f):
+	}
+	f := m.cfg.Storage.File(h.root)
+	switch {
+	case !m.stored(h, f):
 		return taking
 	case f.Damaged:
 		return damaged
-	case h.leaving:
+	case h.leavingMarks > 0:
 		return leaving
 	}
 	return whole
 }
 
-// tally is a count of one file's copies, this peer's included.
-type tally struct {
-	// expected copies exist or soon will, as far as anyone can tell.
-	expected int
-	// durable copies are whole on peers that answer.
-	durable int
-	// staying lists those of them that are not leaving, in the order of their rank.
-	staying []peer.ID
-	// unsettled copies are being taken or released, or are yet to be asked about.
-	unsettled int
-}
-
-func (s *Service) tally(h *holding) (t tally) {
-	note := func(id peer.ID, state wire.CopyState, away bool) {
-		if state == none || state == damaged {
-			return
-		}
-		if t.expected++; away {
-			return
-		}
-		if state == whole || state == leaving {
-			t.durable++
-		}
-		if state == whole {
-			t.staying = append(t.staying, id)
-		} else {
-			t.unsettled++
-		}
-	}
-	note(s.self, s.state(h), false)
-	for id, state := range h.others.all() {
-		if p := s.partners[id]; p.countsAs(state) {
-			note(id, state, p.away())
-		}
-	}
-	return t
-}
-
-// rank is this peer's place among some holders, in an order that all agree
-// on: the publisher first, and the others differently for each file.
-func (s *Service) rank(h *holding, holders []peer.ID) (before int) {
-	weight := func(id peer.ID) []byte {
-		if id == h.publisher {
-			return nil
-		}
-		sum := sha256.Sum256([]byte(h.root.KeyString() + string(id)))
-		return sum[:]
-	}
-	own := weight(s.self)
-	for _, id := range holders {
-		if bytes.Compare(weight(id), own) < 0 {
-			before++
-		}
-	}
-	return before
-}
-
 // describe returns a holding as it is told to others.
-func (s *Service) describe(h *holding) *wire.Holding {
-	m := &wire.Holding{Manifest: h.manifest(), State: s.state(h)}
-	for id, state := range h.others.all() {
-		if state != none && s.partners[id].countsAs(state) {
-			m.Holders = append(m.Holders, []byte(id))
-		} else if state != none && s.partners[id].gone {
-			m.Absent = append(m.Absent, []byte(id))
+func (m *Machine) describe(h *holding) *wire.Holding {
+	told := &wire.Holding{Manifest: h.manifest(), State: m.state(h)}
+	for _, other := range h.others {
+		switch {
+		case other.state == none:
+		case other.counted():
+			told.Holders = append(told.Holders, []byte(other.id))
+		case other.gone:
+			told.Absent = append(told.Absent, []byte(other.id))
 		}
 	}
-	return m
+	return told
 }
 
-// note records what another peer does about a holding, and reports whether that is news.
-func (s *Service) note(h *holding, id peer.ID, state wire.CopyState) bool {
-	known := h.others.has(id)
-	if id == s.self || known && h.others.state(id) == state || !known && !s.makePlace(h) {
+// setHolder records what another peer does about a holding, and reports whether that is news.
+func (m *Machine) setHolder(h *holding, id peer.ID, state wire.CopyState) bool {
+	known := h.other(id)
+	switch {
+	case id == m.self, known != nil && known.state == state:
+		return false
+	case known != nil:
+		known.state = state
+	case m.makeRoomForHolder(h):
+		p := m.partner(id)
+		p.shared.add(h)
+		h.others = append(h.others, holder{p, state})
+		m.markUnsaved(h)
+	default:
 		return false
 	}
-	if h.others.set(id, state); !known {
-		s.partner(id).shared[h] = true
-		s.unsaved[h] = true
-	}
-	s.touch(h)
+	m.touch(h)
 	return true
 }
 
-// makePlace drops a holder that is gone if there are too many.
-func (s *Service) makePlace(h *holding) bool {
-	for id := range h.others.all() {
-		if len(h.others) >= wire.MaxHolders && s.partners[id].gone {
-			s.part(h, id)
-		}
+// makeRoomForHolder drops a holder that is gone if the list is as long as a message allows.
+func (m *Machine) makeRoomForHolder(h *holding) bool {
+	if len(h.others) < wire.MaxHolders {
+		return true
 	}
-	return len(h.others) < wire.MaxHolders
+	i := slices.IndexFunc(h.others, func(other holder) bool { return other.gone })
+	if i >= 0 {
+		m.removeHolder(h, h.others[i].id)
+	}
+	return i >= 0
 }
 
-// part takes a peer off a holding's list.
-func (s *Service) part(h *holding, id peer.ID) {
-	if h.others.has(id) {
-		h.others.remove(id)
-		delete(s.partners[id].shared, h)
-		delete(s.partners[id].untold, h)
-		s.unsaved[h] = true
-		s.touch(h)
+func (m *Machine) removeHolder(h *holding, id peer.ID) {
+	known := h.other(id)
+	if known == nil {
+		return
 	}
+	known.shared.remove(h)
+	known.untold.remove(h)
+	h.others = slices.DeleteFunc(h.others, func(other holder) bool { return other.id == id })
+	m.markUnsaved(h)
+	m.touch(h)
 }
 
 // touch has a holding looked at again.
-func (s *Service) touch(h *holding) {
-	s.agenda.now[h], s.doubtful[h] = true, true
-	s.broadcast()
+func (m *Machine) touch(h *holding) {
+	m.work.ready.add(h)
+	m.maybeShort.add(h)
+	m.wake()
 }
 
-// broadcast wakes the loop, and all who wait for a change.
-func (s *Service) broadcast() {
-	close(s.changed)
-	s.changed = make(chan struct{})
-	s.nudge()
-}
-
-// announce has a change of this peer's own saved and told.
-func (s *Service) announce(h *holding) {
-	for id := range h.others.all() {
-		s.partners[id].untold[h] = true
+// announce has a change of this peer's own told to the other holders.
+func (m *Machine) announce(h *holding) {
+	for _, other := range h.others {
+		m.tell(other.partner, h)
 	}
-	s.unsaved[h] = true
-	s.touch(h)
+	m.touch(h)
 }
 
-// save writes the holdings that changed. On disk a holding's state is whole if
-// it is mine, and it lists every other peer.
-func (s *Service) save() error {
-	s.saving.Lock()
-	defer s.saving.Unlock()
-	s.mu.Lock()
-	unsaved, rows := s.unsaved, map[string][]byte{}
-	s.unsaved = map[*holding]bool{}
-	for h := range unsaved {
-		key := h.root.KeyString() + string(h.publisher)
-		if rows[key], h = nil, s.find(h.root, h.publisher); h == nil {
-			continue
+// setMine makes or ends this peer's undertaking to hold a file.
+func (m *Machine) setMine(h *holding, mine bool) {
+	h.mine = mine
+	if mine {
+		h.undeleted = false // the copy is wanted again
+	}
+	m.markUnsaved(h)
+	m.announce(h)
+}
+
+// acquire makes a holding busy once no other operation is at it, and its take has
+// ended if afterTake is set. If op is cancelled first, then gets an error instead.
+func (m *Machine) acquire(op *operation, h *holding, afterTake bool, then func(error)) {
+	available := func() bool { return !h.busy && (!afterTake || h.take == nil) }
+	m.await(noTimeout, func() bool { return op.cancelled || available() }, func() {
+		if !op.cancelled {
+			h.busy = true
 		}
-		m := &wire.Holding{Manifest: h.manifest(), State: none}
-		if h.mine {
-			m.State = whole
-		}
-		for id := range h.others.all() {
-			m.Holders = append(m.Holders, []byte(id))
-		}
-		rows[key], _ = proto.Marshal(m) // numbers and bytes cannot fail
-	}
-	s.mu.Unlock()
-	if len(rows) == 0 {
-		return nil
-	}
-	err := s.cfg.Store.Save(rows)
-	if err != nil {
-		s.mu.Lock()
-		defer s.mu.Unlock()
-		maps.Copy(s.unsaved, unsaved)
-	}
-	return err
+		then(op.err())
+	})
 }
 
-// restore takes in what save wrote. Every partner is then asked about it.
-func (s *Service) restore(raw []byte) error {
-	var m wire.Holding
-	err := proto.Unmarshal(raw, &m)
-	var root cid.Cid
-	if err == nil {
-		root, err = rootOf(m.GetManifest().GetCid())
-	}
-	if err != nil {
-		return fmt.Errorf("read the list of copies: %w", err)
-	}
-	h := s.add(root, m.GetManifest())
-	h.mine, s.agenda.now[h], s.doubtful[h] = m.GetState() == whole, true, true
-	// A crash may have come between hearing of a withdrawal and deleting the copy.
-	h.undeleted = h.withdrawn() && s.cfg.Store.File(root).Copy
-	for _, raw := range m.GetHolders() {
-		id := peer.ID(raw)
-		h.others.set(id, unasked)
-		p := s.partner(id)
-		p.shared[h], p.untold[h] = true, true
-	}
-	return nil
+// free ends an operation's use of a holding.
+func (m *Machine) free(h *holding) {
+	h.busy = false
+	m.touch(h)
 }

@@ -13,62 +13,79 @@ import (
 // in each of the most holdings, the message stays below [wire.MaxMessageBytes].
 const messageNameBytes = 3 * wire.MaxHoldingNameBytes
 
-// attachNames adds name records to the holdings of a message. For a reply, heard
-// is the request's holdings: their records are kept, and not sent back. A holding
-// whose records do not fit is told again in a later message.
-func (s *Service) attachNames(to peer.ID, outgoing, heard []*wire.Holding) {
-	room := messageNameBytes
-	for i, m := range outgoing {
-		var theirs []*wire.Record
-		if i < len(heard) {
-			theirs = heard[i].GetNames()
-		}
-		h, ours := s.mergeNames(m, theirs)
-		var news []*wire.Record
-		for _, r := range ours {
-			known := func(their *wire.Record) bool {
-				return their.GetName() == r.GetName() && their.GetSequence() >= r.GetSequence()
-			}
-			if !slices.ContainsFunc(theirs, known) {
-				news = append(news, r)
-			}
-		}
-		size := proto.Size(&wire.Holding{Names: news})
-		if size > room {
-			s.tellAgain(to, h)
+// namesAt returns the name records of one of a message's holdings, if it has that many.
+func namesAt(list []*wire.Holding, i int) []*wire.Record {
+	if i >= len(list) {
+		return nil
+	}
+	return list[i].GetNames()
+}
+
+// mergeNames takes in the name records that were heard for some holdings,
+// and gives done all that are kept for each. Nothing is kept for a nil holding, in
+// whose manifest this peer has no part. Without a keeper of names, done comes at once.
+func (m *Machine) mergeNames(holdings []*holding, heard []*wire.Holding, done func(kept [][]*wire.Record)) {
+	exists := func(h *holding) bool { return h != nil }
+	if m.cfg.MergeNames == nil || !slices.ContainsFunc(holdings, exists) {
+		done(nil)
+		return
+	}
+	kept := make([][]*wire.Record, len(holdings))
+	waiting := 0
+	for i, h := range holdings {
+		if h == nil {
 			continue
 		}
-		m.Names = news
-		room -= size
+		waiting++
+		theirs := namesAt(heard, i)
+		h.namesUnmerged += int32(len(theirs))
+		m.cfg.MergeNames(h.root, h.publisher, theirs, func(ours []*wire.Record) {
+			h.namesUnmerged -= int32(len(theirs))
+			kept[i] = ours
+			waiting--
+			if waiting == 0 {
+				m.resume(func() { done(kept) })
+			}
+		})
 	}
 }
 
-// keepNames takes in the name records of a reply.
-func (s *Service) keepNames(heard []*wire.Holding) {
-	for _, m := range heard {
-		if len(m.GetNames()) > 0 {
-			s.mergeNames(m, m.GetNames())
+// keepNames takes in the name records of a reply. If it has none, done comes at once.
+func (m *Machine) keepNames(heard []*wire.Holding, done func()) {
+	holdings := make([]*holding, len(heard))
+	for i, theirs := range heard {
+		if len(theirs.GetNames()) > 0 {
+			holdings[i] = m.holdingOf(theirs)
+		}
+	}
+	m.mergeNames(holdings, heard, func([][]*wire.Record) { done() })
+}
+
+// attachNames adds name records to the holdings of a message. For a reply, heard is
+// the request's holdings, whose records are not sent back. A holding whose records
+// do not fit is told again in a later message.
+func (m *Machine) attachNames(to peer.ID, outgoing []*wire.Holding, names [][]*wire.Record, heard []*wire.Holding) {
+	space := messageNameBytes
+	for i, ours := range names {
+		news := newerNames(ours, namesAt(heard, i))
+		size := proto.Size(&wire.Holding{Names: news})
+		if size <= space {
+			outgoing[i].Names = news
+			space -= size
+		} else if h := m.holdingOf(outgoing[i]); h != nil && h.other(to) != nil {
+			m.tell(m.partners[to], h)
 		}
 	}
 }
 
-// mergeNames keeps nothing for a manifest in which this peer has no part. It
-// must be called without mu, since the records are on disk.
-func (s *Service) mergeNames(m *wire.Holding, heard []*wire.Record) (*holding, []*wire.Record) {
-	s.mu.Lock()
-	h := s.holdingOf(m)
-	s.mu.Unlock()
-	if h == nil || s.cfg.MergeNames == nil {
-		return nil, nil
+func newerNames(ours, theirs []*wire.Record) (news []*wire.Record) {
+	for _, r := range ours {
+		asLate := func(their *wire.Record) bool {
+			return their.GetName() == r.GetName() && their.GetSequence() >= r.GetSequence()
+		}
+		if !slices.ContainsFunc(theirs, asLate) {
+			news = append(news, r)
+		}
 	}
-	return h, s.cfg.MergeNames(h.root, h.publisher, heard)
-}
-
-func (s *Service) tellAgain(to peer.ID, h *holding) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if h.others.has(to) {
-		s.partners[to].untold[h] = true
-		s.nudge()
-	}
+	return news
 }

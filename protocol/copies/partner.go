@@ -1,214 +1,231 @@
 package copies
 
 import (
-	"context"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/protocol"
 	"peerd/protocol/wire"
 )
 
 const (
-	// maxChecks bounds the checks on partners under way.
-	maxChecks    = 64
+	// maxPartnerCalls bounds the checks on partners under way, and likewise the
+	// exchanges with them.
+	maxPartnerCalls = 64
+	// fastestCheck keeps a tiny RepairAfter from flooding the partners.
 	fastestCheck = 500 * time.Millisecond
-	// longestPatience bounds the wait for any answer.
-	longestPatience = 15 * time.Second
-	// A partner that is gone is still tried now and then, since only that joins
-	// the two sides of a healed partition.
+	// A partner that is gone is still tried every slowestCheck until forgetAfter,
+	// since only that joins the two sides of a healed partition.
 	slowestCheck = 10 * time.Minute
 	forgetAfter  = 30 * 24 * time.Hour
 )
 
-// partner is a peer that shares holdings with this one. It needs Service.mu.
+// partner is a peer that shares holdings with this one.
 type partner struct {
-	shared map[*holding]bool
-	untold map[*holding]bool // those to exchange at once
+	id     peer.ID
+	shared set[*holding]
+	untold set[*holding] // those of shared to exchange at once
 
 	run, count uint64    // its latest stamp
+	heard      uint64    // counts its messages
 	awaySince  time.Time // zero while it answers
 	gone       bool      // it has been away for longer than RepairAfter
-	next       time.Time // when to check on it
-	checking   bool
+
+	nextCheck         alarm
+	checking, telling bool
 }
 
 func (p *partner) away() bool { return !p.awaySince.IsZero() }
 
-// countsAs reports whether a copy in that state is still counted on. A short
-// absence is forgiven only to a peer that has something on its disk.
-func (p *partner) countsAs(state wire.CopyState) bool {
-	return !p.gone && (state != taking || !p.away())
+// partnerQueue has the partners that wait for one of maxPartnerCalls.
+type partnerQueue struct {
+	set[*partner]
+	open int
 }
 
-func (s *Service) partner(id peer.ID) *partner {
-	p := s.partners[id]
+func (q *partnerQueue) mayStart() bool { return q.len() > 0 && q.open < maxPartnerCalls }
+
+// partner returns the partner with an ID. A new one is checked on at once.
+func (m *Machine) partner(id peer.ID) *partner {
+	p := m.partners[id]
 	if p == nil {
-		p = &partner{shared: map[*holding]bool{}, untold: map[*holding]bool{}}
-		s.partners[id] = p
+		p = &partner{id: id}
+		p.nextCheck.ring = func() { m.checks.add(p) }
+		m.partners[id] = p
+		m.checks.add(p)
 	}
 	return p
 }
 
-// slack is how late a repair may start. At most a third of it lies between two checks,
-// and another is the patience with one.
-func (s *Service) slack() time.Duration { return max(10*time.Second, s.settings.RepairAfter/10) }
+// repairSlack is how late a repair may start. At most a third of it lies between
+// two checks, and another is the timeout of one.
+func (m *Machine) repairSlack() time.Duration {
+	return max(10*time.Second, m.settings.RepairAfter/10)
+}
 
 // checkEvery is the time between two checks on a partner.
-func (s *Service) checkEvery() time.Duration {
-	return min(s.slack()/3, max(s.settings.RepairAfter/2, fastestCheck))
+func (m *Machine) checkEvery() time.Duration {
+	return min(m.repairSlack()/3, max(m.settings.RepairAfter/2, fastestCheck))
 }
 
 // Met says that a connection to a peer was made: a partner may be back, or a
 // newcomer may take the copies that nobody could.
-func (s *Service) Met(id peer.ID) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if p := s.partners[id]; p != nil && p.away() {
-		p.next = time.Time{}
+func (m *Machine) Met(id peer.ID) {
+	if p := m.partners[id]; p != nil && p.away() {
+		m.checks.add(p)
 	}
-	delete(s.rooms, id)
-	s.agenda.hurry(time.Now())
-	s.nudge()
+	delete(m.rooms, id)
+	m.hurryPostponed()
+	m.wake()
 }
 
-// startChecks returns when the next one is due.
-func (s *Service) startChecks(now time.Time) (next time.Time) {
-	next = now.Add(time.Hour)
-	for id, p := range s.partners {
-		switch due := !now.Before(p.next); {
-		case p.checking || s.agenda.checks >= maxChecks: // the end of a check wakes the loop
-		case due && len(p.shared) == 0:
-			delete(s.partners, id)
-		case due || len(p.untold) > 0 && !p.away():
-			p.checking = true
-			s.agenda.checks++
-			s.running.Go(func() { s.check(id, p) })
-		case p.next.Before(next):
-			next = p.next
+// Unreachable says that a message to a peer could not be delivered, so that the
+// requests to it need not wait for their timeouts.
+func (m *Machine) Unreachable(id peer.ID) { m.calls.Fail(protocol.PeerID(id)) }
+
+func (m *Machine) startChecks() {
+	for m.checks.mayStart() {
+		p := m.checks.takeOldest()
+		switch {
+		case p.checking, m.partners[p.id] != p:
+		case p.shared.len() == 0 && !p.telling:
+			delete(m.partners, p.id)
+		default:
+			m.check(p)
 		}
 	}
-	return next
 }
 
-// check exchanges what is untold with a partner, which also shows that it is alive.
-func (s *Service) check(id peer.ID, p *partner) {
-	for more := true; more; {
-		s.mu.Lock()
-		var batch []*holding
-		for h := range p.untold {
-			delete(p.untold, h)
-			if batch = append(batch, h); len(batch) == wire.MaxHoldings {
-				break
+func (m *Machine) check(p *partner) {
+	p.checking = true
+	m.checks.open++
+	m.ping(p.id, func() {
+		p.checking = false
+		m.checks.open--
+		if p.nextCheck.at.IsZero() { // it rang while this check was under way
+			m.setAlarm(&p.nextCheck, m.now().Add(m.checkEvery()))
+		}
+	})
+}
+
+// ping asks a peer for a sign of life and for its room, which goes into m.rooms.
+// A partner that sends nothing meanwhile is away.
+func (m *Machine) ping(id peer.ID, done func()) {
+	began := m.now()
+	p := m.partners[id]
+	var heardBefore uint64
+	if p != nil {
+		heardBefore = p.heard
+	}
+	m.call(id, &wire.CopyRequest{}, m.promptWaits(), func(reply *wire.CopyReply) {
+		if reply == nil {
+			m.setRoom(id, nil)
+			if p != nil && p.heard == heardBefore {
+				m.missed(p, began)
 			}
 		}
-		s.mu.Unlock()
-		_, err := s.ask(s.ctx, id, &wire.CopyRequest{}, batch...)
-		s.mu.Lock()
-		for _, h := range batch {
-			if err != nil && p.shared[h] {
-				p.untold[h] = true
-			}
-		}
-		if more = err == nil && len(p.untold) > 0; !more {
-			p.checking = false
-			s.agenda.checks--
-			s.broadcast()
-		}
-		s.mu.Unlock()
-	}
+		done()
+	})
 }
 
-// ask sends a request with some holdings, and takes in the reply.
-func (s *Service) ask(ctx context.Context, id peer.ID, request *wire.CopyRequest, list ...*holding) (*wire.CopyReply, error) {
-	s.mu.Lock()
-	for _, h := range list {
-		request.Holdings = append(request.Holdings, s.describe(h))
-	}
-	request.Stamp = s.stamp()
-	began := time.Now()
-	patience := min(s.slack()/3, longestPatience)
-	if request.GetOffer() { // it has to be written down, by a peer that has just answered
-		patience = longestPatience
-	}
-	bounded, cancel := context.WithTimeout(ctx, patience)
-	s.mu.Unlock()
-	defer cancel()
-	s.attachNames(id, request.GetHoldings(), nil)
-	reply, err := s.cfg.Net.Ask(bounded, id, request)
-	if err == nil {
-		defer s.keepNames(reply.GetHoldings()) // once mu is free, and hear has made the holdings
-	}
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if err == nil {
-		err = s.hear(id, reply.GetStamp(), reply.GetHoldings(), false)
-	}
-	if err != nil {
-		if ctx.Err() == nil {
-			s.rooms[id] = room{at: time.Now()}
-			s.missed(id, began)
-		}
-		return nil, err
-	}
-	s.rooms[id] = roomOf(reply.GetRoom())
-	for _, h := range list {
-		if p := s.partners[id]; p != nil && !p.untold[h] && !h.mine && (h.publisher != s.self || h.withdrawn()) {
-			s.part(h, id) // it knows now, and there will be no more to tell
-		}
-	}
-	return reply, nil
-}
-
-func (s *Service) stamp() *wire.Stamp {
-	s.count++
-	return &wire.Stamp{Run: s.run, Count: s.count}
-}
-
-// missed notes that a peer did not answer a request made at some time.
-func (s *Service) missed(id peer.ID, began time.Time) {
-	p := s.partners[id]
-	if p == nil {
-		return
-	}
+// missed notes that a partner gave no sign of life when it was asked at some time.
+func (m *Machine) missed(p *partner, asked time.Time) {
 	wasAway, wasGone := p.away(), p.gone
 	if !wasAway {
-		p.awaySince = began
+		p.awaySince = asked
 	}
-	absence := began.Sub(p.awaySince)
-	p.gone = absence >= s.settings.RepairAfter
-	p.next = time.Now().Add(max(s.checkEvery(), min(absence/10, slowestCheck)))
-	if deadline := p.awaySince.Add(s.settings.RepairAfter); !p.gone && deadline.Before(p.next) {
-		p.next = deadline
+	absence := asked.Sub(p.awaySince)
+	p.gone = absence >= m.settings.RepairAfter
+
+	next := m.now().Add(max(m.checkEvery(), min(absence/10, slowestCheck)))
+	if deadline := p.awaySince.Add(m.settings.RepairAfter); !p.gone && deadline.Before(next) {
+		next = deadline
 	}
+	m.setAlarm(&p.nextCheck, next)
+
 	if p.gone && !wasGone {
-		s.cfg.Log.Info("a holder has been away too long; its copies will be made again", "peer", id, "files", len(p.shared))
+		m.cfg.Log.Info("a holder has been away too long; its copies will be made again", "peer", p.id, "files", p.shared.len())
 	}
-	if forgotten := p.gone && absence > forgetAfter; forgotten || !wasAway || p.gone != wasGone {
-		for h := range p.shared {
+	forgotten := p.gone && absence > forgetAfter
+	changed := !wasAway || p.gone != wasGone
+	if changed || forgotten {
+		for _, h := range p.shared.list() {
 			h.due = time.Time{}
-			if s.touch(h); forgotten {
-				s.part(h, id)
+			m.touch(h)
+			if forgotten {
+				m.removeHolder(h, p.id)
 			}
 		}
 	}
+	if !wasAway {
+		m.Unreachable(p.id) // its other replies, which were given time for a slow disk, will not come either
+	}
 }
 
-// seen notes a message from a partner, and reports whether it is the latest.
-func (s *Service) seen(id peer.ID, p *partner, stamp *wire.Stamp) bool {
+// heardFrom notes a message from a partner, and reports whether it is the latest.
+func (m *Machine) heardFrom(p *partner, stamp *wire.Stamp) bool {
 	restarted := p.run != stamp.GetRun() && p.run != 0
-	if p.away() || restarted {
-		for h := range p.shared {
-			p.untold[h] = true
-			h.others.set(id, unasked) // it may have lost its disk
-			s.touch(h)
+	mayHaveLostDisk := p.away() || restarted
+	p.heard++
+	p.awaySince, p.gone = time.Time{}, false
+	m.setAlarm(&p.nextCheck, m.now().Add(m.checkEvery()))
+	if mayHaveLostDisk {
+		for h := range p.shared.values() {
+			h.other(p.id).state = unasked
+			m.tell(p, h)
+			m.touch(h)
 		}
 	}
-	p.awaySince, p.gone, p.next = time.Time{}, false, time.Now().Add(s.checkEvery())
 	if p.run == stamp.GetRun() && stamp.GetCount() < p.count {
 		return false
 	}
 	p.run, p.count = stamp.GetRun(), stamp.GetCount()
 	return true
+}
+
+// tell has a holding exchanged with a partner that shares it.
+func (m *Machine) tell(p *partner, h *holding) {
+	p.untold.add(h)
+	m.tells.add(p)
+	m.wake()
+}
+
+// startTells leaves out the partners that are away: they are told everything when they are back.
+func (m *Machine) startTells() {
+	for m.tells.mayStart() {
+		p := m.tells.takeOldest()
+		idle := !p.telling && !p.away()
+		if idle && p.untold.len() > 0 {
+			m.tellBatch(p)
+		}
+	}
+}
+
+// tellBatch exchanges as many untold holdings as one message takes. The latest go
+// first, so that a put does not wait behind all that a restart has left untold.
+func (m *Machine) tellBatch(p *partner) {
+	var batch []*holding
+	for p.untold.len() > 0 && len(batch) < wire.MaxHoldings {
+		batch = append(batch, p.untold.takeNewest())
+	}
+	p.telling = true
+	m.tells.open++
+	next := func() {
+		p.telling = false
+		m.tells.add(p)
+	}
+	m.exchange(p.id, &wire.CopyRequest{}, batch, func(reply *wire.CopyReply) {
+		m.tells.open--
+		if reply != nil {
+			next()
+			return
+		}
+		for _, h := range batch {
+			if p.shared.has(h) {
+				p.untold.add(h)
+			}
+		}
+		m.after(fastestCheck, next) // it may answer checks, and refuse this at once every time
+	})
 }

@@ -1,101 +1,127 @@
 package copies
 
 import (
-	"cmp"
-	"context"
-	"math/rand/v2"
 	"slices"
 	"time"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/policy"
 	"peerd/protocol/wire"
 )
 
 const (
 	// sampleSize is how many peers are compared for a copy. Once enough have
-	// answered, the rest get stragglerWait more.
+	// answered, the rest get stragglerWait more, so that a dead one delays no put.
 	sampleSize    = 16
 	stragglerWait = 200 * time.Millisecond
-	// roomLifetime is how long an answer, or the lack of one, is gone by.
+	// roomLifetime is how long an answer, or the lack of one, is gone by. A run of
+	// small puts thus does not ask for each.
 	roomLifetime = time.Second
 	maxRooms     = 1024
 )
 
-// room is what a peer said of its space.
+// room is what a peer said of its space, or that it said nothing.
 type room struct {
-	at                   time.Time
-	answered             bool
-	capacity, kept, used int64
+	policy.Room
+	at       time.Time
+	answered bool
 }
 
-func roomOf(m *wire.Room) room {
-	return room{at: time.Now(), answered: true, capacity: int64(m.GetCapacity()), kept: int64(m.GetKept()), used: int64(m.GetUsed())}
-}
-
-func (r room) fits(size int64) bool { return r.kept+size < r.capacity }
-
-// share is the part of the capacity that cannot be evicted, with size more bytes.
-func (r room) share(size int64) float64 { return float64(r.kept+size) / float64(max(r.capacity, 1)) }
-
+// candidate is a peer that may be offered a copy.
 type candidate struct {
 	id peer.ID
-	room
+	policy.Room
 }
 
-// strangers lists, in random order, the known peers that have no part in a holding.
-func (s *Service) strangers(h *holding) []peer.ID {
-	ids := s.cfg.Net.Peers()
-	rand.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	return slices.DeleteFunc(ids, func(id peer.ID) bool {
-		return h != nil && h.others.has(id) && h.others.state(id) != none
-	})
+func (m *Machine) ownRoom() (r policy.Room) {
+	r.Capacity, r.Kept, r.Used = m.cfg.Storage.Room()
+	return r
 }
 
-// compare asks peers for their room, and returns those that answer, with the
-// largest free share first. It need not wait for all once enough have room.
-func (s *Service) compare(ctx context.Context, ids []peer.ID, size int64, enough int) (list []candidate) {
-	answers := make(chan candidate, len(ids))
-	for _, id := range ids {
-		s.running.Go(func() { answers <- candidate{id, s.roomAt(id)} })
+// offeredRoom is what other peers are told. With no capacity, nobody offers this one a copy.
+func (m *Machine) offeredRoom() *wire.Room {
+	r := m.ownRoom()
+	if m.departing || !m.cfg.Storage.DiskHolds(0) {
+		r.Capacity = 0
 	}
-	var stragglers <-chan time.Time
-	for waiting := len(ids); waiting > 0; waiting-- {
-		select {
-		case c := <-answers:
-			if c.answered {
-				list = append(list, c)
+	return &wire.Room{Capacity: uint64(min(r.Capacity, wire.MaxSizeBytes)), Kept: uint64(r.Kept + m.takes.bytes), Used: uint64(r.Used)}
+}
+
+// hasRoomFor reports whether a copy fits beside those on their way. A file that is
+// durable already needs no more of the quota, and one in the cache no more of the disk.
+func (m *Machine) hasRoomFor(root cid.Cid, size int64) bool {
+	f := m.cfg.Storage.File(root)
+	needed := m.takes.bytes + size
+	if !f.durable() && !m.ownRoom().Fits(needed) {
+		return false
+	}
+	if f.Kind != "" {
+		needed = 0
+	}
+	return m.cfg.Storage.DiskHolds(needed)
+}
+
+// setRoom notes what a peer said of its room. With nil, it did not answer.
+func (m *Machine) setRoom(id peer.ID, told *wire.Room) {
+	if len(m.rooms) >= maxRooms {
+		clear(m.rooms)
+	}
+	m.rooms[id] = room{
+		Room: policy.Room{Capacity: int64(told.GetCapacity()), Kept: int64(told.GetKept()), Used: int64(told.GetUsed())},
+		at:   m.now(), answered: told != nil,
+	}
+}
+
+// reserveRoom counts an offer against a peer's room, for the puts that compare it meanwhile.
+func (m *Machine) reserveRoom(id peer.ID, size int64) {
+	if r := m.rooms[id]; r.answered {
+		r.Kept += size
+		m.rooms[id] = r
+	}
+}
+
+// shuffledPeers lists the other peers that this one knows of, in random order.
+func (m *Machine) shuffledPeers() []peer.ID {
+	ids := slices.DeleteFunc(slices.Clone(m.cfg.Peers()), func(id peer.ID) bool { return id == m.self })
+	m.env.Rand.Shuffle(len(ids), func(i, j int) { ids[i], ids[j] = ids[j], ids[i] })
+	return ids
+}
+
+// compareRooms asks peers for their room, and gives done those that answer, the best
+// for a copy of some size first. It need not wait for all once enough have room.
+func (m *Machine) compareRooms(op *operation, ids []peer.ID, size int64, enough int, done func([]candidate)) {
+	var answered []peer.ID
+	var rooms []policy.Room
+	waiting, fitting, timeUp := len(ids), 0, false
+	collect := func(id peer.ID) {
+		waiting--
+		r := m.rooms[id]
+		if !r.answered {
+			return
+		}
+		answered = append(answered, id)
+		rooms = append(rooms, r.Room)
+		if r.Fits(size) {
+			fitting++
+			if fitting == enough && waiting > 0 {
+				m.after(stragglerWait, func() { timeUp = true })
 			}
-			if c.fits(size) {
-				if enough--; enough == 0 {
-					stragglers = time.After(stragglerWait)
-				}
-			}
-		case <-stragglers:
-			waiting = 0
-		case <-ctx.Done():
-			waiting = 0
 		}
 	}
-	rand.Shuffle(len(list), func(i, j int) { list[i], list[j] = list[j], list[i] })
-	slices.SortStableFunc(list, func(a, b candidate) int {
-		return cmp.Or(cmp.Compare(a.share(size), b.share(size)), cmp.Compare(a.used, b.used))
+	for _, id := range ids {
+		if r, known := m.rooms[id]; known && m.now().Sub(r.at) <= roomLifetime {
+			collect(id)
+		} else {
+			m.ping(id, func() { collect(id) })
+		}
+	}
+	m.await(noTimeout, func() bool { return waiting == 0 || timeUp || op.cancelled }, func() {
+		var best []candidate
+		for _, i := range policy.OrderForCopy(rooms, size, m.env.Rand) {
+			best = append(best, candidate{answered[i], rooms[i]})
+		}
+		done(best)
 	})
-	return list
-}
-
-func (s *Service) roomAt(id peer.ID) room {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if len(s.rooms) > maxRooms {
-		clear(s.rooms)
-	}
-	if time.Since(s.rooms[id].at) > roomLifetime {
-		s.mu.Unlock()
-		_, _ = s.ask(s.ctx, id, &wire.CopyRequest{}) // it notes the outcome in rooms
-		s.mu.Lock()
-	}
-	return s.rooms[id]
 }

@@ -3,7 +3,6 @@ package copies
 import (
 	"context"
 	"errors"
-	"slices"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -11,126 +10,143 @@ import (
 )
 
 const (
-	// maxAccepted bounds the copies accepted and not yet stored. Of those,
-	// maxTakes are fetched at once, and maxUrgentTakes more for waiting people.
-	maxAccepted    = 4096
-	maxTakes       = 4
-	maxUrgentTakes = 16
+	// maxTakes bounds the copies accepted and not yet stored. Of those, maxFetches
+	// are fetched at once, and maxUrgentFetches more for people who wait.
+	maxTakes         = 4096
+	maxFetches       = 4
+	maxUrgentFetches = 16
 	// retryTakeAfter keeps a copy that failed from being fetched over and over.
 	retryTakeAfter = time.Minute
 )
 
-// startTake fetches the file of a holding that is mine.
-func (s *Service) startTake(h *holding, urgent bool) {
-	size, places := int64(h.terms.size), s.takes
-	if urgent {
-		places = s.urgentTakes
+// takes has the copies that were accepted and are not yet stored.
+type takes struct {
+	all                set[*holding]
+	bytes              int64 // that they will need
+	urgent, background fetchQueue
+	failedAt           map[cid.Cid]time.Time
+}
+
+type fetchQueue struct {
+	waiting set[*holding]
+	open    int
+}
+
+// take is the way of one copy into the store: its holding is saved, it waits in a
+// queue, and it is fetched.
+type take struct {
+	size        int64
+	queue       *fetchQueue
+	cancelled   bool
+	cancelFetch func() // nil until the fetch starts
+}
+
+func (t *take) stop() {
+	t.cancelled = true
+	if t.cancelFetch != nil {
+		t.cancelFetch()
 	}
-	var ctx context.Context
-	ctx, h.taking = context.WithCancel(s.ctx)
-	s.promised += size
-	s.accepted++
-	s.running.Go(func() {
-		var err error
-		select {
-		case places <- struct{}{}:
-			// The holding is on disk first, or a restart would take the copy for a stray one.
-			if err = s.save(); err == nil {
-				err = s.cfg.Store.Take(ctx, h.root, size, s.sources(h), urgent)
+}
+
+// startTake has the file of a holding that is mine fetched.
+func (m *Machine) startTake(h *holding, urgent bool) {
+	t := &take{size: h.size(), queue: &m.takes.background}
+	if urgent {
+		t.queue = &m.takes.urgent
+	}
+	h.take = t
+	m.takes.all.add(h)
+	m.takes.bytes += t.size
+	// The holding is on disk first, or a restart would take the copy for a stray one.
+	m.whenSaved([]*holding{h}, func(err error) {
+		// A release for another publisher's sake would undo a fetch that it overlaps.
+		m.await(noTimeout, func() bool { return m.deleting[h.root] == 0 }, func() {
+			switch {
+			case t.cancelled:
+				m.endTake(h, context.Canceled)
+			case err != nil:
+				m.endTake(h, err)
+			default:
+				t.queue.waiting.add(h)
 			}
-			<-places
-		case <-ctx.Done():
-			err = ctx.Err()
-		}
-		s.endTake(h, size, err)
+		})
 	})
 }
 
-func (s *Service) sources(h *holding) (ids []peer.ID) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	for id, state := range h.others.all() {
-		if state != none && state != taking && !s.partners[id].away() {
-			ids = append(ids, id)
+func (m *Machine) cancelTake(h *holding) {
+	t := h.take
+	t.stop()
+	if t.queue.waiting.has(h) {
+		t.queue.waiting.remove(h)
+		m.endTake(h, context.Canceled)
+	}
+}
+
+func (m *Machine) startFetches() {
+	m.fetchFrom(&m.takes.urgent, maxUrgentFetches)
+	m.fetchFrom(&m.takes.background, maxFetches)
+}
+
+func (m *Machine) fetchFrom(q *fetchQueue, limit int) {
+	for q.waiting.len() > 0 && q.open < limit {
+		h := q.waiting.takeOldest()
+		q.open++
+		fetch := Fetch{Root: h.root, Size: h.take.size, From: h.sources(), Urgent: q == &m.takes.urgent}
+		h.take.cancelFetch = m.cfg.Fetch(fetch, func(err error) {
+			m.resume(func() {
+				q.open--
+				m.endTake(h, err)
+			})
+		})
+	}
+}
+
+// sources lists the holders that may have the file and may answer.
+func (h *holding) sources() (ids []peer.ID) {
+	for _, other := range h.others {
+		empty := other.state == none || other.state == taking
+		if !empty && !other.away() {
+			ids = append(ids, other.id)
 		}
 	}
 	return ids
 }
 
-func (s *Service) endTake(h *holding, size int64, err error) {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	h.taking()
-	h.taking = nil
-	s.promised -= size
-	s.accepted--
+func (m *Machine) endTake(h *holding, err error) {
+	t := h.take
+	h.take = nil
+	m.takes.all.remove(h)
+	m.takes.bytes -= t.size
 	switch {
 	case err == nil:
-		h.undeleted = !h.mine // it was withdrawn too late to stop it
-		s.cfg.Did("taken")
-		s.cfg.Log.Debug("took a copy", "cid", h.root)
-	case s.ctx.Err() == nil && !h.withdrawn():
-		s.cfg.Did("failed")
-		s.cfg.Log.Warn("could not take a copy", "cid", h.root, "error", err)
-		if errors.Is(err, ErrOversized) && h.publisher != s.self {
-			s.cfg.Misbehaved(h.publisher, err)
-		}
-		if len(s.failed) >= maxAccepted {
-			clear(s.failed)
-		}
-		h.mine, s.failed[h.root] = false, time.Now()
+		m.cfg.Did("taken")
+		m.cfg.Log.Debug("took a copy", "cid", h.root)
+	case !t.cancelled:
+		m.giveUpTake(h, err)
 	}
-	s.announce(h)
+	if !h.mine && m.cfg.Storage.File(h.root).Copy { // it arrived although it was withdrawn, or failed
+		h.undeleted = true
+	}
+	m.announce(h)
 }
 
-// release stops holding a file for one manifest's sake. A withdrawn file is
-// removed, and any other stays as cache. What fails is tried again by
-// [Service.Run]. The caller has made h busy.
-func (s *Service) release(h *holding) error {
-	s.mu.Lock()
-	if h.mine && !h.withdrawn() && !h.leaving { // it has been put again meanwhile
-		h.undeleted = false
-		s.mu.Unlock()
-		return nil
+func (m *Machine) giveUpTake(h *holding, err error) {
+	m.cfg.Did("failed")
+	m.cfg.Log.Warn("could not take a copy", "cid", h.root, "error", err)
+	if errors.Is(err, ErrOversized) && h.publisher != m.self {
+		m.cfg.Misbehaved(h.publisher, err)
 	}
-	firstTry := h.mine || !h.undeleted
-	h.mine, h.leaving, h.undeleted = false, false, true
-	if firstTry {
-		s.announce(h)
+	if len(m.takes.failedAt) >= maxTakes {
+		clear(m.takes.failedAt)
 	}
-	f, withdrawn := s.cfg.Store.File(h.root), h.withdrawn()
-	needed := slices.ContainsFunc(s.holdings[h.root], func(other *holding) bool {
-		return other.mine && (other.publisher != s.self || !f.Pinned)
-	})
-	s.mu.Unlock()
-	// Deleting a withdrawn file may be what makes room for the save.
-	saveErr := s.save()
-	if saveErr != nil && !withdrawn {
-		return saveErr
+	m.takes.failedAt[h.root] = m.now()
+	pinnedMeanwhile := h.publisher == m.self && m.cfg.Storage.File(h.root).Pinned
+	if !pinnedMeanwhile {
+		m.setMine(h, false)
 	}
-	var err error
-	if !needed {
-		err = s.letGo(h.root, withdrawn)
-	}
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	h.undeleted = err != nil
-	for _, other := range s.holdings[h.root] {
-		s.touch(other) // one may have been accepted meanwhile
-	}
-	return errors.Join(saveErr, err)
 }
 
-// letGo turns a copy into cache, and deletes that if it was withdrawn.
-func (s *Service) letGo(root cid.Cid, withdrawn bool) error {
-	err := s.cfg.Store.Release(root)
-	if err == nil && withdrawn {
-		err = s.cfg.Store.Evict(root)
-	}
-	if err != nil {
-		s.cfg.Log.Warn("could not release a copy; will try again", "cid", root, "error", err)
-		return err
-	}
-	s.cfg.Did("released")
-	return nil
+func (m *Machine) failedLately(root cid.Cid) bool {
+	at, failed := m.takes.failedAt[root]
+	return failed && m.now().Sub(at) < retryTakeAfter
 }

@@ -43,7 +43,7 @@ type Service struct {
 	Providers *p2p.Providers
 	Overlay   *overlay.Overlay
 	Transfer  *transfer.Service
-	Copies    *copies.Service
+	Copies    *Copies
 	Metrics   *metrics.Metrics
 	Log       *slog.Logger
 	// Folders returns the roots of some folders that a file lies in.

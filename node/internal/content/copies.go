@@ -1,18 +1,16 @@
 package content
 
 import (
-	"bufio"
 	"context"
 	"errors"
 	"fmt"
-	"time"
+	"math/rand/v2"
 
 	"github.com/ipfs/go-cid"
-	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
-	"peerd/node/internal/p2p"
+	"peerd/internal/loop"
 	"peerd/protocol"
 	"peerd/protocol/copies"
 	"peerd/protocol/gossip"
@@ -21,41 +19,27 @@ import (
 	"peerd/store"
 )
 
-const (
-	// copiesTable names the store's table of holdings.
-	copiesTable = "copies"
-	// answerTimeout bounds a stream that asks about copies.
-	answerTimeout = 20 * time.Second
-)
+// copiesTable names the store's table of holdings.
+const copiesTable = "copies"
 
-// NameKeeper is what the copies need of the names. [copies.Config] describes its methods.
+// NameKeeper is what the copies need of the names. [copies.MachineConfig] describes
+// its methods. MergeNames may block, and Recalled must not.
 type NameKeeper interface {
 	MergeNames(root cid.Cid, publisher peer.ID, heard []*wire.Record) []*wire.Record
 	Recalled(root cid.Cid)
 }
 
-// OpenCopies sets [Service.Copies] from what the store remembers. The caller
-// runs it, gives it streams through [Service.AnswerCopies], and closes it.
-func (s *Service) OpenCopies() (err error) {
-	cfg := copies.Config{
-		Identity: s.Host.Peerstore().PrivKey(s.Host.ID()), Store: copyStore{s}, Net: copyNet{s}, Log: s.Log,
-		Did: func(event string) { s.Metrics.Copies.WithLabelValues(event).Inc() }, Misbehaved: s.Misbehaved,
-		// The names are opened side by side with the copies, so Keeper is read late.
-		MergeNames: func(root cid.Cid, publisher peer.ID, heard []*wire.Record) []*wire.Record {
-			return s.Keeper.MergeNames(root, publisher, heard)
-		},
-		Recalled: func(root cid.Cid) { s.Keeper.Recalled(root) },
-	}
-	cfg.Saved = func(restore func([]byte) error) (err error) {
-		scanErr := s.Store.Table(copiesTable).Scan(nil, func(r store.Row) bool {
-			err = restore(r.Value)
-			return err == nil
-		})
-		return errors.Join(err, scanErr)
-	}
-	if s.Copies, err = copies.New(cfg); err != nil {
+// OpenCopies sets [Service.Copies] from what the store remembers. The caller gives
+// it its messages, starts it, and closes it. Call it outside the loop.
+func (s *Service) OpenCopies(l *loop.Loop, env protocol.Env) error {
+	ctx, stop := context.WithCancel(context.Background())
+	env.Rand = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())) // the loop's own may be in use meanwhile
+	machine, err := copies.NewMachine(env, s.copiesConfig(ctx, l))
+	if err != nil {
+		stop()
 		return err
 	}
+	s.Copies = &Copies{Machine: machine, loop: l, stop: stop}
 	for _, root := range s.Store.Select(func(f store.File) bool { return f.Copy }) {
 		if !s.Copies.Counts(root) { // a crash interrupted its release
 			err = errors.Join(err, s.Store.Release(root, store.Copy))
@@ -64,56 +48,90 @@ func (s *Service) OpenCopies() (err error) {
 	return err
 }
 
-// AnswerCopies serves one stream of [wire.CopiesProtocol].
-func (s *Service) AnswerCopies(_ context.Context, stream network.Stream) {
-	from, r := stream.Conn().RemotePeer(), bufio.NewReader(stream)
-	_ = stream.SetDeadline(time.Now().Add(answerTimeout)) // the read reports a dead stream
-	request := new(wire.CopyRequest)
-	if err := wire.Read(r, request); err != nil {
-		if errors.Is(err, wire.ErrMalformed) {
-			s.Misbehaved(from, err)
-		}
-		return
-	}
-	if reply, err := s.Copies.Answer(from, request); err == nil && wire.Write(stream, reply) == nil {
-		_, _ = r.Peek(1) // a reset before the other end's would overtake the answer
+// copiesConfig connects the copies to the store and the host. What it starts beside
+// the loop ends with ctx.
+func (s *Service) copiesConfig(ctx context.Context, l *loop.Loop) copies.MachineConfig {
+	return copies.MachineConfig{
+		Signer:  copies.KeySigner(s.Host.Peerstore().PrivKey(s.Host.ID())),
+		Storage: copyStore{s},
+		Saved:   s.savedCopies,
+		Fetch: func(f copies.Fetch, done func(error)) func() {
+			return l.Go(ctx, func(ctx context.Context) error { return s.fetchCopy(ctx, f) }, done)
+		},
+		Peers: s.Host.Known,
+		Candidates: func(root cid.Cid, found func(peer.ID), done func()) func() {
+			return l.Go(ctx, func(ctx context.Context) error {
+				s.findCandidates(ctx, root, func(id peer.ID) { l.Do(func() { found(id) }) })
+				return nil
+			}, func(error) { done() })
+		},
+		// The names are opened side by side with the copies, so Keeper is read late.
+		MergeNames: func(root cid.Cid, publisher peer.ID, heard []*wire.Record, done func([]*wire.Record)) {
+			var kept []*wire.Record
+			l.Submit(func() error {
+				kept = s.Keeper.MergeNames(root, publisher, heard)
+				return nil
+			}, func(error) { done(kept) })
+		},
+		Recalled: func(root cid.Cid) { s.Keeper.Recalled(root) },
+		Did:      func(event string) { s.Metrics.Copies.WithLabelValues(event).Inc() },
+		Misbehaved: func(who peer.ID, cause error) { // cutting a peer off waits for its connections to close
+			l.Submit(func() error {
+				s.Misbehaved(who, cause)
+				return nil
+			}, func(error) {})
+		},
+		Log: s.Log,
 	}
 }
 
-// copyNet implements [copies.Network].
-type copyNet struct{ *Service }
-
-func (n copyNet) Ask(ctx context.Context, to peer.ID, request *wire.CopyRequest) (*wire.CopyReply, error) {
-	stream, err := n.Host.Stream(ctx, to, wire.CopiesProtocol, true)
-	if err != nil {
-		return nil, err
-	}
-	defer p2p.Own(ctx, stream)()
-	reply := new(wire.CopyReply)
-	if err = wire.Write(stream, request); err == nil {
-		err = wire.Read(bufio.NewReader(stream), reply)
-	}
-	if errors.Is(err, wire.ErrMalformed) {
-		n.Misbehaved(to, err)
-	}
-	return reply, err
+func (s *Service) savedCopies(restore func([]byte) error) (err error) {
+	scanErr := s.Store.Table(copiesTable).Scan(nil, func(r store.Row) bool {
+		err = restore(r.Value)
+		return err == nil
+	})
+	return errors.Join(err, scanErr)
 }
 
-func (n copyNet) Peers() []peer.ID { return n.Host.Known() }
-
-func (n copyNet) Suspects(ctx context.Context, root cid.Cid, found func(peer.ID)) {
-	for _, neighbour := range n.Overlay.Neighbours() {
+// findCandidates lists the peers that may hold a file, until ctx ends.
+func (s *Service) findCandidates(ctx context.Context, root cid.Cid, found func(peer.ID)) {
+	for _, neighbour := range s.Overlay.Neighbours() {
 		found(neighbour.ID)
 	}
-	for provider := range n.Host.DHT.FindProvidersAsync(ctx, root, 0) {
-		if provider.ID != n.Host.ID() {
-			n.Host.Peerstore().AddAddrs(provider.ID, provider.Addrs, peerstore.TempAddrTTL)
+	for provider := range s.Host.DHT.FindProvidersAsync(ctx, root, 0) {
+		if provider.ID != s.Host.ID() {
+			s.Host.Peerstore().AddAddrs(provider.ID, provider.Addrs, peerstore.TempAddrTTL)
 			found(provider.ID)
 		}
 	}
 }
 
-// copyStore implements [copies.Store].
+// fetchCopy makes a file a durable copy.
+func (s *Service) fetchCopy(ctx context.Context, want copies.Fetch) (err error) {
+	root, size := want.Root, want.Size
+	defer s.Overlay.Tell((*gossip.Gossip).Changed)
+	if err := s.Store.Keep(root, store.Copy); !errors.Is(err, store.ErrNotFound) {
+		return err
+	}
+	w, err := s.Store.Download(root, size, store.Copy)
+	if err != nil {
+		return err
+	}
+	defer func() {
+		if errors.Is(err, copies.ErrOversized) {
+			err = errors.Join(err, w.Discard())
+		}
+		err = errors.Join(err, w.Close())
+	}()
+	f := s.newFetcher(ctx, root, fetchOptions{background: !want.Urgent, partial: true})
+	defer f.close()
+	for _, id := range want.From {
+		f.session.Add(transfer.Holder{ID: protocol.PeerID(id)})
+	}
+	return f.store(ctx, nil, size, w)
+}
+
+// copyStore implements [copies.Storage].
 type copyStore struct{ *Service }
 
 func (c copyStore) File(root cid.Cid) copies.File {
@@ -128,29 +146,6 @@ func (c copyStore) Room() (capacity, kept, used int64) {
 
 func (c copyStore) DiskHolds(size int64) bool {
 	return c.Store.Fault() == nil && c.Store.CheckDisk(size) == nil
-}
-
-func (c copyStore) Take(ctx context.Context, root cid.Cid, size int64, from []peer.ID, urgent bool) (err error) {
-	defer c.Overlay.Tell((*gossip.Gossip).Changed)
-	if err := c.Store.Keep(root, store.Copy); !errors.Is(err, store.ErrNotFound) {
-		return err
-	}
-	w, err := c.Store.Download(root, size, store.Copy)
-	if err != nil {
-		return err
-	}
-	defer func() {
-		if errors.Is(err, copies.ErrOversized) {
-			err = errors.Join(err, w.Discard())
-		}
-		err = errors.Join(err, w.Close())
-	}()
-	f := c.newFetcher(ctx, root, fetchOptions{background: !urgent, partial: true})
-	defer f.close()
-	for _, id := range from {
-		f.session.Add(transfer.Holder{ID: protocol.PeerID(id)})
-	}
-	return f.store(ctx, nil, size, w)
 }
 
 func (c copyStore) Release(root cid.Cid) error {

@@ -1,0 +1,148 @@
+package copies
+
+import (
+	"time"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/policy"
+)
+
+const (
+	// A peer that has moved nothing compares itself with driftSample others every driftEvery.
+	driftEvery  = 10 * time.Second
+	driftSample = 4
+	// searchWindow bounds the holdings that one search looks at, so that a peer
+	// with very many is as cheap at rest as one with few.
+	searchWindow = 1024
+)
+
+// search returns a holding that matches, or nil. It goes on from where the last
+// search stopped, so all holdings have their turn.
+func (m *Machine) search(matches func(*holding) bool) *holding {
+	for range min(m.all.len(), searchWindow) {
+		h := m.all.takeOldest()
+		m.all.add(h)
+		if matches(h) {
+			return h
+		}
+	}
+	return nil
+}
+
+// driftRound moves at most one copy to an emptier peer, and sets the time of the next round.
+func (m *Machine) driftRound() {
+	if !m.running {
+		return
+	}
+	m.findStrays(func() {
+		m.driftOne(func(rest time.Duration) { m.setAlarm(&m.drift, m.now().Add(rest)) })
+	})
+}
+
+func (m *Machine) driftOne(done func(rest time.Duration)) {
+	emptiest := policy.Room{Capacity: 1}
+	if m.departing || !m.ownRoom().DriftsTo(emptiest) {
+		done(driftEvery)
+		return
+	}
+	ids := m.shuffledPeers()
+	m.compareRooms(new(operation), ids[:min(len(ids), driftSample)], 0, driftSample, func(best []candidate) {
+		h, to := m.pickMove(best)
+		if h == nil {
+			done(driftEvery)
+			return
+		}
+		h.busy = true
+		m.move(h, to, func(moved bool) {
+			m.free(h)
+			if !moved {
+				done(driftEvery)
+				return
+			}
+			m.cfg.Did("moved")
+			done(policy.DriftRest(h.size()))
+		})
+	})
+}
+
+// pickMove returns a holding to move to one of some peers, the emptiest first, or nil.
+func (m *Machine) pickMove(best []candidate) (*holding, peer.ID) {
+	own := m.ownRoom()
+	for _, to := range best {
+		if !own.DriftsTo(to.Room) {
+			break
+		}
+		h := m.search(func(h *holding) bool {
+			return h.other(to.id) == nil && own.MovesTo(to.Room, h.size()) && m.movable(h)
+		})
+		if h != nil {
+			return h, to.id
+		}
+	}
+	return nil, ""
+}
+
+// movable reports whether a file is at rest, and moving it would free its room here.
+func (m *Machine) movable(h *holding) bool {
+	if h.busy || m.state(h) != whole {
+		return false
+	}
+	keptAnyway := len(m.holdings[h.root]) > 1 || m.cfg.Storage.File(h.root).Pinned
+	if keptAnyway {
+		return false
+	}
+	t := m.tally(h)
+	return t.unsettled == 0 && len(t.staying) == h.wanted()
+}
+
+// move has a peer take a copy, and then releases this one as surplus. The copy is
+// marked as leaving from the start, or another holder would release its own instead.
+func (m *Machine) move(h *holding, to peer.ID, done func(moved bool)) {
+	unmark := m.markLeaving(h)
+	ended := func() bool {
+		taker := h.other(to)
+		return taker == nil || taker.state != taking || taker.away()
+	}
+	m.newPlacement(new(operation), h, false).offerTo([]peer.ID{to}, func(int) {
+		m.await(h.takeTimeout(), ended, func() {
+			m.releaseSurplus(h, func(released bool) {
+				unmark()
+				done(released)
+			})
+		})
+	})
+}
+
+// findStrays looks for unknown holders of one file whose publisher is gone. The
+// publisher knows every holder; without it, the two sides of a partition can
+// lose all those that they had in common, and would each keep a full set of copies.
+func (m *Machine) findStrays(done func()) {
+	h := m.orphan()
+	if h == nil {
+		done()
+		return
+	}
+	h.searchedAt = m.now()
+	m.Locate(h.root, func([]Holder) { done() })
+}
+
+// orphan returns a holding whose publisher is gone and that is due for a search, or nil.
+func (m *Machine) orphan() *holding {
+	anyGone := false
+	for _, p := range m.partners {
+		anyGone = anyGone || p.gone
+	}
+	if !anyGone {
+		return nil
+	}
+	now := m.now()
+	return m.search(func(h *holding) bool {
+		publisher := h.other(h.publisher)
+		if publisher == nil || !publisher.gone {
+			return false
+		}
+		// The longer it has been gone, the less likely that a search finds anything new.
+		return h.mine && now.Sub(h.searchedAt) > max(slowestCheck, now.Sub(publisher.awaySince)/10)
+	})
+}
