@@ -181,7 +181,7 @@ func (n *Node) joinNetwork(member membership) error {
 	n.run(c.Providers.Run)
 	n.run(c.Overlay.Run)
 	c.Copies.Start()
-	n.run(c.RunMender)
+	n.run(c.RunRepairs)
 	n.run(c.RunFaultWatch)
 	if period := n.cfg.VerifyEvery; period > 0 {
 		n.run(func(ctx context.Context) { c.RunScrubber(ctx, period) })

@@ -1,4 +1,4 @@
-// Package policy holds peerd's decisions as pure functions: where a replica
+// Package policy holds peerd's decisions as pure functions: where a replica or a copy
 // goes, who serves a read, and which neighbour a walker steps to next. Nothing
 // here does I/O or reads a clock; randomness is passed in. docs/policies.md
 // describes each method.

@@ -61,7 +61,7 @@ type Service struct {
 
 	awaited atomic.Int64 // downloads that people wait for
 
-	mending mending
+	repairs repairs
 
 	mu       sync.Mutex
 	replicas replicas

@@ -11,68 +11,69 @@ import (
 	"github.com/ipfs/go-cid"
 	"golang.org/x/sync/errgroup"
 
+	"peerd/protocol"
 	"peerd/store"
 )
 
 const (
-	// mendFiles are mended at once, since one that no peer has takes seconds to
-	// give up on. Of each, mendAtOnce lost blocks are asked for together.
-	mendFiles  = 8
-	mendAtOnce = 8
-	// Files that could not be mended are tried again at intervals that double
-	// from firstMend to lastMend.
-	firstMend = 2 * time.Second
-	lastMend  = 5 * time.Minute
+	// maxRepairs files are repaired at once, since one that no peer has takes seconds
+	// to give up on. Of each, lostBlocksAtOnce are asked for together.
+	maxRepairs       = 8
+	lostBlocksAtOnce = 8
 )
 
-// mending is the state of the repair of this peer's own files.
-type mending struct {
+// repairBackoff paces the attempts at files that no peer could supply.
+var repairBackoff = protocol.Backoff{First: 2 * time.Second, Max: 5 * time.Minute}
+
+// repairs is the state of the repair of this peer's own damaged files.
+type repairs struct {
 	round sync.Mutex // held during one
 
 	mu sync.Mutex
-	// failed has the damaged files that no peer could mend when last asked.
+	// failed has the damaged files that no peer could supply when last asked.
 	failed map[cid.Cid]bool
 }
 
-// RunMender fetches lost blocks again until ctx ends.
-func (s *Service) RunMender(ctx context.Context) {
+// RunRepairs fetches lost blocks again until ctx ends.
+func (s *Service) RunRepairs(ctx context.Context) {
 	var retry <-chan time.Time
-	for pause := firstMend; ; {
+	var pause time.Duration
+	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-s.Store.Damage():
-			pause = firstMend
+			pause = 0
 		case <-retry:
-			pause = min(2*pause, lastMend)
 		}
 		retry = nil
-		if len(s.mendAll(ctx)) > 0 {
+		if broken := s.repairAll(ctx); len(broken) > 0 {
+			pause = repairBackoff.Next(pause)
 			retry = time.After(pause)
 		}
 	}
 }
 
-// mendAll returns the files that still need mending.
-func (s *Service) mendAll(ctx context.Context) (broken []store.File) {
-	s.mending.round.Lock()
-	defer s.mending.round.Unlock()
+// repairAll returns the files that are still damaged.
+func (s *Service) repairAll(ctx context.Context) (broken []store.File) {
+	s.repairs.round.Lock()
+	defer s.repairs.round.Unlock()
 	before := s.Store.Lost()
 	if err := s.Store.Recheck(); err != nil {
 		s.Log.Debug("could not read the lost blocks again", "error", err)
 	}
 	lost := s.Store.Lost()
-	var menders errgroup.Group
-	menders.SetLimit(mendFiles)
+	var repairing errgroup.Group
+	repairing.SetLimit(maxRepairs)
 	for root, blocks := range lost {
-		menders.Go(func() error {
+		repairing.Go(func() error {
 			s.Copies.Changed(root) // the other holders must not count on this copy meanwhile
-			s.mendFile(ctx, root, blocks)
+			s.repairFile(ctx, root, blocks)
 			s.Copies.Changed(root)
 			return nil
 		})
 	}
-	_ = menders.Wait() // none fails
+	_ = repairing.Wait() // none fails
 	for root := range before {
 		s.Copies.Changed(root)
 	}
@@ -85,51 +86,52 @@ func (s *Service) mendAll(ctx context.Context) (broken []store.File) {
 	return broken
 }
 
-// mendFile drops damaged cache that cannot be mended, and names any other such file as lost.
-func (s *Service) mendFile(ctx context.Context, root cid.Cid, lost []cid.Cid) {
+// repairFile drops damaged cache that cannot be repaired, and names any other such file as lost.
+func (s *Service) repairFile(ctx context.Context, root cid.Cid, lost []cid.Cid) {
 	file, _ := s.Store.File(root)
-	if ctx.Err() != nil || !file.Damaged && !file.Unreadable { // it may have shared the blocks with another
+	intact := !file.Damaged && !file.Unreadable // it may have shared the blocks with one that was repaired
+	if ctx.Err() != nil || intact {
 		return
 	}
 	err := s.fetchLost(ctx, file, lost)
 	switch {
 	case ctx.Err() != nil:
 	case err == nil:
-		s.Log.Info("mended a damaged file", "cid", root, "name", file.Name)
+		s.Log.Info("repaired a damaged file", "cid", root, "name", file.Name)
 	case !file.Damaged:
 		s.Log.Warn("a file cannot be read, and could not be fetched again; it is kept", "cid", root, "name", file.Name, "error", err)
 	case file.Kind == store.Cache:
 		s.Log.Warn("dropped a damaged file from the cache", "cid", root, "error", errors.Join(err, ignoreAbsent(s.Store.Evict(root))))
 	case !errors.Is(err, ErrNotFound):
-		s.Log.Warn("could not mend a damaged file; will try again", "cid", root, "name", file.Name, "error", err)
-	case s.mending.fail(root):
+		s.Log.Warn("could not repair a damaged file; will try again", "cid", root, "name", file.Name, "error", err)
+	case s.repairs.fail(root):
 		s.Log.Error("a file is lost: it is damaged here, and no peer that can be reached has it; bring a holder back, or put the original again",
 			"cid", root, "name", file.Name)
 	}
 }
 
-// fail notes that a file could not be mended, and reports whether that is news.
-func (m *mending) fail(root cid.Cid) bool {
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	if m.failed == nil {
-		m.failed = map[cid.Cid]bool{}
+// fail notes that a file could not be repaired, and reports whether that is news.
+func (r *repairs) fail(root cid.Cid) bool {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	if r.failed == nil {
+		r.failed = map[cid.Cid]bool{}
 	}
-	known := m.failed[root]
-	m.failed[root] = true
+	known := r.failed[root]
+	r.failed[root] = true
 	return !known
 }
 
-// LostFiles lists the pins and copies that are damaged here and that no peer could mend, oldest first.
+// LostFiles lists the pins and copies that are damaged here and that no peer could repair, oldest first.
 func (s *Service) LostFiles() (lost []store.File) {
-	m := &s.mending
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	for root := range m.failed {
+	r := &s.repairs
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	for root := range r.failed {
 		if file, _ := s.Store.File(root); file.Damaged {
 			lost = append(lost, file)
 		} else {
-			delete(m.failed, root)
+			delete(r.failed, root)
 		}
 	}
 	slices.SortFunc(lost, func(a, b store.File) int { return a.Added.Compare(b.Added) })
@@ -139,7 +141,7 @@ func (s *Service) LostFiles() (lost []store.File) {
 func (s *Service) fetchLost(ctx context.Context, file store.File, lost []cid.Cid) error {
 	f := s.newFetcher(ctx, file.Root, fetchOptions{background: true})
 	defer f.close()
-	for some := range slices.Chunk(lost, mendAtOnce) {
+	for some := range slices.Chunk(lost, lostBlocksAtOnce) {
 		for _, c := range some {
 			f.Request(c, 1<<20)
 		}
@@ -166,11 +168,11 @@ func (s *Service) fetchLost(ctx context.Context, file store.File, lost []cid.Cid
 }
 
 // Verify checks the store's records, hashes every block and fetches again those
-// that are lost. It returns the files that could not be mended.
+// that are lost. It returns the files that could not be repaired.
 func (s *Service) Verify(ctx context.Context, progress func(store.Verified)) (store.Verified, []store.File, error) {
 	v, err := s.Store.Verify(ctx, 0, math.MaxUint32, progress)
 	if err != nil {
 		return v, nil, err
 	}
-	return v, s.mendAll(ctx), ctx.Err()
+	return v, s.repairAll(ctx), ctx.Err()
 }
