@@ -71,7 +71,7 @@ func (s *Store) DiscardSetAside() (err error) {
 	s.sweeping.Lock()
 	defer s.sweeping.Unlock()
 	for _, folder := range s.setAsideFolders() {
-		err = errors.Join(err, os.RemoveAll(folder))
+		err = errors.Join(err, disk.RemoveAll(folder))
 	}
 	return errors.Join(err, s.countSetAside(), s.removeUnclaimed())
 }

@@ -34,7 +34,8 @@ it is there. With a path after the CID, only that part is fetched. An
 interrupted get resumes where it stopped.
 
 -o names the result itself, so with --force it replaces a folder of that name
-and all that is in it. To write inside a folder, use --into.`,
+and all that is in it. To write inside a folder, use --into. A single file also
+goes inside a PATH that ends in a slash.`,
 		Example: `  peerctl get CID -o holiday.mp4
   peerctl get datasets/2026/a.csv
   peerctl get album --into ~/Downloads

@@ -20,7 +20,8 @@ func adviseOnExisting(path string, flags getFlags) string {
 		advice = "choose another folder with --into"
 	}
 	info, err := os.Stat(path)
-	if err == nil && info.IsDir() && flags.output != "" {
+	isFolder := err == nil && info.IsDir()
+	if isFolder && flags.output == path {
 		advice = "to write inside that folder, use --into " + cli.Quote(path)
 	}
 	if names := entriesOf(path); len(names) > 0 {

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 
+	"peerd/internal/disk"
 	"peerd/internal/lab/topology"
 	"peerd/node/control"
 )
@@ -138,7 +139,7 @@ func empty(data string) error {
 	entries, err := os.ReadDir(data)
 	for _, e := range entries {
 		if !slices.Contains([]string{identityFile, keyFile, configFile}, e.Name()) {
-			err = errors.Join(err, os.RemoveAll(filepath.Join(data, e.Name())))
+			err = errors.Join(err, disk.RemoveAll(filepath.Join(data, e.Name())))
 		}
 	}
 	return err

@@ -246,7 +246,7 @@ func (t *Testbed) Down(ctx context.Context) error {
 		return err
 	}
 	for _, name := range []string{peersDir, logsDir, prometheusDir, sharedPeerd, composeFile, envFile, lockFile, planFile} {
-		if err := os.RemoveAll(t.path(name)); err != nil {
+		if err := disk.RemoveAll(t.path(name)); err != nil {
 			return err
 		}
 	}

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"io/fs"
 	"os"
+	"path/filepath"
 	"syscall"
 	"time"
 
@@ -82,4 +83,14 @@ func SyncDir(dir string) error {
 		return err
 	}
 	return errors.Join(d.Sync(), d.Close())
+}
+
+// startsDevice reports whether path is a folder on another device than its parent.
+// Files do not count, since on an overlay they show the device of their layer.
+func startsDevice(path string) bool {
+	var own, parent unix.Stat_t
+	if unix.Lstat(path, &own) != nil || unix.Stat(filepath.Dir(path), &parent) != nil {
+		return false
+	}
+	return own.Mode&unix.S_IFMT == unix.S_IFDIR && own.Dev != parent.Dev
 }

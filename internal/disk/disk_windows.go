@@ -59,3 +59,6 @@ func TryLock(f *os.File) (locked bool, err error) {
 
 // SyncDir does nothing: a folder cannot be flushed here.
 func SyncDir(string) error { return nil }
+
+// startsDevice is never so: a mounted volume is a link here, and goes without what it leads to.
+func startsDevice(string) bool { return false }

@@ -61,6 +61,106 @@ func TestGetIntoAFolderKeepsWhatElseIsThere(t *testing.T) {
 	ctl(t, p, "export", "music/album", "-o", p.Data+"/swarm.key", "--force").want(1, "refusing", "peerd data folder")
 }
 
+func TestAFileGoesInsideAPathThatEndsInASlash(t *testing.T) {
+	t.Parallel()
+	p := add(t, newCluster(t))
+	put(t, p, testkit.Folder(t, map[string]string{"one": "1"}), "--name", "album")
+	dir := testkit.Folder(t, map[string]string{"notes": "n"})
+	if out := ctl(t, p, "get", "album/one", "-o", dir+"/new/").want(0).stdout; out != dir+"/new/one\n" {
+		t.Errorf("it printed %q", out)
+	}
+	ctl(t, p, "get", "album/one", "-o", dir+"/new/").want(1, "new/one already exists")
+	ctl(t, p, "get", "album/one", "-o", dir+"/new/", "--force").want(0)
+	ctl(t, p, "get", "album/one", "-o", dir+"/notes/", "--force").want(1, "not a directory")
+	ctl(t, p, "get", "album", "-o", dir+"/copy/").want(0)
+	testkit.Check(t, cluster.Same(testkit.Folder(t, map[string]string{"notes": "n", "new/one": "1", "copy/one": "1"}), dir))
+}
+
+// bindMount shows source, a file or a folder, at target until the test ends.
+func bindMount(t *testing.T, source, target string) {
+	needRoot(t)
+	if err := unix.Mount(source, target, "", unix.MS_BIND, ""); err != nil {
+		testkit.Unavailable(t, "cannot mount: "+err.Error())
+	}
+	t.Cleanup(func() { testkit.Check(t, unix.Unmount(target, 0)) })
+}
+
+func TestNoGetDeletesAcrossAMount(t *testing.T) {
+	t.Parallel()
+	p := add(t, newCluster(t))
+	put(t, p, testkit.Folder(t, map[string]string{"one": "1"}), "--name", "album")
+	precious := map[string]string{"thesis": "t", "sub/taxes": "t"}
+	source, otherDisk := testkit.Folder(t, precious), memoryDisk(t, "size=1m")
+	dir := testkit.Folder(t, map[string]string{
+		"a/deep/bound/": "", "b/disk/": "", "c/file": "", ".peerd-0.lock": "", ".peerd-0.part/bound/": "", ".peerd-0.part/stale": "s",
+	})
+	bindMount(t, source, dir+"/a/deep/bound")
+	bindMount(t, otherDisk, dir+"/b/disk")
+	bindMount(t, source+"/thesis", dir+"/c/file")
+	bindMount(t, source, dir+"/.peerd-0.part/bound")
+
+	for target, mount := range map[string]string{"a": "a/deep/bound", "b": "b/disk", "c": "c/file"} {
+		ctl(t, p, "get", "album", "-o", dir+"/"+target, "--force").want(1, "refusing", mount, "unmount")
+	}
+	ctl(t, p, "get", "album", "-o", dir+"/b/disk", "--force").want(1, "refusing", "mount point", "--into")
+	ctl(t, p, "export", "album", "-o", dir+"/c/file", "--force").want(1, "refusing", "mount point", "-o -")
+	ctl(t, p, "get", "album", "--into", dir+"/b/disk").want(0)
+
+	ctl(t, p, "get", "album", "--into", dir).want(0) // this clears leftovers away
+	if left, _ := os.ReadDir(dir + "/.peerd-0.part"); len(left) != 1 {
+		t.Errorf("the leftover has %v, want only its mount point", left)
+	}
+	testkit.Check(t, cluster.Same(testkit.Folder(t, precious), source))
+}
+
+func TestAGetSaysWhatItHasReplacedButCouldNotDelete(t *testing.T) {
+	t.Parallel()
+	needRoot(t, "setpriv")
+	p := add(t, newCluster(t))
+	album := testkit.Folder(t, map[string]string{"one": "1"})
+	out := testkit.Folder(t, map[string]string{"theirs/file": "f"})
+	testkit.Check(t, os.Chown(out+"/theirs", 1234, -1))
+	cmd := unprivileged(t, p.Ctl(t.Context(), "get", put(t, p, album), "-o", out, "--force"))
+	run(t, cmd).want(1, out+" was replaced", ".peerd-0.part/theirs/file: permission denied", "by hand")
+	testkit.Check(t, cluster.Same(album, out))
+}
+
+func TestNoGetReplacesAPeersKeysSettingsOrStoreWhereverTheyLie(t *testing.T) {
+	t.Parallel()
+	p := newCluster(t).New()
+	disks := testkit.Folder(t, map[string]string{"fast/store/large": "->../../big/blocks", "big/blocks/": ""})
+	testkit.Check(t, errors.Join(os.MkdirAll(p.Data, 0o700), os.Symlink(disks+"/fast/store", p.Data+"/store"), p.Start(t.Context())))
+	lookalike := testkit.Folder(t, map[string]string{"2024/001.pack": "p", "journal": "j", "MANIFEST": "m", "large/": ""})
+	put(t, p, lookalike, "--name", "album")
+	held, err := putNamed(t, p, 1, 100<<10, 1) // it lies in a pack
+	testkit.Check(t, err)
+	refuse := func(path, cause string) {
+		t.Helper()
+		ctl(t, p, "get", "album", "-o", path, "--force").want(1, "refusing", cause)
+	}
+	refuse(disks+"/big", "peerd store")
+
+	large := putSizes(t, p, 11, 1)
+	blocks, _ := filepath.Glob(disks + "/big/blocks/*/*")
+	for _, path := range append(blocks, filepath.Dir(blocks[0]), disks+"/big/blocks", disks+"/fast", p.Data+"/store/journal") {
+		refuse(path, "peerd store")
+	}
+	checkAll(t, p, append(large, held))
+
+	for _, name := range []string{"identity.key.old", "swarm.key.old.1", "config.toml"} {
+		testkit.Check(t, os.WriteFile(p.Data+"/"+name, nil, 0o600))
+		refuse(p.Data+"/"+name, "peerd data folder")
+	}
+	for _, name := range []string{"identity.key", "swarm.key", "network.json", "format"} {
+		refuse(p.Data+"/"+name+".spare", "peerd data folder")
+	}
+	for _, path := range []string{lookalike, disks + "/big/album", p.Data + "/album"} {
+		for range 2 {
+			ctl(t, p, "get", "album", "-o", path, "--force").want(0)
+		}
+	}
+}
+
 func TestOnATerminalGetAsksBeforeItDeletesOtherThings(t *testing.T) {
 	t.Parallel()
 	p := add(t, newCluster(t))

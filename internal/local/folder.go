@@ -31,10 +31,12 @@ func IsDataDir(has func(name string) bool) bool {
 
 // IsDataDirAt is [IsDataDir] for the folder at path.
 func IsDataDirAt(path string) bool {
-	return IsDataDir(func(name string) bool {
-		_, err := os.Lstat(filepath.Join(path, name))
-		return err == nil
-	})
+	return IsDataDir(func(name string) bool { return exists(path, name) })
+}
+
+func exists(dir, name string) bool {
+	_, err := os.Lstat(filepath.Join(dir, name))
+	return err == nil
 }
 
 // DataDirAround returns the data folder that path lies in, at any depth, and
@@ -77,8 +79,9 @@ func IsSecret(entry string) bool {
 	})
 }
 
-// IsVital reports whether a peer loses its identity, its network or its files
-// when this entry of its data folder is replaced.
+// IsVital reports whether a peer loses a key, a setting or its files when this
+// entry of its data folder is replaced. That includes the spares and earlier keys.
 func IsVital(entry string) bool {
-	return slices.Contains([]string{identityKey, networkKey, format, store, socketName, "lock", "network.json"}, entry)
+	vital := []string{format, store, socketName, "lock", "network.json", "config.toml"}
+	return IsSecret(entry) || slices.Contains(vital, strings.TrimSuffix(entry, ".spare"))
 }

@@ -11,7 +11,6 @@ import (
 	"path/filepath"
 
 	"peerd/internal/disk"
-	"peerd/internal/local"
 )
 
 // ErrExists means that a target is there already and may not be replaced.
@@ -32,20 +31,8 @@ func (t *Target) checkExisting() error {
 	if !t.force {
 		return &ExistsError{t.shown}
 	}
-	if existing.Mode()&(fs.ModeDevice|fs.ModeSocket) != 0 {
-		return fmt.Errorf("refusing to replace %s: %w", t.shown, unsupported(existing.Mode()))
-	}
-	if dir, entry := local.DataDirAround(t.path); local.IsVital(entry) {
-		return fmt.Errorf("refusing to replace %s, which is part of the peerd data folder %s", t.shown, dir)
-	}
-	if !existing.IsDir() {
-		return nil
-	}
-	if holdsWorkingFolder(existing) {
-		return fmt.Errorf("refusing to replace %s, which holds the current folder; name a new path inside it", t.shown)
-	}
-	if dir := findDataDir(t.path); dir != "" {
-		return fmt.Errorf("refusing to replace %s: that would delete the peerd data folder %s", t.shown, dir)
+	if err := checkReplaceable(t.path, existing); err != nil {
+		return fmt.Errorf("refusing to replace %s: %w", t.shown, err)
 	}
 	return nil
 }
@@ -59,33 +46,6 @@ func (t *Target) checkKind() error {
 		}
 	}
 	return nil
-}
-
-func holdsWorkingFolder(info fs.FileInfo) bool {
-	dir, err := local.RealPath("")
-	for previous := ""; err == nil && dir != previous; previous, dir = dir, filepath.Dir(dir) {
-		if above, err := os.Lstat(dir); err == nil && os.SameFile(info, above) {
-			return true
-		}
-	}
-	return false
-}
-
-// findDataDir returns a peer's data folder at or below dir, or "" if it finds none.
-func findDataDir(dir string) string {
-	entries, _ := os.ReadDir(dir)
-	if isDataDir(entries) {
-		return dir
-	}
-	for _, e := range entries {
-		if !e.IsDir() {
-			continue
-		}
-		if found := findDataDir(filepath.Join(dir, e.Name())); found != "" {
-			return found
-		}
-	}
-	return ""
 }
 
 // Lost returns the entries that [Target.Commit] would delete and the finished
@@ -144,7 +104,8 @@ func (t *Target) replace() error {
 	}
 	// A folder is involved, and a rename does not replace one.
 	if disk.Exchange(staged, t.path) == nil {
-		return disk.SyncDir(parent) // Close then removes the old tree, which has the staged name
+		t.replaced = true
+		return disk.SyncDir(parent)
 	}
 	// Without an exchange the old tree has to step aside first. It does so under a
 	// name that no sweep removes, since for a moment it is the only one in reach.
@@ -155,8 +116,13 @@ func (t *Target) replace() error {
 	if err := os.Rename(staged, t.path); err != nil {
 		return errors.Join(err, os.Rename(aside, t.path))
 	}
-	if err := disk.SyncDir(parent); err != nil {
-		return err
+	t.replaced = true
+	err := disk.SyncDir(parent)
+	if err == nil {
+		err = os.Rename(aside, staged)
 	}
-	return os.Rename(aside, staged)
+	if err != nil {
+		return fmt.Errorf("%s was replaced, but its old content is left in %s: %w", t.shown, aside, err)
+	}
+	return nil
 }

@@ -99,36 +99,8 @@ func sweep(dir *os.Root) {
 // fails, the lock file stays, so that a later get tries again.
 func (s *staging) release() error {
 	defer s.lock.Close()
-	if err := removeAll(s.dir, s.name()); err != nil {
+	if err := disk.RemoveAllIn(s.dir, s.name()); err != nil {
 		return err
 	}
 	return s.dir.Remove(s.lockName())
-}
-
-// removeAll also gets through folders that are read-only.
-func removeAll(dir *os.Root, name string) error {
-	if dir.RemoveAll(name) == nil {
-		return nil
-	}
-	makeWritable(dir, name)
-	return dir.RemoveAll(name)
-}
-
-// makeWritable opens up all folders at and below name, as far as it is allowed to.
-func makeWritable(dir *os.Root, name string) {
-	if info, err := dir.Lstat(name); err != nil || !info.IsDir() {
-		return
-	}
-	_ = dir.Chmod(name, 0o700) // the removal reports what is still in the way
-	sub, err := dir.OpenRoot(name)
-	if err != nil {
-		return
-	}
-	defer sub.Close()
-	entries, _ := fs.ReadDir(sub.FS(), ".")
-	for _, e := range entries {
-		if e.IsDir() {
-			makeWritable(sub, e.Name())
-		}
-	}
 }

@@ -23,7 +23,9 @@ type Target struct {
 	force   bool
 	isFile  bool     // the top entry has come, and is no folder
 	staging *staging // has the top entry's name until Commit; nil before that entry
-	open    []folder // the target's parent, then the folders being filled
+	// replaced is set once the new tree has the path. The old one then has the temporary name.
+	replaced bool
+	open     []folder // the target's parent, then the folders being filled
 }
 
 type folder struct {
@@ -231,5 +233,12 @@ func (t *Target) Close() error {
 	if t.staging == nil {
 		return nil
 	}
-	return t.staging.release()
+	err := t.staging.release()
+	switch {
+	case err == nil:
+		return nil
+	case t.replaced:
+		return fmt.Errorf("%s was replaced, but some of its old content is left in %s (%w); delete that folder by hand", t.shown, t.stagedPath(), err)
+	}
+	return fmt.Errorf("could not clear away %s (%w); the next get into that folder tries again", t.stagedPath(), err)
 }

@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"net/url"
 	"os"
-	"path/filepath"
 	"time"
 
 	"peerd/internal/disk"
@@ -36,6 +35,7 @@ type GetOptions struct {
 // Get creates path, or if that is empty a name taken from ref, as a copy of
 // what ref names. Nothing appears under that name until all of it is there.
 //
+// A path that ends in a slash names a folder, so a single file goes inside it.
 // A pipe, a character device or a descriptor such as /dev/stdout is written
 // into, and never replaced.
 func (c *Client) Get(ctx context.Context, ref, path string, opts GetOptions) (GetResult, error) {
@@ -45,58 +45,29 @@ func (c *Client) Get(ctx context.Context, ref, path string, opts GetOptions) (Ge
 	if disk.IsStream(path) {
 		return c.getToStream(ctx, ref, path, opts)
 	}
-	target, err := tree.NewTarget(path, opts.Force) // it refuses before the search
-	if err != nil {
-		return GetResult{}, err
+	to := &destination{opts: opts, folderPath: path, dir: path}
+	if !os.IsPathSeparator(path[len(path)-1]) {
+		if err := to.open(path); err != nil { // it refuses before the search
+			return GetResult{}, err
+		}
 	}
-	result, err := c.fetch(ctx, "get", ref, opts, func(api.Start) (tree.Sink, error) { return target, nil })
-	if err == nil {
-		result.Path, err = path, commit(target, path, opts)
-	}
-	return result, errors.Join(err, target.Close())
+	return c.getToDisk(ctx, ref, to)
 }
 
 // GetInto is [Client.Get] to a path inside dir, named as ref is. It creates dir if need be.
 func (c *Client) GetInto(ctx context.Context, ref, dir string, opts GetOptions) (GetResult, error) {
-	var path string
-	var target *tree.Target
-	result, err := c.fetch(ctx, "get", ref, opts, func(start api.Start) (_ tree.Sink, err error) {
-		path, err = pathInside(dir, string(start.Name), opts)
-		if err == nil {
-			target, err = tree.NewTarget(path, opts.Force)
-		}
-		return target, err
+	return c.getToDisk(ctx, ref, &destination{opts: opts, dir: dir})
+}
+
+func (c *Client) getToDisk(ctx context.Context, ref string, to *destination) (GetResult, error) {
+	result, err := c.fetch(ctx, "get", ref, to.opts, func(start api.Start) tree.Sink {
+		to.name = string(start.Name)
+		return to
 	})
 	if err == nil {
-		result.Path, err = path, commit(target, path, opts)
+		result.Path, err = to.path, to.commit()
 	}
-	if target != nil {
-		err = errors.Join(err, target.Close())
-	}
-	return result, err
-}
-
-// pathInside makes dir, and returns the path in it for content that the daemon calls name.
-func pathInside(dir, name string, opts GetOptions) (string, error) {
-	if opts.CAR {
-		name += ".car"
-	}
-	if err := tree.CheckName(name); err != nil {
-		return "", err
-	}
-	return filepath.Join(dir, name), os.MkdirAll(dir, 0o777)
-}
-
-func commit(target *tree.Target, path string, opts GetOptions) error {
-	if opts.ConfirmLoss == nil {
-		return target.Commit()
-	}
-	if lost := target.Lost(); len(lost) > 0 {
-		if err := opts.ConfirmLoss(path, lost); err != nil {
-			return err
-		}
-	}
-	return target.Commit()
+	return result, errors.Join(err, to.close())
 }
 
 func (c *Client) getToStream(ctx context.Context, ref, path string, opts GetOptions) (GetResult, error) {
@@ -111,7 +82,7 @@ func (c *Client) getToStream(ctx context.Context, ref, path string, opts GetOpti
 
 // GetTo writes the single file that ref names to w.
 func (c *Client) GetTo(ctx context.Context, ref string, w io.Writer, opts GetOptions) (GetResult, error) {
-	result, err := c.fetch(ctx, "get", ref, opts, func(api.Start) (tree.Sink, error) { return tree.Content{W: w}, nil })
+	result, err := c.fetch(ctx, "get", ref, opts, func(api.Start) tree.Sink { return tree.Content{W: w} })
 	if errors.Is(err, tree.ErrNotAFile) {
 		err = &Error{Invalid, err.Error() + ", so it needs a path to be created at"}
 	}
@@ -124,7 +95,7 @@ func (c *Client) Pin(ctx context.Context, ref string, opts GetOptions) (GetResul
 }
 
 // fetch follows the answer to a get, or without a sink to a pin.
-func (c *Client) fetch(ctx context.Context, route, ref string, opts GetOptions, sink func(api.Start) (tree.Sink, error)) (GetResult, error) {
+func (c *Client) fetch(ctx context.Context, route, ref string, opts GetOptions, sink func(api.Start) tree.Sink) (GetResult, error) {
 	query := url.Values{"ref": {ref}, "timeout": {opts.Timeout.String()}}
 	if opts.CAR {
 		query.Set("format", "car")
@@ -141,11 +112,9 @@ func (c *Client) fetch(ctx context.Context, route, ref string, opts GetOptions, 
 		if err == nil {
 			err = a.take(raw)
 		}
-		if err == nil && sink != nil && a.start != nil {
-			var s tree.Sink
-			if s, err = sink(*a.start); err == nil {
-				err = decoder.Decode(&counter{Sink: s, total: a.start.Size, report: opts.Progress})
-			}
+		contentFollows := sink != nil && a.start != nil
+		if err == nil && contentFollows {
+			err = decoder.Decode(&counter{Sink: sink(*a.start), total: a.start.Size, report: opts.Progress})
 			sink = nil
 		}
 		if err != nil {

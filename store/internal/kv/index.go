@@ -5,13 +5,14 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
 
 	"github.com/dgraph-io/badger/v4"
 	"github.com/dgraph-io/badger/v4/options"
+
+	"peerd/internal/disk"
 )
 
 const (
@@ -56,7 +57,7 @@ func (db *DB) openBadger(readOnly bool) error {
 	opts.TableSizeMultiplier = 1 // a compaction has a dozen tables in memory, each at twice its size
 	if !readOnly {
 		// Its statistics serve the collector that never runs, and damage to them ends the process.
-		if err := os.RemoveAll(filepath.Join(db.dir, discardName)); err != nil {
+		if err := disk.RemoveAll(filepath.Join(db.dir, discardName)); err != nil {
 			return err
 		}
 	}
