@@ -10,7 +10,6 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"peerd/internal/cli"
 	"peerd/node/control"
 )
 
@@ -18,6 +17,9 @@ type putFlags struct {
 	control.PutOptions
 	allowEmpty bool
 }
+
+// sendFunc makes one attempt to put some input.
+type sendFunc func(control.PutOptions) (control.PutResult, error)
 
 // putOutcome is what a put prints.
 type putOutcome struct {
@@ -68,21 +70,17 @@ code 6. A file that changes while it is read is named too, with exit code 6.`,
 		if cmd.Flags().Changed("name") && opts.Name == "" {
 			return usagef("--name is empty; a name is a path such as datasets/2026/a.csv")
 		}
-		if isCommand(cmd, args) {
-			return a.put(ctx, flags.PutOptions, func(opts control.PutOptions) (control.PutResult, error) {
-				return putOutput(ctx, c, args, opts)
-			})
-		}
-		path := args[0]
-		if cmd.ArgsLenAtDash() == 0 && isProgram(path) {
-			note("putting the file %s itself; to run it and put its output, write `-- env %s`", path, cli.Quote(path))
-		}
 		return a.put(ctx, flags.PutOptions, func(opts control.PutOptions) (control.PutResult, error) {
-			if isStream(path) {
-				return putStream(ctx, c, path, opts, flags.allowEmpty)
-			}
 			opts.KeepIfEmpty = !flags.allowEmpty
-			return putPath(ctx, c, path, opts)
+			switch {
+			case isCommand(cmd, args):
+				return putOutput(ctx, c, args, opts)
+			case isStream(args[0]):
+				return putStream(ctx, c, args[0], opts)
+			case cmd.ArgsLenAtDash() == 0 && isProgram(args[0]):
+				return putProgram(ctx, c, args[0], opts)
+			}
+			return putPath(ctx, c, args[0], opts)
 		})
 	})
 	cmd.Flags().StringVar(&opts.Name, "name", "", "the `NAME` to list it under (default: the last element of PATH)")
@@ -101,7 +99,7 @@ func addNamingFlags(cmd *cobra.Command, opts *control.PutOptions) {
 }
 
 // put runs send with a progress bar, and tells what came of it.
-func (a *app) put(ctx context.Context, opts control.PutOptions, send func(control.PutOptions) (control.PutResult, error)) error {
+func (a *app) put(ctx context.Context, opts control.PutOptions, send sendFunc) error {
 	var changed []string
 	bar := &progress{label: "put"}
 	opts.Progress = bar.callback()

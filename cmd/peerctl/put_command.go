@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"os"
 	"os/exec"
@@ -15,6 +16,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"peerd/internal/cli"
 	"peerd/node/control"
 )
 
@@ -44,8 +46,49 @@ func isOnPath(program string) bool {
 	return err == nil
 }
 
-// isProgram reports whether path is a file that could have been meant as a command.
-func isProgram(path string) bool { return filepath.Base(path) != path && isOnPath(path) }
+// isProgram reports whether path is a file that could have been meant as a command:
+// it can be run, or is a script that lacks only the right to, or has a program's name.
+func isProgram(path string) bool {
+	info, err := os.Stat(path)
+	if err != nil {
+		return false
+	}
+	if !info.Mode().IsRegular() {
+		return isOnPath(path)
+	}
+	isExecutable := info.Mode()&0o111 != 0
+	return isExecutable || isOnPath(path) || isScript(path)
+}
+
+func isScript(path string) bool {
+	f, err := os.Open(path)
+	if err != nil {
+		return false
+	}
+	defer f.Close()
+	var start [2]byte
+	_, err = io.ReadFull(f, start[:])
+	return err == nil && string(start[:]) == "#!"
+}
+
+// putProgram puts a file that came after "--", as release 1 did. If its output
+// was meant, the name's old content is the last real one, so that is kept.
+func putProgram(ctx context.Context, c *control.Client, path string, opts control.PutOptions) (control.PutResult, error) {
+	command := path
+	if filepath.Base(path) == path && !isOnPath(path) {
+		command = "./" + path
+	}
+	note("putting the file %s itself; to run it and put its output, write `-- env %s`", path, cli.Quote(command))
+	doubtful := opts.Replace && opts.Name != "" // without --name, it replaces only an earlier version of itself
+	if doubtful {
+		opts.Replace = false
+	}
+	result, err := putPath(ctx, c, path, opts)
+	if doubtful && result.Previous != "" {
+		result.KeptBecause = "the file may have been meant as a command (if it was not, leave out the --)"
+	}
+	return result, err
+}
 
 // putOutput runs a command, and puts its standard output if it succeeds.
 func putOutput(ctx context.Context, c *control.Client, args []string, opts control.PutOptions) (control.PutResult, error) {
@@ -74,12 +117,12 @@ func putOutput(ctx context.Context, c *control.Client, args []string, opts contr
 		return control.PutResult{}, fmt.Errorf("cannot run %s: %w", args[0], cmp.Or(errors.Unwrap(err), err))
 	}
 	opts.Confirm = func(bool) error {
-		err := wait()
-		interrupts.settle() // a command may answer Ctrl-C by exiting with 0
-		if err != nil {
+		if err := wait(); err != nil {
 			return fmt.Errorf("%s failed (%w), so nothing was put, and no name has changed", args[0], err)
 		}
 		return nil
 	}
-	return c.PutReader(ctx, output, opts)
+	return putProduced(ctx, c, opts, func(opts control.PutOptions) (control.PutResult, error) {
+		return c.PutReader(ctx, output, opts)
+	})
 }

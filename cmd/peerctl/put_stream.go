@@ -1,7 +1,6 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"strings"
+	"unicode/utf8"
 
 	"peerd/node/control"
 )
@@ -25,27 +25,44 @@ func isStream(path string) bool {
 	return err == nil && info.Mode()&fs.ModeNamedPipe != 0
 }
 
-// putStream puts a stream, unless it ended because of an interrupt, or is empty
-// and would withdraw content.
-func putStream(ctx context.Context, c *control.Client, path string, opts control.PutOptions, allowEmpty bool) (result control.PutResult, err error) {
-	opts.Confirm = func(empty bool) error {
-		interrupts.settle()
-		if empty && opts.Replace && !allowEmpty {
+// putStream puts standard input or a pipe.
+func putStream(ctx context.Context, c *control.Client, path string, opts control.PutOptions) (control.PutResult, error) {
+	if path == "-" {
+		return putProduced(ctx, c, opts, func(opts control.PutOptions) (control.PutResult, error) {
+			return c.PutReader(ctx, os.Stdin, opts)
+		})
+	}
+	if name := filepath.Base(path); opts.Name == "" && utf8.ValidString(name) {
+		opts.Name = name // as Put would call it; the check for an empty input needs to know
+	}
+	return putProduced(ctx, c, opts, func(opts control.PutOptions) (control.PutResult, error) {
+		return putPath(ctx, c, path, opts)
+	})
+}
+
+// putProduced has send put what another program produces, unless that ended
+// because of an interrupt, or is empty and would withdraw content. If opts has a
+// Confirm, that may refuse it too.
+func putProduced(ctx context.Context, c *control.Client, opts control.PutOptions, send sendFunc) (control.PutResult, error) {
+	guardsName := opts.Name != "" && opts.Replace && opts.KeepIfEmpty
+	guarded := opts
+	guarded.Confirm = func(empty bool) (err error) {
+		if opts.Confirm != nil {
+			err = opts.Confirm(empty)
+		}
+		interrupts.settle() // Ctrl-C also ends the producer, which may even exit with 0
+		wouldWithdraw := empty && guardsName
+		if err == nil && wouldWithdraw {
 			return errEmptyInput
 		}
-		return nil
+		return err
 	}
-	if path == "-" {
-		result, err = c.PutReader(ctx, os.Stdin, opts)
-	} else {
-		result, err = putPath(ctx, c, path, opts)
-	}
+	result, err := send(guarded)
 	if errors.Is(err, errEmptyInput) {
-		opts.Name = cmp.Or(opts.Name, filepath.Base(path))
 		return putEmpty(ctx, c, opts)
 	}
 	emptiedName := err == nil && result.Size == 0 && result.Previous != ""
-	if emptiedName && !allowEmpty {
+	if emptiedName && opts.KeepIfEmpty {
 		note("%v; if its producer failed, get the old content by its CID", errEmptyInput)
 	}
 	return result, err

@@ -149,7 +149,7 @@ func TestAnEmptyPipeReplacesNothing(t *testing.T) {
 func TestACommandsOutputIsPutOnlyIfItSucceeds(t *testing.T) {
 	t.Parallel()
 	p := add(t, newCluster(t), "--capacity", "4MiB")
-	dir := testkit.Folder(t, map[string]string{"-oddfile": "odd", "date": "a file", "script": "#!/bin/sh\n"})
+	dir := testkit.Folder(t, map[string]string{"-oddfile": "odd", "date": "a file", "script": "#!/bin/sh\n", "plain.sh": "#!/bin/sh\ndate"})
 	testkit.Check(t, os.Chmod(filepath.Join(dir, "script"), 0o755))
 	putIn := func(args ...string) outcome {
 		cmd := p.Ctl(t.Context(), append([]string{"put", "--copies", "1"}, args...)...)
@@ -166,12 +166,23 @@ func TestACommandsOutputIsPutOnlyIfItSucceeds(t *testing.T) {
 	replace("no-such-program", "x").want(1, "cannot run no-such-program")
 	replace("no-such-file").want(1, "no-such-file")
 	replace("cat", "/dev/urandom").want(5)
+	replace("true").want(1, "empty", "keeps its old content", "--allow-empty")
+	replace("sh", "-c", "false | cat").want(1, "empty", "keeps its old content")
 	wantText(t, p, "db", "good")
 
-	for word, want := range map[string]string{"cat": "input", "-": "input", "true": "", "date": "a file", "./script": "#!/bin/sh\n"} {
+	for word, want := range map[string]string{"cat": "input", "-": "input", "./date": "a file"} {
 		replace(word).want(0)
 		wantText(t, p, "db", want)
 	}
+	// A file after -- is put itself, but withdraws nothing if it may have been meant to run.
+	for word, want := range map[string]string{"date": "a file", "./script": "#!/bin/sh\n", "script": "#!/bin/sh\n", "./plain.sh": "#!/bin/sh\ndate"} {
+		dump := strings.TrimSpace(replace("printf", "dump").want(0, "is withdrawn").stdout)
+		replace(word).want(0, "-- env", dump+", is kept", "meant as a command")
+		wantText(t, p, "db", want)
+		wantText(t, p, dump, "dump")
+	}
+	putIn("--name", "db", "--replace", "--allow-empty", "--", "true").want(0, "is withdrawn")
+	wantText(t, p, "db", "")
 	putIn("--", "-oddfile").want(0)
 	wantText(t, p, "./-oddfile", "odd")
 	putIn("--", "./script", "date").want(2, "usage")
@@ -301,4 +312,22 @@ func TestAFolderWithNothingInItWithdrawsNoContentUnlessAllowed(t *testing.T) {
 	get(t, p, old, full)
 	put(t, p, full, "--name", "photos")
 	ctl(t, p, "put", unmounted, "--name", "photos", "--replace", "--allow-empty").want(0, "is withdrawn")
+}
+
+func TestADaemonOfRelease1IsNeverAskedToWithdrawWhatIsReplaced(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	c.Peerd = testkit.Release1(t).Peerd
+	p := add(t, c)
+	full := testkit.Folder(t, map[string]string{"a": "a"})
+	old := put(t, p, full, "--name", "photos")
+	ctl(t, p, "put", t.TempDir(), "--name", "photos", "--replace").want(0, old+", is kept, since the new content is empty")
+	get(t, p, old, full)
+
+	good := strings.TrimSpace(putText(t, p, "good", "--name", "db").want(0).stdout)
+	ctl(t, p, "put", "--name", "db", "--replace", "--", "sh", "-c", "echo part; false").want(1, "nothing was put")
+	putText(t, p, "", "--name", "db", "--replace").want(1, "keeps its old content")
+	putText(t, p, "new", "--name", "db", "--replace").want(0, good+", is kept", "restart peerd")
+	wantText(t, p, "db", "new")
+	wantText(t, p, good, "good")
 }

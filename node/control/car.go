@@ -11,11 +11,15 @@ import (
 // disk are ignored. If it fails, a read of car may still be under way.
 func (c *Client) Import(ctx context.Context, car io.Reader, size int64, opts PutOptions) ([]PutResult, error) {
 	progress := counter{total: size, report: opts.Progress}
-	return upload[[]PutResult](ctx, c, target("import", opts.query(size)), func(body io.Writer) (bool, error) {
+	results, err := upload[[]PutResult](ctx, c, target("import", opts.query(size)), func(body io.Writer) (bool, error) {
 		copied, err := io.Copy(body, progress.watch(car))
 		if err != nil {
 			return false, err
 		}
 		return false, opts.confirm(copied == 0)
 	})
+	for i := range results {
+		opts.explainKept(&results[i].Naming, "")
+	}
+	return results, err
 }

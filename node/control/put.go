@@ -24,7 +24,7 @@ type PutOptions struct {
 	NoIndex bool
 	// Replace withdraws the content that this peer had under the name, unless
 	// another of its names needs that. It is also kept if an entry could not be
-	// read or a file changed, and then [Naming.KeptBecause] says so.
+	// read, a file changed or the daemon is of release 1, and then [Naming.KeptBecause] says so.
 	Replace bool
 	// KeepIfEmpty takes back Replace if the new content has no bytes, as when a
 	// folder is the mount point of a disk that is away.
@@ -57,10 +57,14 @@ func (o PutOptions) confirm(empty bool) error {
 }
 
 func (o PutOptions) query(size int64) url.Values {
-	return url.Values{
-		"name": {o.Name}, "tag": o.Tags, "index": {strconv.FormatBool(!o.NoIndex)}, "replace": {strconv.FormatBool(o.Replace)},
+	query := url.Values{
+		"name": {o.Name}, "tag": o.Tags, "index": {strconv.FormatBool(!o.NoIndex)},
 		"size": {strconv.FormatInt(size, 10)}, "copies": {strconv.Itoa(o.Copies)},
 	}
+	if o.Replace {
+		query.Set("replace", replaceIfSafe)
+	}
+	return query
 }
 
 // Put shares a file, a folder or a symlink. When it returns, all of it is on
@@ -118,11 +122,20 @@ func (c *Client) put(ctx context.Context, found *flaws, size int64, read func(tr
 		return result, err
 	}
 	result.Skipped = found.skipped
-	keptPrevious := opts.Replace && result.Previous != "" && !result.Released
-	if keptPrevious && found.keepBecause != "" {
-		result.KeptBecause = found.keepBecause
-	}
+	opts.explainKept(&result.Naming, found.keepBecause)
 	return result, nil
+}
+
+// explainKept says why content that was to be replaced is kept, where the daemon cannot know.
+func (o PutOptions) explainKept(n *Naming, flaw string) {
+	keptPrevious := o.Replace && n.Previous != "" && !n.Released
+	switch {
+	case !keptPrevious:
+	case flaw != "":
+		n.KeptBecause = flaw
+	case n.KeptBecause == "" && n.NeededBy == "":
+		n.KeptBecause = keptByRelease1
+	}
 }
 
 // flaws collects the ways in which a put's content differs from its source.

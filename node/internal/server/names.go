@@ -25,7 +25,8 @@ func (c *Control) ref(r *http.Request) (fileref.Ref, error) {
 func readNaming(r *http.Request, copies int) (names.Put, error) {
 	q := r.URL.Query()
 	put, err := names.Put{
-		Name: q.Get("name"), Tags: q["tag"], Copies: copies, NoIndex: q.Get("index") == "false", Replace: q.Get("replace") == "true",
+		Name: q.Get("name"), Tags: q["tag"], Copies: copies, NoIndex: q.Get("index") == "false",
+		Replace: q.Get("replace") == "true" || q.Get("replace") == "if-safe",
 	}.Clean()
 	if err != nil {
 		err = config.Invalid(err)
