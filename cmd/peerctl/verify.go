@@ -22,7 +22,8 @@ exits 1; the peer keeps trying. The daemon does the same slowly in the
 background: see --verify-every.
 
 Data that belongs to no known file is set aside, and counts against the
-capacity. It stays until --discard-set-aside deletes it for good.`,
+capacity. It stays until --discard-set-aside deletes it for good, which that does
+only when every file is whole.`,
 		Example: "  peerctl verify",
 		Args:    exactArgs(0),
 		RunE: a.withClient(func(ctx context.Context, c *control.Client, _ []string) error {
@@ -33,9 +34,10 @@ capacity. It stays until --discard-set-aside deletes it for good.`,
 				return err
 			}
 			if discard {
-				if v, err = discardSetAside(ctx, c, v); err != nil {
-					return err
-				}
+				v, err = discardSetAside(ctx, c, v)
+			}
+			if err != nil {
+				return err
 			}
 			return a.reportVerification(v)
 		}),
@@ -44,7 +46,12 @@ capacity. It stays until --discard-set-aside deletes it for good.`,
 	return cmd
 }
 
+// discardSetAside deletes nothing while a file is not whole, since the missing blocks may be among what is set aside.
 func discardSetAside(ctx context.Context, c *control.Client, v control.Verification) (control.Verification, error) {
+	if len(v.Broken) > 0 {
+		note("deleted nothing, since what is set aside may belong to the files named below; restore those, or give them up with rm or unpin")
+		return v, nil
+	}
 	discarded, err := c.DiscardSetAside(ctx)
 	if err != nil {
 		return v, err

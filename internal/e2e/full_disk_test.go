@@ -64,7 +64,7 @@ func TestAPeerCanAlwaysFreeSpace(t *testing.T) {
 			t.Parallel()
 			dir := memoryDisk(t, "size=160m,nr_inodes=400")
 			p, filler := newCluster(t).New(), filepath.Join(dir, "filler")
-			p.Data = filepath.Join(dir, "data")
+			p.Data = filepath.Join(dir, strings.Repeat("deep", 30)) // too long for the address of a socket
 			testkit.Check(t, errors.Join(os.Mkdir(filler, 0o700), p.Start(t.Context())))
 			held := append(putSizes(t, p, 1, 1), putSizes(t, p, 11, 1)...)
 			testkit.Check(t, errors.Join(p.Stop(), p.Start(t.Context())))
@@ -73,7 +73,7 @@ func TestAPeerCanAlwaysFreeSpace(t *testing.T) {
 			blocks := func() int { return len(testkit.Files(t, filepath.Join(p.Data, "store", "large"))) }
 			for _, restart := range []func() error{
 				func() error { return nil },
-				func() error { return errors.Join(p.Stop(), p.Start(t.Context())) },
+				func() error { testkit.Check(t, p.Stop()); takeAll(t, filler); return p.Start(t.Context()) },
 				func() error { p.Kill(); takeAll(t, filler); return p.Start(t.Context()) },
 			} {
 				takeAll(t, filler)
@@ -94,6 +94,7 @@ func TestAPeerCanAlwaysFreeSpace(t *testing.T) {
 				held[last-1].kind = "cache"
 				held = append(held[last-3:last:last], held[:last-3]...)
 				checkAll(t, p, held)
+				wantNoRepairs(t, p)
 			}
 
 			testkit.Check(t, os.RemoveAll(filler))
@@ -105,11 +106,42 @@ func TestAPeerCanAlwaysFreeSpace(t *testing.T) {
 				}
 				return nil
 			})
+			wantNoRepairs(t, p)
 			testkit.Check(t, errors.Join(p.Stop(), p.Start(t.Context())))
 			checkAll(t, p, held)
 			if v, err := p.Client.Verify(t.Context(), nil); err != nil || v.Files != len(held) || v.Damaged+v.SetAsideBytes > 0 {
 				t.Errorf("%+v, %v", v, err)
 			}
 		})
+	}
+}
+
+func wantNoRepairs(t *testing.T, p *cluster.Peer) {
+	t.Helper()
+	if o := ctl(t, p, "verify").want(0); strings.Contains(o.stderr, "damaged") {
+		t.Fatalf("verify said %q", o.stderr)
+	}
+}
+
+// In its first run a store has written no table, so all of its index is in logs that cannot be read without room.
+func TestRestartsOnAFullDiskAreNoDamage(t *testing.T) {
+	t.Parallel()
+	for cause, takeAll := range map[string]func(*testing.T, string){"free, and": takeAllBytes, "inodes": takeAllInodes} {
+		dir := memoryDisk(t, "size=100m,nr_inodes=400")
+		p, filler := newCluster(t).New(), filepath.Join(dir, "filler")
+		p.Data = filepath.Join(dir, "data")
+		testkit.Check(t, errors.Join(os.Mkdir(filler, 0o700), p.Start(t.Context())))
+		held := putSizes(t, p, 1, 1)
+		for range 2 {
+			takeAll(t, filler)
+			testkit.Check(t, p.Stop())
+			takeAll(t, filler)
+			testkit.Check(t, p.Start(t.Context()))
+			awaitFault(t, p, cause)
+			wantNoRepairs(t, p)
+		}
+		testkit.Check(t, errors.Join(p.Stop(), os.RemoveAll(filler), p.Start(t.Context())))
+		wantNoRepairs(t, p)
+		checkAll(t, p, held)
 	}
 }

@@ -224,6 +224,22 @@ func TestWithItsJournalAndIndexDamagedAPeerStartsOnlyToRecover(t *testing.T) {
 	}
 }
 
+func TestWhatIsSetAsideIsNotDiscardedWhileAFileIsLost(t *testing.T) {
+	t.Parallel()
+	p := add(t, newCluster(t))
+	held, err := putNamed(t, p, 1, 300<<10, 1)
+	testkit.Check(t, err)
+	large := filepath.Join(p.Data, "store", "large")
+	blocks, _ := filepath.Glob(large + "/*/*-*")
+	aside := filepath.Join(large, "set-aside", filepath.Base(blocks[0]))
+	testkit.Check(t, errors.Join(os.Mkdir(filepath.Dir(aside), 0o700), os.Rename(blocks[0], aside)))
+
+	ctl(t, p, "verify", "--discard-set-aside").want(1, "deleted nothing", "lost: "+held.cid)
+	testkit.Check(t, os.Rename(aside, blocks[0]))
+	ctl(t, p, "verify", "--discard-set-aside").want(0)
+	testkit.Check(t, held.check(t, p))
+}
+
 func TestAnIndexThatIsDamagedUnderARunningPeerIsRebuilt(t *testing.T) {
 	t.Parallel()
 	p := add(t, newCluster(t))

@@ -15,8 +15,10 @@ import (
 
 const (
 	socketName = "control.sock"
-	// maxSocketPath is what every system allows for a Unix socket's path.
-	maxSocketPath = 100
+	// placeholderName is an empty file that keeps the socket's inode while the
+	// daemon is stopped, so that it can start on a disk that has none left. A socket
+	// left in place would do that too, but scripts take it for a running daemon.
+	placeholderName = "control.slot"
 	// sendBufferBytes is the send buffer that each end of the socket asks for.
 	sendBufferBytes = 2 << 20
 	// MaxUnreadBytes bounds what one end can have written that the other has not
@@ -66,6 +68,7 @@ func Listen(dir string) (net.Listener, error) {
 		return nil, err
 	}
 	l, err := withShortPath(dir, func(path string) (*net.UnixListener, error) {
+		_ = os.Remove(filepath.Join(dir, placeholderName)) // a killed daemon leaves its socket instead
 		return net.ListenUnix("unix", &net.UnixAddr{Name: path})
 	})
 	if err != nil {
@@ -95,6 +98,10 @@ func widen(conn net.Conn, err error) (net.Conn, error) {
 }
 
 func (l listener) Close() error {
+	placeholder := filepath.Join(filepath.Dir(l.socket), placeholderName)
+	if os.WriteFile(placeholder, nil, 0o600) != nil {
+		_ = os.Rename(l.socket, placeholder) // the disk is full already, so the socket's own inode has to serve
+	}
 	_ = os.Remove(l.socket) // the next Listen clears it otherwise
 	return l.UnixListener.Close()
 }
@@ -104,28 +111,4 @@ func Dial(ctx context.Context, dir string) (net.Conn, error) {
 	return withShortPath(dir, func(path string) (net.Conn, error) {
 		return widen(new(net.Dialer).DialContext(ctx, "unix", path))
 	})
-}
-
-// withShortPath reaches the socket of a deep data folder through a passing symlink.
-func withShortPath[T any](dir string, use func(path string) (T, error)) (result T, err error) {
-	if dir, err = filepath.Abs(dir); err != nil {
-		return result, err
-	}
-	if path := filepath.Join(dir, socketName); len(path) <= maxSocketPath {
-		return use(path)
-	}
-	base := os.TempDir()
-	if len(base) > maxSocketPath/2 {
-		base = "/tmp"
-	}
-	temp, err := os.MkdirTemp(base, "peerd")
-	if err != nil {
-		return result, err
-	}
-	defer os.RemoveAll(temp)
-	link := filepath.Join(temp, "d")
-	if err := os.Symlink(dir, link); err != nil {
-		return result, err
-	}
-	return use(filepath.Join(link, socketName))
 }

@@ -51,8 +51,13 @@ func (db *DB) attach(salvage bool) error {
 	}
 
 	indexProblem := files.problem()
+	// Two things that a full disk does to the index are no damage: it keeps badger from
+	// reading its logs, and it puts a rebuild off, so that there is no index for a time.
+	dueToFullDisk := files.absent && db.rebuildIsPostponed()
 	if indexProblem == nil {
-		indexProblem = db.resumeIndex(log, files.unclean || salvage)
+		frozen := db.prepareTables(LeastFree) != nil
+		dueToFullDisk = frozen && files.unclean
+		indexProblem = db.resumeIndex(log, frozen, files.unclean || salvage)
 	}
 	journalProblem := log.problem
 	if journalProblem == nil && indexProblem == nil && db.state != log.last {
@@ -63,6 +68,9 @@ func (db *DB) attach(salvage bool) error {
 		return db.openJournal(log.end)
 	case indexProblem == nil:
 		return db.repairJournal(journalProblem)
+	case journalProblem == nil && dueToFullDisk:
+		db.log.Info("reading the store's records from its journal, since a full disk has left the index incomplete")
+		return db.restoreIndex(log)
 	case journalProblem == nil:
 		return db.repairIndex(log, indexProblem)
 	}
@@ -100,8 +108,7 @@ func (db *DB) create() error {
 
 // resumeIndex opens the index and brings it up to the journal's last commit, or
 // says why it cannot be trusted. With thorough, it also adds up the rows.
-func (db *DB) resumeIndex(log survey, thorough bool) error {
-	frozen := db.prepareTables(LeastFree) != nil
+func (db *DB) resumeIndex(log survey, frozen, thorough bool) error {
 	err := db.removeIndexFiles(func(f fs.FileInfo) bool {
 		ext := filepath.Ext(f.Name())
 		// A kill can leave an empty log, which badger refuses. And it reads no
@@ -206,14 +213,28 @@ func (db *DB) repairIndex(log survey, cause error) error {
 	db.log.Warn("rebuilding the store's index from its journal; nothing is lost", "cause", cause)
 	db.repairs.Add(1)
 	began := time.Now()
-	if err := db.openJournal(log.end); err != nil {
-		return err
-	}
-	if err := db.rebuildIndex(log.last); err != nil {
+	if err := db.restoreIndex(log); err != nil {
 		return fmt.Errorf("%w, and it could not be rebuilt: %w", cause, err)
 	}
 	db.log.Info("rebuilt the store's index", "took", time.Since(began).Round(time.Millisecond))
 	return nil
+}
+
+// restoreIndex opens a journal that is whole, and makes the index from it.
+func (db *DB) restoreIndex(log survey) error {
+	if err := db.openJournal(log.end); err != nil {
+		return err
+	}
+	return db.rebuildIndex(log.last)
+}
+
+// postponedName is an empty file that stands in for an index which had no room.
+// It only keeps the absence of the index from being reported as damage.
+const postponedName = "index.postponed"
+
+func (db *DB) rebuildIsPostponed() bool {
+	_, err := os.Lstat(filepath.Join(db.dir, postponedName))
+	return err == nil
 }
 
 // indexRoom is the free space in which an index of that many bytes of rows is built.
@@ -228,13 +249,18 @@ func (db *DB) rebuildIndex(last state) error {
 	if err := db.removeIndexFiles(func(fs.FileInfo) bool { return true }); err != nil {
 		return err
 	}
+	postponed := filepath.Join(db.dir, postponedName)
 	if db.prepareTables(indexRoom(last.bytes)) != nil {
+		_ = os.WriteFile(postponed, nil, 0o600) // without it, the next rebuild counts as a repair
 		db.overlay.Store(newOverlay())
-	} else if err := db.openBadger(false); err != nil {
-		return err
+	} else {
+		_ = os.Remove(postponed) // usually there is none
+		if err := db.openBadger(false); err != nil {
+			return err
+		}
 	}
 	log, err := surveyJournal(db.dir, func(f frame, _ bool) error { return db.replay(f, nil) })
-	if err = cmp.Or(err, log.problem); err != nil {
+	if err := cmp.Or(err, log.problem); err != nil {
 		return err
 	}
 	// The journal's own digest is no use here: it is wrong if the old index misreported a row.
