@@ -85,8 +85,8 @@ func (n *Node) addGauges() {
 	}
 	m.Gauge("store_kept_bytes", "Bytes of the quota that are pinned or durable copies.", nil, func() float64 { return float64(c.Store.Usage().Kept) })
 	m.Counter("store_damaged_blocks_total", "Blocks found damaged on disk.", func() float64 { return float64(c.Store.Usage().Dropped) })
-	m.Gauge("files_damaged", "Files that have lost blocks and are yet to be mended.", nil, func() float64 { return float64(len(c.Store.Lost())) })
-	m.Gauge("files_lost", "Damaged pins and copies that no peer could mend.", nil, func() float64 { return float64(len(c.LostFiles())) })
+	m.Gauge("files_damaged", "Files that have lost blocks and are yet to be repaired.", nil, func() float64 { return float64(len(c.Store.Lost())) })
+	m.Gauge("files_lost", "Damaged pins and copies that no peer could repair.", nil, func() float64 { return float64(len(c.LostFiles())) })
 	m.Gauge("store_set_aside_bytes", "Bytes of the quota that belong to no known file.", nil, func() float64 { return float64(c.Store.Usage().SetAside) })
 	m.Counter("store_repairs_total", "Times that the store's index or journal was damaged and made anew.", func() float64 { return float64(c.Store.Usage().Repairs) })
 	m.Gauge("store_writable", "1 if the store takes new files; 0 while its disk is full, failing or not mounted.", nil, func() float64 {

@@ -6,7 +6,7 @@ import (
 
 	blocks "github.com/ipfs/go-block-format"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 )
 
 // maxBatches bounds the batches whose large blocks are on disk and not yet
@@ -121,7 +121,7 @@ func (b *batch) pointerTo(hash string) (p pointer, written bool) {
 
 // writeBatch stores blocks in one transaction, evicting first if it must, and releases them.
 func (w *Writer) writeBatch(list []blocks.Block) error {
-	defer loan.Release(list...)
+	defer bufpool.Release(list...)
 	s := w.store
 	return s.withBatch(list, func(b *batch) error {
 		for {

@@ -7,7 +7,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 )
 
 // inlineBytes is the size from which a block lies in a file. Smaller ones are
@@ -17,13 +17,13 @@ const inlineBytes = 1 << 10
 // errUnreadable marks a read that the system has refused. The block may be intact.
 var errUnreadable = errors.New("cannot be read")
 
-// Borrow is [Store.Block] for a caller that will release the block.
-func (s *Store) Borrow(c cid.Cid) (*loan.Block, error) {
+// PooledBlock is [Store.Block] for a caller that will release the block.
+func (s *Store) PooledBlock(c cid.Cid) (*bufpool.Block, error) {
 	data, err := s.Block(c, nil)
 	if err != nil {
 		return nil, err
 	}
-	return loan.NewBlock(c, data)
+	return bufpool.NewBlock(c, data)
 }
 
 // Block appends the block c to buf. It fails with [ErrNotFound] or [ErrDamaged],

@@ -231,7 +231,7 @@ func (s *Store) forgetLost(e *entry) {
 func (s *Store) Damage() <-chan struct{} { return s.damage }
 
 // Lost lists, for each file that is damaged or has unreadable blocks, the blocks
-// to give to [Store.Mend]. If the store no longer knows all blocks of a file, the
+// to give to [Store.RepairBlock]. If the store no longer knows all blocks of a file, the
 // file stays damaged until a [Writer] has committed it again.
 func (s *Store) Lost() map[cid.Cid][]cid.Cid {
 	s.mu.Lock()
@@ -267,8 +267,8 @@ func (s *Store) Recheck() error {
 	return nil
 }
 
-// Mend stores a lost block again. The caller has verified it.
-func (s *Store) Mend(block blocks.Block) error {
+// RepairBlock stores a lost block again. The caller has verified it.
+func (s *Store) RepairBlock(block blocks.Block) error {
 	return s.withBatch([]blocks.Block{block}, func(b *batch) error {
 		if !s.isLost(block.Cid().Hash()) {
 			return nil

@@ -52,7 +52,7 @@ func TestADamagedBlockIsLostUntilItIsStoredAgain(t *testing.T) {
 				if how == "put" {
 					pin(t, s, 4, bad)
 				} else {
-					testkit.Check(t, s.Mend(bad))
+					testkit.Check(t, s.RepairBlock(bad))
 				}
 				if data, err := s.Block(bad.Cid(), nil); err != nil || !bytes.Equal(data, bad.RawData()) || isDamaged(s, 1) || isDamaged(s, 3) {
 					t.Errorf("afterwards: %v, %+v", err, s.Files())

@@ -12,8 +12,8 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"peerd/internal/bufpool"
 	"peerd/internal/disk"
-	"peerd/internal/loan"
 	"peerd/store/internal/kv"
 )
 
@@ -192,7 +192,7 @@ func (l *largeBlocks) openFile(name string, flag int) (f *os.File, err error) {
 // read appends a block to buf if its checksum holds.
 func (l *largeBlocks) read(hash []byte, p pointer, buf []byte) ([]byte, error) {
 	if buf == nil {
-		buf = loan.Buffer(int(p.size))[:0]
+		buf = bufpool.Get(int(p.size))[:0]
 	}
 	grown := slices.Grow(buf, int(p.size))[:len(buf)+int(p.size)]
 	data := grown[len(buf):]

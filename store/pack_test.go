@@ -80,7 +80,7 @@ func TestDamageInAPackCostsOnlyThatBlock(t *testing.T) {
 	if lost := s.Lost()[rootFor(2)]; len(lost) != 1 || lost[0] != list[4].Cid() {
 		t.Fatalf("lost %v", lost)
 	}
-	testkit.Check(t, errors.Join(s.Mend(list[4]), reads(s, list[4:]), audit(s)))
+	testkit.Check(t, errors.Join(s.RepairBlock(list[4]), reads(s, list[4:]), audit(s)))
 }
 
 func TestFilesThatSharePacksStayWholeAndWasteLittle(t *testing.T) {

@@ -8,7 +8,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 )
 
 // A batch is one transaction. The count keeps it within one of badger's,
@@ -104,7 +104,7 @@ func (w *Writer) Put(b blocks.Block) error {
 	if w.err != nil {
 		return w.err
 	}
-	loan.Hold(b)
+	bufpool.Retain(b)
 	w.batch = append(w.batch, b)
 	w.bytes += len(b.RawData())
 	if (w.bytes >= minBatchBytes && w.bytes >= w.batchShare() || len(w.batch) >= batchBlocks) && w.wait(writerBatches-1) == nil {

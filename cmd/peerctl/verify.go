@@ -17,7 +17,7 @@ func (a *app) verifyCommand() *cobra.Command {
 		Use:   "verify",
 		Short: "Check every block on this peer, and fetch again those that are damaged",
 		Long: `Check the store's records, check every block against its hash, and fetch again
-those that are damaged. It names the files that no peer could mend, and then
+those that are damaged. It names the files that no peer could repair, and then
 exits 1; the peer keeps trying. The daemon does the same slowly in the
 background: see --verify-every.
 
@@ -85,7 +85,7 @@ func (a *app) reportVerification(v control.Verification) error {
 		}
 	}
 	if len(v.Broken) > 0 {
-		return fmt.Errorf("no peer that can be reached could mend %s; bring a holder back, or put the original again", count(len(v.Broken), "file"))
+		return fmt.Errorf("no peer that can be reached could repair %s; bring a holder back, or put the original again", count(len(v.Broken), "file"))
 	}
 	return nil
 }

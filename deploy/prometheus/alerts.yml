@@ -55,7 +55,7 @@ groups:
         for: 15m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} cannot mend damaged files"
+          summary: "{{ $labels.instance }} cannot repair damaged files"
           action: Run peerctl verify there, and bring the other holders back.
 
       - alert: PeerdFilesLost
@@ -63,7 +63,7 @@ groups:
         for: 5m
         labels: {severity: critical}
         annotations:
-          summary: "{{ $labels.instance }} has lost files that no peer can mend"
+          summary: "{{ $labels.instance }} has lost files that no peer can repair"
           action: Run peerctl status there; it names them. Bring a holder back, or put the originals again.
 
       - alert: PeerdStoreCannotWrite

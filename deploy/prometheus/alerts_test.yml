@@ -100,7 +100,7 @@ tests:
               summary: Files on a have too few copies
               action: Add peers that have room.
 
-  - name: damage that stays, not what is mended
+  - name: damage that stays, not what is repaired
     interval: 1m
     input_series:
       - {series: 'peerd_files_damaged{job="peerd",instance="a"}', values: 1x20}
@@ -112,7 +112,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: peerd, instance: a}
             exp_annotations:
-              summary: a cannot mend damaged files
+              summary: a cannot repair damaged files
               action: Run peerctl verify there, and bring the other holders back.
 
   - name: files that stay lost, not those whose holder comes back
@@ -127,7 +127,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical, job: peerd, instance: a}
             exp_annotations:
-              summary: a has lost files that no peer can mend
+              summary: a has lost files that no peer can repair
               action: Run peerctl status there; it names them. Bring a holder back, or put the originals again.
 
   - name: a store that cannot write, not one that could not for a moment

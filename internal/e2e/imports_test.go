@@ -11,13 +11,13 @@ import (
 )
 
 // helpers are small, and import nothing of ours but each other.
-var helpers = []string{"internal/text", "internal/disk", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli", "internal/loop", "internal/fileref"}
+var helpers = []string{"internal/text", "internal/disk", "internal/bufpool", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli", "internal/loop", "internal/fileref"}
 
 // mayImport lists, for each layer, what it may import of ours beside itself.
 var mayImport = map[string][]string{
 	"policy":           nil,
 	"store":            helpers,
-	"protocol":         {"policy", "internal/loan", "internal/loop"},
+	"protocol":         {"policy", "internal/bufpool", "internal/loop"},
 	"node":             append([]string{"policy", "protocol", "store", "internal/ringset"}, helpers...),
 	"internal/ringset": {"protocol"},
 	"cmd":              {"node", "deploy", "internal"},

@@ -53,9 +53,9 @@ type Status struct {
 	KeptBytes int64 `json:"kept_bytes"`
 	// ShortFiles counts the files kept here that have fewer live copies than were asked for.
 	ShortFiles int `json:"short_files"`
-	// DamagedFiles counts those that have lost blocks and are yet to be mended.
+	// DamagedFiles counts those that have lost blocks and are yet to be repaired.
 	DamagedFiles int `json:"damaged_files"`
-	// LostFiles counts those of them that no peer could mend, and Lost lists the oldest hundred.
+	// LostFiles counts those of them that no peer could repair, and Lost lists the oldest hundred.
 	LostFiles int    `json:"lost_files"`
 	Lost      []File `json:"lost,omitempty"`
 	// SetAsideBytes is the part of UsedBytes that belongs to no known file.

@@ -37,7 +37,7 @@ type Verification struct {
 	Damaged int64 `json:"damaged"`
 	// Unreadable counts those behind an error of the disk, which may be intact.
 	Unreadable int64 `json:"unreadable"`
-	// Broken lists the files that no reachable peer could mend, and BrokenFiles describes them.
+	// Broken lists the files that no reachable peer could repair, and BrokenFiles describes them.
 	Broken      []string `json:"broken"`
 	BrokenFiles []File   `json:"broken_files,omitempty"`
 	// Repairs counts how often the store's records were damaged and made good, since the daemon started.

@@ -11,7 +11,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )
@@ -116,11 +116,11 @@ func (s *Service) arriving(ctx context.Context, c cid.Cid) blocks.Block {
 // time it lets go, the block is in the store if it is to be kept.
 type recent struct {
 	cid   cid.Cid
-	block weak.Pointer[loan.Block]
+	block weak.Pointer[bufpool.Block]
 }
 
 // remember needs mu.
-func (s *Session) remember(w *want, b *loan.Block) {
+func (s *Session) remember(w *want, b *bufpool.Block) {
 	if w.arrival != nil {
 		w.block = b
 		close(w.arrival)
@@ -134,7 +134,7 @@ func (s *Session) await(ctx context.Context, c cid.Cid) blocks.Block {
 	s.mu.Lock()
 	for _, r := range slices.Backward(s.recent) {
 		if r.cid == c {
-			if b := r.block.Value(); b != nil && loan.Hold(b) {
+			if b := r.block.Value(); b != nil && bufpool.Retain(b) {
 				s.mu.Unlock()
 				return b
 			}
@@ -150,7 +150,7 @@ func (s *Session) await(ctx context.Context, c cid.Cid) blocks.Block {
 	}
 	select {
 	case <-w.arrival:
-		if loan.Hold(w.block) {
+		if bufpool.Retain(w.block) {
 			return w.block
 		}
 	case <-s.ctx.Done():

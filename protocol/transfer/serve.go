@@ -10,7 +10,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/proto"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )
@@ -120,7 +120,7 @@ func (a *answerer) send(c cid.Cid, mayRefer bool) error {
 	// Nothing may wait in the buffer meanwhile. If the flush fails, so does the answer.
 	if a.open.GetReferred() && a.w.Flush() == nil {
 		if b := a.arriving(a.ctx, c); b != nil {
-			defer loan.Release(b)
+			defer bufpool.Release(b)
 			return a.write(c, b.RawData())
 		}
 	}

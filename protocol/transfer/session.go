@@ -10,7 +10,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 	"peerd/protocol"
 )
 
@@ -175,7 +175,7 @@ func (s *Session) Deliver(from protocol.PeerID, c cid.Cid, data []byte) bool {
 }
 
 // complete needs mu. It reports whether this was the block's first arrival.
-func (s *Session) complete(w *want, b *loan.Block, from protocol.PeerID) bool {
+func (s *Session) complete(w *want, b *bufpool.Block, from protocol.PeerID) bool {
 	if w.done {
 		return false
 	}

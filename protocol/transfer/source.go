@@ -12,7 +12,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 	"peerd/protocol/wire"
 )
 
@@ -38,11 +38,11 @@ func Verify(c cid.Cid, data []byte) (blocks.Block, error) {
 	return b, nil
 }
 
-func verify(c cid.Cid, data []byte) (*loan.Block, error) {
+func verify(c cid.Cid, data []byte) (*bufpool.Block, error) {
 	if sum, err := c.Prefix().Sum(data); err != nil || !sum.Equals(c) {
 		return nil, fmt.Errorf("%w: %s", ErrBadBlock, c)
 	}
-	return loan.NewBlock(c, data)
+	return bufpool.NewBlock(c, data)
 }
 
 // source is a session's stream to one holder.
@@ -218,7 +218,7 @@ func (src *source) receive(r *bufio.Reader) error {
 		return fmt.Errorf("%w: a block that nobody asked for", wire.ErrMalformed)
 	}
 	w := owed[0]
-	var b *loan.Block
+	var b *bufpool.Block
 	if !header.GetMissing() {
 		if err := s.awaitRoom(src.ctx); err != nil {
 			return err
@@ -261,7 +261,7 @@ func (src *source) receive(r *bufio.Reader) error {
 // readBlock counts every part of a block as progress, so that a slow link is
 // not taken for a dead one. An answer of "missing" is no progress.
 func (src *source) readBlock(r io.Reader, size int) ([]byte, error) {
-	data := loan.Buffer(size)
+	data := bufpool.Get(size)
 	for filled := 0; ; {
 		n, err := r.Read(data[filled:])
 		src.session.progress.Store(src.heard.Load())

@@ -15,8 +15,8 @@ import (
 	"github.com/ipld/go-car/v2/storage"
 	"pgregory.net/rapid"
 
+	"peerd/internal/bufpool"
 	"peerd/internal/lab/testkit"
-	"peerd/internal/loan"
 	"peerd/internal/tree"
 	"peerd/store"
 	"peerd/store/car"
@@ -35,7 +35,7 @@ func open(t testing.TB, capacity int64) *store.Store {
 // folder returns the blocks of a folder with files of these sizes, the root first.
 func folder(t testing.TB, seed uint64, sizes ...int64) (list []blocks.Block) {
 	im := dag.NewImporter(func(b blocks.Block) error {
-		loan.Hold(b)
+		bufpool.Retain(b)
 		list = append(list, b)
 		return nil
 	})

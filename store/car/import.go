@@ -134,7 +134,7 @@ func (s *staged) Receive(context.Context, bool) (arrived []blocks.Block, err err
 		if _, ok := s.reached[digestOf(c)]; !ok {
 			return nil, fmt.Errorf("the CAR is truncated or incomplete: it lacks block %s", c)
 		}
-		b, err := s.store.Borrow(c)
+		b, err := s.store.PooledBlock(c)
 		if err != nil {
 			return nil, err
 		}

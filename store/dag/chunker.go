@@ -4,7 +4,7 @@ import (
 	"bytes"
 	"io"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 )
 
 // chunker cuts files into the profile's chunks. Unlike boxo's, it does not
@@ -52,7 +52,7 @@ func (c *chunker) read() chunk {
 	if c.ended {
 		return chunk{err: io.EOF}
 	}
-	buf, filled := loan.Buffer(int(profile.ChunkSize)), 0
+	buf, filled := bufpool.Get(int(profile.ChunkSize)), 0
 	var err error
 	for filled < len(buf) && err == nil {
 		var n int
@@ -63,7 +63,7 @@ func (c *chunker) read() chunk {
 	if filled == len(buf) && (err == nil || c.ended) {
 		return chunk{data: buf}
 	}
-	defer loan.Return(buf)
+	defer bufpool.Put(buf)
 	if filled == 0 || !c.ended {
 		return chunk{err: err}
 	}

@@ -8,7 +8,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 )
 
 // Fetcher supplies blocks, many at a time.
@@ -17,7 +17,7 @@ type Fetcher interface {
 	Request(c cid.Cid, size int)
 	// Receive returns verified blocks that were requested, in any order, once
 	// for each request. With wait, it returns at least one or an error. The
-	// caller holds them, in the sense of package loan.
+	// caller has a reference to each, in the sense of package bufpool.
 	Receive(ctx context.Context, wait bool) ([]blocks.Block, error)
 	// Window is how many bytes may be requested ahead of the reader just now.
 	Window() int64
@@ -77,7 +77,7 @@ func newCursor(f Fetcher, root blocks.Block, visit func(blocks.Block) error) (*c
 // next returns the next node, whose data lasts until the next call. The caller
 // knows from the links that there is one.
 func (c *cursor) next(ctx context.Context) (*node, error) {
-	loan.Release(c.leaf)
+	bufpool.Release(c.leaf)
 	c.leaf = nil
 	for first := true; first || c.head.node == nil; first = false {
 		if err := c.advance(ctx, !first); err != nil {
@@ -164,7 +164,7 @@ func (c *cursor) request(p *pending, weight int64) {
 }
 
 func (c *cursor) take(b blocks.Block, window int64) error {
-	defer loan.Release(b)
+	defer bufpool.Release(b)
 	waiters := c.waiting[b.Cid()]
 	delete(c.waiting, b.Cid())
 	n, err := decode(b)
@@ -188,7 +188,7 @@ func (c *cursor) take(b blocks.Block, window int64) error {
 
 func (c *cursor) fill(p *pending, n *node) error {
 	p.node = n
-	loan.Hold(n.block)
+	bufpool.Retain(n.block)
 	c.held += int64(len(n.block.RawData()))
 	if c.count += len(n.links); c.count > maxPending {
 		return fmt.Errorf("%w: more than %d links are open at once", ErrMalformed, maxPending)

@@ -21,9 +21,9 @@ import (
 	ipld "github.com/ipfs/go-ipld-format"
 	"pgregory.net/rapid"
 
+	"peerd/internal/bufpool"
 	"peerd/internal/lab/cluster"
 	"peerd/internal/lab/testkit"
-	"peerd/internal/loan"
 	"peerd/internal/tree"
 )
 
@@ -60,7 +60,7 @@ func (m *memory) Receive(_ context.Context, wait bool) (arrived []blocks.Block, 
 		if b == nil {
 			return nil, os.ErrNotExist
 		}
-		lent, _ := loan.NewBlock(b.Cid(), append(loan.Buffer(len(b.RawData()))[:0], b.RawData()...))
+		lent, _ := bufpool.NewBlock(b.Cid(), append(bufpool.Get(len(b.RawData()))[:0], b.RawData()...))
 		arrived = append(arrived, lent)
 		m.ahead += int64(len(b.RawData()))
 	}

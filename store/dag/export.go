@@ -14,7 +14,7 @@ import (
 // maxShardDepth is the most that a 64-bit hash allows at the smallest fanout.
 const maxShardDepth = 22
 
-// Export sends the tree under root to sink, and lends visit each of its
+// Export sends the tree under root to sink, and shows visit each of its
 // blocks. If it returns no error, visit has seen them all.
 func Export(ctx context.Context, f Fetcher, root blocks.Block, sink tree.Sink, visit func(blocks.Block) error) (Totals, error) {
 	c, err := newCursor(f, root, visit)

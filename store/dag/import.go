@@ -19,7 +19,7 @@ import (
 	ipld "github.com/ipfs/go-ipld-format"
 	"google.golang.org/protobuf/proto"
 
-	"peerd/internal/loan"
+	"peerd/internal/bufpool"
 	"peerd/internal/tree"
 )
 
@@ -40,7 +40,7 @@ type openFolder struct {
 	links []*ipld.Link
 }
 
-// NewImporter returns an importer that lends each block to put.
+// NewImporter returns an importer that passes each block to put. It is valid only during that call.
 func NewImporter(put func(blocks.Block) error) *Importer { return &Importer{out: output{put: put}} }
 
 // Totals are the sizes of a whole tree.
@@ -215,12 +215,12 @@ func (o *output) flush() error {
 	if o.blocks++; o.blocks > MaxBlocks {
 		return errTooMany // no peer would fetch it
 	}
-	b, err := loan.NewBlock(n.Cid(), n.RawData())
+	b, err := bufpool.NewBlock(n.Cid(), n.RawData())
 	if err != nil {
 		return err
 	}
 	if n.Cid().Type() == cid.Raw { // the builders are done with a leaf once they have added it
-		defer loan.Release(b)
+		defer bufpool.Release(b)
 	}
 	return o.put(b)
 }

@@ -86,10 +86,10 @@ func (f *fetcher) Window() int64 {
 }
 
 func (f *fetcher) Request(c cid.Cid, size int) {
-	b, err := f.Store.Borrow(c)
+	b, err := f.Store.PooledBlock(c)
 	absent := err != nil && !errors.Is(err, store.ErrDamaged)
 	if absent && f.checkRecords() {
-		b, err = f.Store.Borrow(c)
+		b, err = f.Store.PooledBlock(c)
 	}
 	if err == nil {
 		f.local = append(f.local, b)

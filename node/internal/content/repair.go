@@ -148,7 +148,7 @@ func (s *Service) fetchLost(ctx context.Context, file store.File, lost []cid.Cid
 		for left := len(some); left > 0; {
 			arrived, err := f.Receive(ctx, true)
 			for _, b := range arrived {
-				err = errors.Join(err, s.Store.Mend(b))
+				err = errors.Join(err, s.Store.RepairBlock(b))
 			}
 			if err != nil {
 				return err

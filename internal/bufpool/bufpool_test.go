@@ -1,4 +1,4 @@
-package loan
+package bufpool
 
 import (
 	"testing"
@@ -9,23 +9,23 @@ import (
 // reusable reports whether the pool gives out a buffer. Under the race detector it drops some.
 func reusable(release func(*Block)) bool {
 	for range 50 {
-		b, _ := NewBlock(blocks.NewBlock(nil).Cid(), Buffer(Bytes))
-		if release(b); &Buffer(Bytes)[0] == &b.RawData()[0] {
+		b, _ := NewBlock(blocks.NewBlock(nil).Cid(), Get(Bytes))
+		if release(b); &Get(Bytes)[0] == &b.RawData()[0] {
 			return true
 		}
 	}
 	return false
 }
 
-func TestABufferIsUsedAgainOnlyAfterItsLastHolder(t *testing.T) {
-	if reusable(func(b *Block) { Hold(b); Release(b) }) {
+func TestABufferIsUsedAgainOnlyAfterItsLastReference(t *testing.T) {
+	if reusable(func(b *Block) { Retain(b); Release(b) }) {
 		t.Error("a buffer was given out while it was held")
 	}
-	if !reusable(func(b *Block) { Hold(b); Release(b, b) }) {
+	if !reusable(func(b *Block) { Retain(b); Release(b, b) }) {
 		t.Error("a buffer is never used again")
 	}
-	b, _ := NewBlock(blocks.NewBlock(nil).Cid(), Buffer(Bytes))
-	if Release(b); Hold(b) {
+	b, _ := NewBlock(blocks.NewBlock(nil).Cid(), Get(Bytes))
+	if Release(b); Retain(b) {
 		t.Error("a block could be held after its buffer had gone")
 	}
 }
