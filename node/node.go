@@ -13,13 +13,13 @@ import (
 
 	"peerd/internal/local"
 	"peerd/internal/loop"
+	"peerd/internal/usecase"
 	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/node/internal/content"
 	"peerd/node/internal/datadir"
+	"peerd/node/internal/facade"
 	"peerd/node/internal/metrics"
-	"peerd/node/internal/names"
-	"peerd/node/internal/search"
 	"peerd/node/internal/transport"
 )
 
@@ -31,21 +31,20 @@ type Node struct {
 	dir       *datadir.Dir
 	metrics   *metrics.Metrics
 	content   *content.Service // it has the host, the store and the overlay too
-	names     *names.Service
-	search    *search.Service
-	key       []byte         // nil on an open network
-	http      string         // as bound
-	public    *http.ServeMux // what answers there; nil without it
-	gateway   string         // as bound
+	logic     *usecase.Peer    // for use inside the loop
+	peer      *facade.Peer     // what the fronts call
+	key       []byte           // nil on an open network
+	http      string           // as bound
+	public    *http.ServeMux   // what answers there; nil without it
+	gateway   string           // as bound
 	client    *control.Client
 
 	cfg     config.Config // as at the start; it never changes, so services may read it
 	mu      sync.Mutex    // guards current
 	current config.Config // with the changes since
 
-	leaving sync.Mutex // held during a hand-over
-	left    chan struct{}
-	depart  func() // closes left
+	left   chan struct{}
+	depart func() // closes left
 
 	// undo holds what stops each part that was started, in the order of starting.
 	undo   []func() error
@@ -67,12 +66,24 @@ func Start(cfg config.Config, log *slog.Logger) (*Node, error) {
 	}
 	n := &Node{cfg: cfg, current: cfg, log: log, loop: loop.New(), metrics: metrics.New(), left: make(chan struct{})}
 	n.depart = sync.OnceFunc(func() { close(n.left) })
-	n.closed = sync.OnceValue(n.unwind)
-	if err := n.start(); err != nil {
+	n.closed = sync.OnceValue(func() error { return onOwnGoroutine(n.unwind) })
+	if err := onOwnGoroutine(n.start); err != nil {
 		return nil, errors.Join(err, n.Close())
 	}
 	return n, nil
 }
+
+// onOwnGoroutine is for calls from an embedding program that enter the loop. Its
+// goroutine may be locked to a thread, where Go does not let the loop's tasks run.
+func onOwnGoroutine(f func() error) error {
+	result := make(chan error)
+	go func() { result <- f() }()
+	return <-result
+}
+
+// Left is closed once the peer has handed everything over, as `peerctl leave`
+// asks. Its owner should then call [Node.Close].
+func (n *Node) Left() <-chan struct{} { return n.left }
 
 // Close stops the peer. Puts and gets under way fail, and leave nothing broken.
 func (n *Node) Close() error { return n.closed() }

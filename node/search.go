@@ -6,14 +6,17 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 
 	"peerd/node/config"
-	"peerd/node/internal/search"
 	"peerd/protocol/index"
 )
 
-func (n *Node) openSearch() {
-	n.search = search.Open(n.names, n.log)
+func (n *Node) addIndexMetrics() {
 	type figure func(index.Stats) int
-	read := func(f figure) func() float64 { return func() float64 { return float64(f(n.search.Stats())) } }
+	read := func(f figure) func() float64 {
+		return func() (value float64) {
+			n.loop.Do(func() { value = float64(f(n.logic.Index.Stats())) })
+			return value
+		}
+	}
 	counters := func(name, help, label string, figures map[string]figure) {
 		for value, f := range figures {
 			opts := prometheus.CounterOpts{Name: "peerd_" + name, Help: help, ConstLabels: prometheus.Labels{label: value}}
@@ -25,7 +28,7 @@ func (n *Node) openSearch() {
 	m.Gauge("index_replica_bytes", "Bytes of the entries in those replicas.", nil, read(func(s index.Stats) int { return s.ReplicaBytes }))
 	m.Gauge("index_pointers", "Words whose home this peer points to, as a gateway.", nil, read(func(s index.Stats) int { return s.Pointers }))
 	m.Gauge("index_entries_kept", "Entries stored for the hashed ring, with backups and removals.", nil, func() (kept float64) {
-		n.names.World.Do(func() { kept = float64(n.names.Hashed.Catalog.Stats().Kept) })
+		n.loop.Do(func() { kept = float64(n.logic.Hashed.Catalog.Stats().Kept) })
 		return kept
 	})
 	counters("index_queries_total", "Sub-queries that this peer answered, or sent on their way.", "role", map[string]figure{

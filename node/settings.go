@@ -42,10 +42,15 @@ func (n *Node) apply(cfg config.Config) error {
 	c.Overlay.Set(walk.Settings{Replication: replication, Forwarding: forwarding, Walkers: cfg.Walkers, TTL: cfg.TTL})
 	allowed, blocked := peerIDs(cfg.Allow), peerIDs(cfg.Block)
 	c.Host.Block(blocked)
-	c.Copies.Set(copies.Settings{RepairAfter: cfg.RepairAfter, Allowed: func(publisher peer.ID) bool {
-		return !slices.Contains(blocked, publisher) && (slices.Contains(allowed, publisher) || len(allowed) == 0 && n.key != nil)
-	}})
-	n.search.Set(indexSettings(cfg.Index))
+	keepsFor := func(publisher peer.ID) bool {
+		everyMember := len(allowed) == 0 && n.key != nil
+		welcome := everyMember || slices.Contains(allowed, publisher)
+		return welcome && !slices.Contains(blocked, publisher)
+	}
+	n.loop.Do(func() {
+		n.logic.Copies.Set(copies.Settings{RepairAfter: cfg.RepairAfter, Allowed: keepsFor})
+		n.logic.Index.Set(indexSettings(cfg.Index))
+	})
 	c.DHTFallback.Store(cfg.DHTFallback)
 	c.Transfer.SetLimits(cfg.UploadLimit, cfg.DownloadLimit)
 	c.Store.SetEviction(cfg.Eviction)

@@ -2,7 +2,6 @@ package node
 
 import (
 	"context"
-	"errors"
 	"fmt"
 
 	"github.com/libp2p/go-libp2p/core/network"
@@ -25,9 +24,6 @@ import (
 // autoDegree is how many links a peer picks unless told. With those that others
 // pick, it has about twice as many.
 const autoDegree = 4
-
-// privateCopies is how many durable copies a put on a private network makes unless told.
-const privateCopies = 3
 
 // start brings the parts up so that each finds what it uses, and stops after it.
 func (n *Node) start() (err error) {
@@ -52,35 +48,20 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.startProtocols()
-	if err := n.openTables(returning); err != nil {
+	if err := n.openLogic(returning); err != nil {
 		return err
 	}
-	n.openSearch()
+	n.openFacade()
 	if err := n.apply(n.cfg); err != nil {
 		return err
 	}
-	n.attachCopies()
 	n.addGauges()
+	n.addNameMetrics()
+	n.addIndexMetrics()
 	if err := n.joinNetwork(member); err != nil {
 		return err
 	}
 	return n.serve(member)
-}
-
-// openTables reads the copies and the names side by side, since both grow with the store.
-func (n *Node) openTables(returning bool) error {
-	c, opened := n.content, make(chan error)
-	go func() { opened <- c.OpenCopies(n.loop, n.transport.Env()) }()
-	err := errors.Join(n.openNames(returning), <-opened)
-	if c.Copies != nil { // it closes before the rings, which close the loop
-		n.undo = append(n.undo, c.Copies.Close)
-	}
-	return err
-}
-
-func (n *Node) attachCopies() {
-	m := n.content.Copies.Machine
-	n.transport.AttachCopies(m.Handle, func(id protocol.PeerID) { m.Unreachable(peer.ID(id)) })
 }
 
 func (n *Node) startHost(member membership) error {
@@ -171,16 +152,15 @@ func (n *Node) joinNetwork(member membership) error {
 	if err := n.dir.SaveNetwork(member.Network); err != nil {
 		return fmt.Errorf("remember the network: %w", err)
 	}
-	n.joinRings(member)
+	n.startLogic(member)
 	n.run(c.Host.RunExplorer)
 	if n.cfg.MDNS {
 		n.run(func(ctx context.Context) { c.Host.RunMDNS(ctx, member.Key, n.log) })
 	}
 	n.run(func(ctx context.Context) { c.Host.RunReaper(ctx, n.cfg.RingStep) })
-	n.run(func(ctx context.Context) { c.Contacts.Run(ctx, c.Copies.Met) })
+	n.run(func(ctx context.Context) { c.Contacts.Run(ctx, n.met) })
 	n.run(c.Providers.Run)
 	n.run(c.Overlay.Run)
-	c.Copies.Start()
 	n.run(c.RunRepairs)
 	n.run(c.RunFaultWatch)
 	if period := n.cfg.VerifyEvery; period > 0 {
@@ -201,10 +181,7 @@ func (n *Node) serve(member membership) (err error) {
 	if err != nil {
 		return err
 	}
-	api := &server.Control{Content: n.content, Names: n.names, Search: n.search, Status: n.status, Invite: n.invite, Set: n.set, Leave: n.leave, DefaultCopies: privateCopies}
-	if n.key == nil {
-		api.DefaultCopies = 1 // strangers keep none unless their operators allow it
-	}
+	api := &server.Control{Peer: n.peer, Status: n.status, Invite: n.invite, Set: n.set}
 	n.onClose(server.Serve(l, n.addDashboard(api.Handler()), n.log))
 	status := n.status()
 	n.log.Info("started", "id", status.ID, "network", status.Network, "addrs", status.Addrs, "http", status.HTTP, "data", status.Data)

@@ -23,7 +23,7 @@ func (n *Node) status() control.Status {
 		Neighbours: len(c.Overlay.Neighbours()), Connections: len(c.Host.Network().Peers()),
 		Downloads: c.Downloads(), Files: usage.Files, UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
 		Policy: cfg.Policy, Forward: cfg.Forward,
-		KeptBytes: usage.Kept, ShortFiles: c.Copies.Short(), DamagedFiles: len(c.Store.Lost()), Ring: n.ringStatus(),
+		KeptBytes: usage.Kept, ShortFiles: len(n.peer.Shortfalls()), DamagedFiles: len(c.Store.Lost()), Ring: n.ringStatus(),
 	}
 	n.addStoreHealth(&status)
 	status.NAT = n.natStatus()
@@ -43,6 +43,14 @@ func (n *Node) natStatus() control.NATStatus {
 		status.Relays = append(status.Relays, id.String())
 	}
 	return status
+}
+
+func (n *Node) ringStatus() control.RingStatus {
+	s := n.peer.RingStatus()
+	return control.RingStatus{
+		Joined: s.Joined, From: s.From, To: s.To, Predecessor: s.Predecessor.String(), Successor: s.Successor.String(),
+		Records: s.Owned, Kept: s.Kept, Whole: s.Whole, Unlisted: s.Unlisted, Cataloguing: s.Cataloguing,
+	}
 }
 
 // listedLost bounds the lost files that a status names.
@@ -74,6 +82,15 @@ func (n *Node) notReady() string {
 	return ""
 }
 
+func (n *Node) addNameMetrics() {
+	m, status := n.metrics, n.peer.RingStatus
+	m.Gauge("name_records", "Names that this peer owns on the name ring.", nil, func() float64 { return float64(status().Owned) })
+	m.Gauge("name_records_kept", "Records stored for the name ring, with backups and removals.", nil, func() float64 { return float64(status().Kept) })
+	m.Gauge("names_unlisted", "Names published here that the rings have yet to confirm.", nil, func() float64 { return float64(status().Unlisted) })
+	m.Counter("name_records_received_total", "Names that other peers handed over to this one.", func() float64 { return float64(status().Received) })
+	m.Counter("name_records_refused_total", "Records dropped as forged or out of place.", func() float64 { return float64(status().Refused) })
+}
+
 // addGauges adds the metrics that are read from the parts at each scrape.
 func (n *Node) addGauges() {
 	m, c := n.metrics, n.content
@@ -95,7 +112,7 @@ func (n *Node) addGauges() {
 		}
 		return 1
 	})
-	m.Gauge("files_short_of_copies", "Files kept here that have fewer live copies than were asked for.", nil, func() float64 { return float64(c.Copies.Short()) })
+	m.Gauge("files_short_of_copies", "Files kept here that have fewer live copies than were asked for.", nil, func() float64 { return float64(len(n.peer.Shortfalls())) })
 	m.Gauge("downloads", "Gets, pins and replicas under way.", nil, func() float64 { return float64(c.Downloads()) })
 	m.Gauge("neighbours", "Overlay neighbours.", nil, func() float64 { return float64(len(c.Overlay.Neighbours())) })
 	m.Gauge("connected_peers", "Peers with a connection to this one.", nil, func() float64 { return float64(len(c.Host.Network().Peers())) })

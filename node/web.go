@@ -47,7 +47,8 @@ func (n *Node) addDashboard(api http.Handler) http.Handler {
 	}
 	if n.public != nil {
 		d := dashboard.New(dashboard.Config{
-			Content: n.content, Control: api, Configured: n.cfg.HTTP, Bound: n.http, Token: n.dir.Token(), SaveToken: n.dir.SaveToken,
+			Peer: n.peer, Activity: &n.content.Activity, Metrics: n.metrics, Control: api,
+			Configured: n.cfg.HTTP, Bound: n.http, Token: n.dir.Token(), SaveToken: n.dir.SaveToken,
 		})
 		n.public.Handle("/", d)
 		link = d.Link
@@ -68,7 +69,7 @@ func (n *Node) serveGateway() error {
 	if n.cfg.Gateway == "" {
 		return nil
 	}
-	handler, err := gateway.New(gateway.Config{Content: n.content, Names: n.names, Configured: n.cfg.Gateway})
+	handler, err := gateway.New(gateway.Config{Peer: n.peer, Metrics: n.metrics.Registry, Log: n.log, Configured: n.cfg.Gateway})
 	if err != nil {
 		return fmt.Errorf("start the gateway: %w", err)
 	}

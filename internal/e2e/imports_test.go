@@ -13,16 +13,23 @@ import (
 // helpers are small, and import nothing of ours but each other.
 var helpers = []string{"internal/text", "internal/disk", "internal/bufpool", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli", "internal/loop", "internal/fileref"}
 
+// logic is what the daemon and the simulator share above the protocols. It runs
+// inside the event loop, so it needs no lock, and must reach the world only through its Env.
+var logic = []string{"internal/ringset", "internal/task", "internal/names", "internal/usecase"}
+
 // mayImport lists, for each layer, what it may import of ours beside itself.
 var mayImport = map[string][]string{
 	"policy":           nil,
 	"store":            helpers,
 	"protocol":         {"policy", "internal/bufpool", "internal/loop"},
-	"node":             append([]string{"policy", "protocol", "store", "internal/ringset"}, helpers...),
+	"node":             append([]string{"policy", "protocol", "store"}, slices.Concat(logic, helpers)...),
 	"internal/ringset": {"protocol"},
+	"internal/task":    {"protocol"},
+	"internal/names":   append([]string{"protocol", "internal/ringset", "internal/task"}, helpers...),
+	"internal/usecase": append([]string{"protocol", "policy"}, slices.Concat(logic, helpers)...),
 	"cmd":              {"node", "deploy", "internal"},
 	"deploy":           append([]string{"node/control", "internal/lab/topology"}, helpers...),
-	"internal/lab/sim": append([]string{"protocol", "policy", "internal/ringset", "internal/lab/topology"}, helpers...),
+	"internal/lab/sim": append([]string{"protocol", "policy", "internal/lab/topology"}, slices.Concat(logic, helpers)...),
 }
 
 func within(pkg, layer string) bool { return pkg == layer || strings.HasPrefix(pkg, layer+"/") }
@@ -45,6 +52,9 @@ func TestImportsPointOneWay(t *testing.T) {
 				ours, ok := strings.CutPrefix(imported, "peerd/")
 				if checked++; ok && !within(ours, layer) && !slices.ContainsFunc(allowed, func(a string) bool { return within(ours, a) }) {
 					t.Errorf("%s may not import %s", fields[0], imported)
+				}
+				if slices.Contains(logic, layer) && slices.Contains([]string{"os", "net", "sync", "sync/atomic", "math/rand", "math/rand/v2"}, imported) {
+					t.Errorf("%s must replay from a seed, but imports %s", fields[0], imported)
 				}
 				if layer == "policy" && slices.Contains([]string{"os", "io", "net", "time"}, imported) {
 					t.Errorf("%s must stay free of I/O and clocks, but imports %s", fields[0], imported)

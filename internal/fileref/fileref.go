@@ -47,8 +47,9 @@ func Canonical(c cid.Cid) cid.Cid { return cid.NewCidV1(c.Type(), c.Hash()) }
 type Ref struct {
 	Root cid.Cid // always a CIDv1
 	Path []string
-	// Label is the last element of the name that it was asked for by, if any.
-	Label string
+	// If it was asked for by a name, Label is the last element of that, and
+	// RootName the name under which Root was put.
+	Label, RootName string
 }
 
 // urlPrefix matches what stands before the CID in a link.

@@ -107,3 +107,12 @@ func (f *Future[T]) Wait(t *Task) (T, error) {
 	}
 	return f.result, f.err
 }
+
+// Join is [Future.Wait], but waits even if t is cancelled.
+func (f *Future[T]) Join(t *Task) (T, error) {
+	for !f.done.IsSet() {
+		f.done.changed.waiters = append(f.done.changed.waiters, t)
+		t.pause()
+	}
+	return f.result, f.err
+}

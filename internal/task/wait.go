@@ -79,7 +79,7 @@ func (t *Task) Within(d time.Duration, f func() error) error {
 	// The clock has no cancelling, so the timer outlives the call, and must not keep the task alive.
 	limit := &deadline{task: t}
 	defer limit.lift()
-	t.group.env.Clock.After(d, limit.expire)
+	t.group.env.Clock.After(max(d, 0), limit.expire)
 	return f()
 }
 
@@ -104,38 +104,60 @@ func (d *deadline) lift() {
 	d.task = nil
 }
 
+// CallOrCancel is [Call] for an operation that can be cancelled, and answers then
+// too. If the wait fails, it cancels the operation and still waits for that answer.
+func CallOrCancel[T any](t *Task, start func(done func(T, error)) (cancel func())) (T, error) {
+	var result T
+	if err := t.Err(); err != nil {
+		return result, err
+	}
+	err := t.complete(func(done func(error)) func() {
+		return start(func(answer T, err error) {
+			result = answer
+			done(err)
+		})
+	})
+	if err != nil && t.Err() != nil {
+		err = t.Err() // the operation cannot tell a deadline from a cancellation
+	}
+	return result, err
+}
+
+// complete waits for an operation's answer in any case, and cancels it if the task's waits fail.
+func (t *Task) complete(start func(done func(error)) (cancel func())) error {
+	var result error
+	answered := false
+	cancel := start(func(err error) {
+		result, answered = err, true
+		t.wake()
+	})
+	if t.until(func() bool { return answered }) != nil {
+		cancel()
+	}
+	for !answered {
+		t.pause()
+	}
+	return result
+}
+
 // OnDisk runs work beside the loop, under the rules of [protocol.Disk]. It waits
 // to the end even if the task is cancelled, so work may use the task's variables,
 // and the task always learns whether a write happened.
-func (t *Task) OnDisk(work func() error) error { return t.onDisk(work, func() {}) }
+func (t *Task) OnDisk(work func() error) error {
+	return t.complete(func(done func(error)) func() {
+		t.group.env.OnDisk(work, done)
+		return func() {}
+	})
+}
 
 // OnDiskContext is [Task.OnDisk] for long reads, which may need other peers. The
 // context ends when the task's waits begin to fail.
 func (t *Task) OnDiskContext(work func(context.Context) error) error {
-	if err := t.Err(); err != nil {
-		return err
-	}
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
-	err := t.onDisk(func() error { return work(ctx) }, cancel)
-	if err != nil && t.Err() != nil {
-		return t.Err()
-	}
-	return err
-}
-
-func (t *Task) onDisk(work func() error, interrupt func()) error {
-	var result error
-	finished := false
-	t.group.env.OnDisk(work, func(err error) {
-		result, finished = err, true
-		t.wake()
+	_, err := CallOrCancel(t, func(done func(struct{}, error)) func() {
+		t.group.env.OnDisk(func() error { return work(ctx) }, func(err error) { done(struct{}{}, err) })
+		return cancel
 	})
-	for !finished {
-		if t.Err() != nil {
-			interrupt()
-		}
-		t.pause()
-	}
-	return result
+	return err
 }

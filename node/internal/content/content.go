@@ -3,9 +3,7 @@
 package content
 
 import (
-	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"sync"
 	"sync/atomic"
@@ -16,6 +14,7 @@ import (
 
 	"peerd/internal/fileref"
 	"peerd/internal/tree"
+	"peerd/internal/usecase"
 	"peerd/node/internal/activity"
 	"peerd/node/internal/metrics"
 	"peerd/node/internal/overlay"
@@ -31,10 +30,6 @@ import (
 // ErrNotFound means that no peer that could be reached has a file, or all of it.
 var ErrNotFound = fileref.ErrNotFound
 
-// announceWait is how long a put waits for its provider record. Walkers find
-// the file meanwhile.
-const announceWait = 2 * time.Second
-
 // Service is one peer's dealings with files. Set every exported field before use.
 type Service struct {
 	Store     *store.Store
@@ -43,21 +38,14 @@ type Service struct {
 	Providers *p2p.Providers
 	Overlay   *overlay.Overlay
 	Transfer  *transfer.Service
-	Copies    *Copies
 	Metrics   *metrics.Metrics
 	Log       *slog.Logger
-	// Folders returns the roots of some folders that a file lies in.
-	Folders func(ctx context.Context, file cid.Cid) []cid.Cid
-	// Keeper must be set before the host listens.
-	Keeper NameKeeper
+	Logic     *usecase.Peer
 	// DHTFallback may change at any time.
 	DHTFallback atomic.Bool
 
 	// Activity is for people to watch, and needs no setting.
 	Activity activity.Log
-
-	// Intake admits the work that a departing peer would abandon, and needs no setting.
-	Intake Intake
 
 	awaited atomic.Int64 // downloads that people wait for
 
@@ -88,18 +76,23 @@ func (s *Service) Misbehaved(who peer.ID, cause error) {
 	}
 }
 
-// Place makes a file known whose copies have been declared, and waits for those
-// that can be made now.
-func (s *Service) Place(ctx context.Context, root cid.Cid) (copies.Outcome, error) {
-	s.Overlay.Tell((*gossip.Gossip).Hurry)
-	announced, late := s.Providers.Announce(root), time.After(announceWait)
-	outcome, err := s.Copies.Place(ctx, root)
-	select {
-	case <-announced:
-	case <-late:
-	case <-ctx.Done():
-	}
-	return outcome, err
+// Announce is [usecase.Config.Announce].
+func (s *Service) Announce(root cid.Cid, done func()) {
+	s.Overlay.Gossip().Hurry()
+	l, announced := s.Overlay.Loop(), s.Providers.Announce(root)
+	l.Submit(func() error {
+		select {
+		case <-announced:
+		case <-time.After(usecase.AnnounceWait):
+		case <-l.Closed():
+		}
+		return nil
+	}, func(error) { done() })
+}
+
+// copyChanged has the other holders told that the store holds a file in another way.
+func (s *Service) copyChanged(root cid.Cid) {
+	s.Overlay.Loop().Post(func() { s.Logic.Copies.Changed(root) })
 }
 
 // Staged is content that is whole on disk, and of which nothing remains unless it is pinned.
@@ -129,32 +122,4 @@ func (s *Service) Put(name string, size int64, read func(tree.Sink) error, accep
 	}
 	s.Log.Info("put", "cid", root, "name", name, "size", file.Size)
 	return nil
-}
-
-// Unpin turns a pinned file into cache, unless it is a durable copy too. It
-// reports whether that was the last durable copy in the network.
-func (s *Service) Unpin(ctx context.Context, ref fileref.Ref) (file store.File, last bool, err error) {
-	root := ref.Root
-	if len(ref.Path) > 0 {
-		f := s.newFetcher(ctx, ref.Root, fetchOptions{partial: true})
-		defer f.close()
-		top, err := dag.Resolve(ctx, f, ref.Root, ref.Path)
-		if err != nil {
-			return store.File{}, false, err
-		}
-		root = fileref.Canonical(top.Cid())
-	}
-	file, _ = s.Store.File(root)
-	last, err = s.Copies.Unpin(ctx, root, file.Name != "", func() error { return s.Store.Release(root, store.Pinned) })
-	if last && err == nil {
-		s.Log.Warn("the last copy of a file is now cache, and goes when its room is needed; pin it to keep it", "cid", root, "name", file.Name)
-	}
-	if errors.Is(err, store.ErrNotFound) {
-		err = fmt.Errorf("%w: this peer does not hold %s", ErrNotFound, root)
-	}
-	file.Kind = store.Cache
-	if file.Copy {
-		file.Kind = store.Copy
-	}
-	return file, last, err
 }

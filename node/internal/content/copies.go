@@ -3,54 +3,25 @@ package content
 import (
 	"context"
 	"errors"
-	"fmt"
-	"math/rand/v2"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
-	"peerd/internal/loop"
 	"peerd/protocol"
 	"peerd/protocol/copies"
 	"peerd/protocol/gossip"
 	"peerd/protocol/transfer"
-	"peerd/protocol/wire"
 	"peerd/store"
 )
 
 // copiesTable names the store's table of holdings.
 const copiesTable = "copies"
 
-// NameKeeper is what the copies need of the names. [copies.MachineConfig] describes
-// its methods. MergeNames may block, and Recalled must not.
-type NameKeeper interface {
-	MergeNames(root cid.Cid, publisher peer.ID, heard []*wire.Record) []*wire.Record
-	Recalled(root cid.Cid)
-}
-
-// OpenCopies sets [Service.Copies] from what the store remembers. The caller gives
-// it its messages, starts it, and closes it. Call it outside the loop.
-func (s *Service) OpenCopies(l *loop.Loop, env protocol.Env) error {
-	ctx, stop := context.WithCancel(context.Background())
-	env.Rand = rand.New(rand.NewPCG(rand.Uint64(), rand.Uint64())) // the loop's own may be in use meanwhile
-	machine, err := copies.NewMachine(env, s.copiesConfig(ctx, l))
-	if err != nil {
-		stop()
-		return err
-	}
-	s.Copies = &Copies{Machine: machine, loop: l, stop: stop}
-	for _, root := range s.Store.Select(func(f store.File) bool { return f.Copy }) {
-		if !s.Copies.Counts(root) { // a crash interrupted its release
-			err = errors.Join(err, s.Store.Release(root, store.Copy))
-		}
-	}
-	return err
-}
-
-// copiesConfig connects the copies to the store and the host. What it starts beside
+// CopiesConfig connects the copies to the store and the host. What they start beside
 // the loop ends with ctx.
-func (s *Service) copiesConfig(ctx context.Context, l *loop.Loop) copies.MachineConfig {
+func (s *Service) CopiesConfig(ctx context.Context) copies.MachineConfig {
+	l := s.Overlay.Loop()
 	return copies.MachineConfig{
 		Signer:  copies.KeySigner(s.Host.Peerstore().PrivKey(s.Host.ID())),
 		Storage: copyStore{s},
@@ -65,23 +36,13 @@ func (s *Service) copiesConfig(ctx context.Context, l *loop.Loop) copies.Machine
 				return nil
 			}, func(error) { done() })
 		},
-		// The names are opened side by side with the copies, so Keeper is read late.
-		MergeNames: func(root cid.Cid, publisher peer.ID, heard []*wire.Record, done func([]*wire.Record)) {
-			var kept []*wire.Record
-			l.Submit(func() error {
-				kept = s.Keeper.MergeNames(root, publisher, heard)
-				return nil
-			}, func(error) { done(kept) })
-		},
-		Recalled: func(root cid.Cid) { s.Keeper.Recalled(root) },
-		Did:      func(event string) { s.Metrics.Copies.WithLabelValues(event).Inc() },
+		Did: func(event string) { s.Metrics.Copies.WithLabelValues(event).Inc() },
 		Misbehaved: func(who peer.ID, cause error) { // cutting a peer off waits for its connections to close
 			l.Submit(func() error {
 				s.Misbehaved(who, cause)
 				return nil
 			}, func(error) {})
 		},
-		Log: s.Log,
 	}
 }
 
@@ -167,64 +128,4 @@ func ignoreAbsent(err error) error {
 		return nil
 	}
 	return err
-}
-
-// Remove withdraws a file that this peer published, and deletes it here. It
-// returns how many holders have yet to hear of it.
-func (s *Service) Remove(ctx context.Context, root cid.Cid) (unaware int, err error) {
-	unaware, err = s.Copies.Withdraw(ctx, root)
-	if errors.Is(err, copies.ErrNotPublished) {
-		switch file, held := s.Store.File(root); {
-		case !held:
-			return 0, fmt.Errorf("%w: this peer has not published %s, and only its publisher can remove it", ErrNotFound, root)
-		case file.Kind == store.Pinned:
-			return 0, fmt.Errorf("%s is %w, and only its publisher can remove it; unpin lets it go here", root, err)
-		}
-		return 0, fmt.Errorf("%s is %w, and only its publisher can remove it", root, err)
-	}
-	if err != nil {
-		return unaware, err
-	}
-	return unaware, s.Drop(root)
-}
-
-// Release is [Service.Remove] for content that this peer knows to be its own. If no
-// holder that answers has the manifest, it signs a withdrawal for those that return.
-func (s *Service) Release(ctx context.Context, root cid.Cid) (unaware int, err error) {
-	unaware, err = s.Copies.Withdraw(ctx, root)
-	if errors.Is(err, copies.ErrNotPublished) {
-		err = s.Copies.Declare(root, 0)
-	}
-	if err != nil {
-		return unaware, err
-	}
-	return unaware, s.Drop(root)
-}
-
-// Drop unpins a file that was withdrawn, and deletes it unless it is a copy for another publisher.
-func (s *Service) Drop(root cid.Cid) error {
-	if err := ignoreAbsent(s.Store.Release(root, store.Pinned)); err != nil {
-		return err
-	}
-	if err := ignoreAbsent(s.Store.Evict(root)); err != nil {
-		return err
-	}
-	s.Log.Info("removed", "cid", root)
-	return nil
-}
-
-// Leave hands over the copies, and every pinned file that no other peer keeps.
-func (s *Service) Leave(ctx context.Context, progress func(done, total int)) (copies.Departure, error) {
-	s.Copies.SetDeparting(true)
-	for _, f := range s.Store.Files() {
-		if f.Kind != store.Pinned || s.Copies.Counts(f.Root) || s.Copies.KeptElsewhere(ctx, f.Root) {
-			continue
-		}
-		wanted := max(s.Copies.Standing(f.Root, s.Host.ID()).Wanted, 1)
-		if _, err := s.Copies.Publish(ctx, f.Root, wanted); err != nil {
-			s.Copies.SetDeparting(false)
-			return copies.Departure{}, err
-		}
-	}
-	return s.Copies.Leave(ctx, progress)
 }

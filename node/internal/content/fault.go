@@ -39,6 +39,6 @@ func (s *Service) RunFaultWatch(ctx context.Context) {
 
 func (s *Service) announceCopies(roots []cid.Cid) {
 	for _, root := range roots {
-		s.Copies.Changed(root)
+		s.copyChanged(root)
 	}
 }

@@ -39,10 +39,7 @@ type finder struct {
 func (s *Service) newFinder(ctx context.Context, root cid.Cid, session *transfer.Session, opts fetchOptions) *finder {
 	f := &finder{service: s, loop: s.Overlay.Loop(), root: root, session: session}
 	f.ctx, f.cancel = context.WithCancel(ctx)
-	cfg := find.Config{Env: s.Overlay.Env(), Gossip: s.Overlay.Gossip(), Walk: s.Overlay.Walk(), DHT: f}
-	if s.Folders != nil {
-		cfg.Folders = f.Folders
-	}
+	cfg := find.Config{Env: s.Overlay.Env(), Gossip: s.Overlay.Gossip(), Walk: s.Overlay.Walk(), DHT: f, Folders: f.Folders}
 	f.machine = find.New(cfg, find.Request{Key: keyOf(root), Download: f, Locate: opts.partial || opts.background, Timeout: opts.timeout})
 	return f
 }
@@ -127,14 +124,11 @@ func (f *finder) rootFor(key protocol.Key) cid.Cid {
 
 // Folders is [find.Config.Folders].
 func (f *finder) Folders(_ protocol.Key, done func([]protocol.Key)) (cancel func()) {
-	ctx, cancel := context.WithCancel(f.ctx)
-	f.lookups.Go(func() {
-		defer cancel()
+	return f.service.Logic.FoldersWith(f.root, func(roots []cid.Cid) {
 		var keys []protocol.Key
-		for _, root := range f.service.Folders(ctx, f.root) {
+		for _, root := range roots {
 			keys = append(keys, keyOf(root))
 		}
-		f.loop.Do(func() { done(keys) })
+		done(keys)
 	})
-	return cancel
 }

@@ -67,15 +67,15 @@ func (s *Service) repairAll(ctx context.Context) (broken []store.File) {
 	repairing.SetLimit(maxRepairs)
 	for root, blocks := range lost {
 		repairing.Go(func() error {
-			s.Copies.Changed(root) // the other holders must not count on this copy meanwhile
+			s.copyChanged(root) // the other holders must not count on this copy meanwhile
 			s.repairFile(ctx, root, blocks)
-			s.Copies.Changed(root)
+			s.copyChanged(root)
 			return nil
 		})
 	}
 	_ = repairing.Wait() // none fails
 	for root := range before {
-		s.Copies.Changed(root)
+		s.copyChanged(root)
 	}
 	s.LostFiles() // forgets those that are whole again
 	for root := range s.Store.Lost() {

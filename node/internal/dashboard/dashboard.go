@@ -11,7 +11,9 @@ import (
 	"path"
 
 	"peerd/node/control"
-	"peerd/node/internal/content"
+	"peerd/node/internal/activity"
+	"peerd/node/internal/facade"
+	"peerd/node/internal/metrics"
 	"peerd/node/internal/server"
 )
 
@@ -27,7 +29,9 @@ var controlRoutes = []string{
 
 // Config connects a [Dashboard] to the rest of its peer.
 type Config struct {
-	Content *content.Service
+	Peer     *facade.Peer
+	Activity *activity.Log
+	Metrics  *metrics.Metrics
 	// Control answers the control API.
 	Control http.Handler
 	// Configured is host:port as the operator wrote it, and Bound as it was bound.

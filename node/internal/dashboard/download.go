@@ -64,7 +64,7 @@ var errFound = errors.New("it can be had")
 func (d *Dashboard) offerDownload(w http.ResponseWriter, r *http.Request) {
 	ref, err := fileref.Parse(r.URL.Query().Get("ref"))
 	if err == nil {
-		_, err = d.cfg.Content.Get(r.Context(), content.Request{Ref: ref, Started: func(dag.Info) error { return errFound }})
+		_, err = d.cfg.Peer.Get(r.Context(), content.Request{Ref: ref, Started: func(dag.Info) error { return errFound }})
 	}
 	if !errors.Is(err, errFound) {
 		server.Fail(w, err)
@@ -84,7 +84,7 @@ func (d *Dashboard) download(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	out := &attachment{w: w, name: t.name}
-	_, err := d.cfg.Content.Get(r.Context(), content.Request{Ref: t.ref, Sink: out, Started: func(info dag.Info) error {
+	_, err := d.cfg.Peer.Get(r.Context(), content.Request{Ref: t.ref, Sink: out, Started: func(info dag.Info) error {
 		out.size = info.Size
 		return nil
 	}})

@@ -56,7 +56,7 @@ func (d *Dashboard) hasToken(r *http.Request) bool {
 
 // cookieName keeps the peers on one host apart.
 func (d *Dashboard) cookieName() string {
-	id := d.cfg.Content.Host.ID().String()
+	id := d.cfg.Peer.ID().String()
 	return "peerd-" + id[len(id)-8:]
 }
 

@@ -13,7 +13,6 @@ import (
 	"peerd/internal/fileref"
 	"peerd/node/internal/server"
 	"peerd/protocol/copies"
-	"peerd/protocol/gossip"
 	"peerd/protocol/wire"
 	"peerd/store"
 )
@@ -88,7 +87,7 @@ type decision struct {
 
 func (d *Dashboard) overview(w http.ResponseWriter, _ *http.Request) {
 	o := overview{Space: d.space(), Short: d.shortfalls()}
-	d.cfg.Content.Overlay.Tell(func(g *gossip.Gossip) { o.Load, o.Access = g.Self().Storage, g.Self().Access })
+	o.Load, o.Access = d.cfg.Peer.Load()
 	d.addCounts(&o)
 	d.addActivity(&o)
 	server.Reply(w, http.StatusOK, o)
@@ -97,8 +96,8 @@ func (d *Dashboard) overview(w http.ResponseWriter, _ *http.Request) {
 // space divides the used bytes among the kinds. Files may share blocks, so what
 // is kept is split by the sizes of the pinned files and the copies.
 func (d *Dashboard) space() map[store.Kind]share {
-	space, usage := map[store.Kind]share{}, d.cfg.Content.Store.Usage()
-	for _, f := range d.cfg.Content.Store.Files() {
+	space, usage := map[store.Kind]share{}, d.cfg.Peer.Usage()
+	for _, f := range d.cfg.Peer.Files() {
 		space[f.Kind] = share{Files: space[f.Kind].Files + 1, Bytes: space[f.Kind].Bytes + f.DAGSize}
 	}
 	pinned, copied, cache := space[store.Pinned], space[store.Copy], space[store.Cache]
@@ -108,16 +107,19 @@ func (d *Dashboard) space() map[store.Kind]share {
 }
 
 func (d *Dashboard) name(root cid.Cid) named {
-	file, _ := d.cfg.Content.Store.File(root) // one that is not here was not put here
-	return named{CID: root.String(), Name: cmp.Or(file.Name, d.cfg.Content.Activity.Name(root))}
+	file, _ := d.cfg.Peer.File(root) // one that is not here was not put here
+	return named{CID: root.String(), Name: cmp.Or(file.Name, d.cfg.Activity.Name(root))}
 }
 
 // noteName remembers the name under which the page shows a file that it asks for by CID.
 func (d *Dashboard) noteName(next http.HandlerFunc) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		name := r.URL.Query().Get("name")
-		if ref, err := fileref.Parse(r.URL.Query().Get("ref")); err == nil && len(ref.Path) == 0 && name != "" && len(name) <= wire.MaxNameBytes {
-			d.cfg.Content.Activity.Called(ref.Root, name)
+		ref, err := fileref.Parse(r.URL.Query().Get("ref"))
+		isRoot := err == nil && len(ref.Path) == 0
+		fits := name != "" && len(name) <= wire.MaxNameBytes
+		if isRoot && fits {
+			d.cfg.Activity.Called(ref.Root, name)
 		}
 		next(w, r)
 	}
@@ -125,7 +127,7 @@ func (d *Dashboard) noteName(next http.HandlerFunc) http.HandlerFunc {
 
 // shortfalls lists the files with the fewest copies first.
 func (d *Dashboard) shortfalls() []shortfall {
-	short := d.cfg.Content.Copies.Shortfalls()
+	short := d.cfg.Peer.Shortfalls()
 	slices.SortFunc(short, func(a, b copies.Shortfall) int {
 		return cmp.Or(a.Copies-b.Copies, cmp.Compare(a.Root.KeyString(), b.Root.KeyString()))
 	})
@@ -143,7 +145,7 @@ func read(m prometheus.Metric) *dto.Metric {
 }
 
 func (d *Dashboard) addCounts(o *overview) {
-	m := d.cfg.Content.Metrics
+	m := d.cfg.Metrics
 	count := func(vec *prometheus.CounterVec, label string) float64 {
 		return read(vec.WithLabelValues(label)).GetCounter().GetValue()
 	}
@@ -161,7 +163,7 @@ func (d *Dashboard) addCounts(o *overview) {
 }
 
 func (d *Dashboard) addActivity(o *overview) {
-	transfers, lookups, decisions := d.cfg.Content.Activity.Read()
+	transfers, lookups, decisions := d.cfg.Activity.Read()
 	o.Transfers, o.Lookups, o.Decisions = []transfer{}, []lookup{}, []decision{}
 	for _, t := range transfers[:min(len(transfers), maxListed)] {
 		o.Transfers = append(o.Transfers, transfer{d.name(t.Root), t.Background, t.Received, t.Total})
@@ -189,12 +191,14 @@ type heldFile struct {
 
 // files lists the newest first, or only the one whose CID is given as ref.
 func (d *Dashboard) files(w http.ResponseWriter, r *http.Request) {
-	c, list := d.cfg.Content, []heldFile{}
-	only, _ := fileref.Parse(r.URL.Query().Get("ref")) // what is no CID matches no file
-	for _, f := range slices.Backward(c.Store.Files()) {
-		if !r.URL.Query().Has("ref") || f.Root == only.Root && len(only.Path) == 0 {
-			list = append(list, heldFile{d.name(f.Root), f.Size, f.Kind, f.Damaged, c.Copies.Published(f.Root)})
-		}
+	files := d.cfg.Peer.Files()
+	if r.URL.Query().Has("ref") {
+		only, _ := fileref.Parse(r.URL.Query().Get("ref")) // what is no CID matches no file
+		files = slices.DeleteFunc(files, func(f store.File) bool { return f.Root != only.Root || len(only.Path) > 0 })
+	}
+	list, published := []heldFile{}, d.cfg.Peer.Published(files)
+	for _, f := range slices.Backward(files) {
+		list = append(list, heldFile{d.name(f.Root), f.Size, f.Kind, f.Damaged, published[f.Root]})
 	}
 	server.Reply(w, http.StatusOK, list)
 }

@@ -64,7 +64,7 @@ func (b backend) open(ctx context.Context, p path.ImmutablePath) (boxo.ContentPa
 		return md, nil, err
 	}
 	v, c := visitOf(ctx), md.LastSegment.RootCid()
-	_, held := v.gateway.Content.Store.File(v.root)
+	_, held := v.gateway.Peer.File(v.root)
 	keep := v.whole && v1(c) == v.root && !held
 	var top blocks.Block
 	if keep && c.Type() == cid.Raw { // it is all of the file, so one search is enough
@@ -94,6 +94,6 @@ func (b backend) open(ctx context.Context, p path.ImmutablePath) (boxo.ContentPa
 
 // getWhole is a get like any other: it leaves a cached copy, and replicas on the way.
 func (v *visit) getWhole(ctx context.Context, w io.Writer) error {
-	_, err := v.gateway.Content.Get(ctx, content.Request{Ref: fileref.Ref{Root: v.root}, Sink: tree.Content{W: w}})
+	_, err := v.gateway.Peer.Get(ctx, content.Request{Ref: fileref.Ref{Root: v.root}, Sink: tree.Content{W: w}})
 	return withStatus(err)
 }

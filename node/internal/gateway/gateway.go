@@ -15,9 +15,12 @@ import (
 	boxo "github.com/ipfs/boxo/gateway"
 	"github.com/ipfs/go-cid"
 
+	"log/slog"
+
+	"github.com/prometheus/client_golang/prometheus"
+
 	"peerd/internal/fileref"
-	"peerd/node/internal/content"
-	"peerd/node/internal/names"
+	"peerd/node/internal/facade"
 	"peerd/store/dag"
 )
 
@@ -33,8 +36,9 @@ const (
 
 // Config connects the gateway to the rest of its peer.
 type Config struct {
-	Content *content.Service
-	Names   *names.Service
+	Peer    *facade.Peer
+	Metrics prometheus.Registerer
+	Log     *slog.Logger
 	// Configured is the gateway's host:port as the operator wrote it.
 	Configured string
 }
@@ -55,14 +59,15 @@ func New(cfg Config) (http.Handler, error) {
 	if err != nil {
 		return nil, err
 	}
-	if g.parents, err = lru.New[cid.Cid, cid.Cid](maxParents); err != nil {
+	g.parents, err = lru.New[cid.Cid, cid.Cid](maxParents)
+	if err != nil {
 		return nil, err
 	}
 	g.boxo = boxo.NewHandler(boxo.Config{
 		DeserializedResponses: true, NoDNSLink: true,
 		DisableHTMLErrors:     true, // those send people to IPFS's forums
 		DeprecatedXIpfsPath:   true, // the conformance suite still asks for it
-		MaxConcurrentRequests: maxRequests, MaxRequestDuration: maxDuration, MetricsRegistry: cfg.Content.Metrics.Registry,
+		MaxConcurrentRequests: maxRequests, MaxRequestDuration: maxDuration, MetricsRegistry: cfg.Metrics,
 	}, backend{inner})
 
 	mux := http.NewServeMux()
@@ -92,7 +97,7 @@ func (g *gateway) serve(w *response, r *http.Request, ref fileref.Ref) {
 	// to be sent. If the answer then ended as usual, a part would pass for the whole.
 	if cause := w.Header().Get("X-Stream-Error"); cause != "" || w.failedLate {
 		if r.Context().Err() == nil { // or the client has left
-			g.Content.Log.Warn("the gateway aborted an answer that failed midway", "path", r.URL.Path, "error", cause)
+			g.Log.Warn("the gateway aborted an answer that failed midway", "path", r.URL.Path, "error", cause)
 		}
 		panic(http.ErrAbortHandler)
 	}

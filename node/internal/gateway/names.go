@@ -10,8 +10,8 @@ import (
 	"strings"
 
 	"peerd/internal/fileref"
+	"peerd/internal/names"
 	"peerd/internal/text"
-	"peerd/node/internal/names"
 	"peerd/node/internal/server"
 	"peerd/protocol/catalog"
 	"peerd/store/dag"
@@ -33,7 +33,7 @@ func (g *gateway) serveName(rw http.ResponseWriter, r *http.Request) {
 		g.listNames(w, r, "", nil)
 		return
 	}
-	ref, err := g.Names.Resolve(r.Context(), "./"+name) // a name may look like a CID
+	ref, err := g.Peer.Resolve(r.Context(), "./"+name) // a name may look like a CID
 	switch {
 	case errors.Is(err, fileref.ErrNotFound):
 		g.listNames(w, r, strings.TrimSuffix(name, "/")+"/", err)
@@ -108,7 +108,7 @@ func (g *gateway) readPage(ctx context.Context, prefix, from string) (p page, er
 		return p, err
 	}
 	p.Prefix = text.Printable(q.Prefix)
-	p.Whole, err = g.Names.List(ctx, q, func(items []names.Item) error {
+	p.Whole, err = g.Peer.List(ctx, q, func(items []names.Item) error {
 		for _, item := range items {
 			if len(p.Rows) == maxListed {
 				p.Next = strings.TrimSuffix(item.Name, "/") // or the next page would open that folder

@@ -59,7 +59,7 @@ func (g *gateway) newVisit(ctx context.Context, w http.ResponseWriter, r *http.R
 		}
 	}
 	v.whole = r.Method == http.MethodGet && r.Header.Get("Range") == "" && v.within == v.root && root.Defined() && dag.Check(root) == nil
-	v.Blocks = g.Content.Blocks(ctx, v.within)
+	v.Blocks = g.Peer.Blocks(ctx, v.within)
 	return v
 }
 
@@ -77,7 +77,7 @@ func (v *visit) Get(ctx context.Context, c cid.Cid) (blocks.Block, error) {
 		return blocks.NewBlockWithCid(hash.Digest, c) // clients probe a gateway with the empty one
 	}
 	if v.offline.Load() {
-		data, err := v.gateway.Content.Store.Block(c, nil)
+		data, err := v.gateway.Peer.LocalBlock(c)
 		if err != nil {
 			return nil, err
 		}
@@ -108,7 +108,7 @@ func (v *visit) remember(b blocks.Block) {
 	if len(links) == 0 && v1(b.Cid()) != v.root {
 		return
 	}
-	if _, held := v.gateway.Content.Store.File(v.within); !held {
+	if _, held := v.gateway.Peer.File(v.within); !held {
 		for _, c := range links {
 			v.gateway.parents.Add(v1(c), v.within)
 		}

@@ -9,29 +9,23 @@ import (
 	"slices"
 
 	"peerd/internal/fileref"
+	"peerd/internal/loop"
+	"peerd/internal/names"
 	"peerd/internal/tree"
 	"peerd/node/config"
 	"peerd/node/control"
-	"peerd/node/internal/content"
-	"peerd/node/internal/names"
-	"peerd/node/internal/search"
+	"peerd/node/internal/facade"
 	"peerd/protocol/catalog"
-	"peerd/protocol/copies"
 	"peerd/store"
 	"peerd/store/dag"
 )
 
 // Control is the control API of one peer.
 type Control struct {
-	Content *content.Service
-	Names   *names.Service
-	Search  *search.Service
-	Status  func() control.Status
-	Invite  func() (string, error)
-	Set     func(key, value string) (control.Setting, error)
-	Leave   func(ctx context.Context, progress func(done, total int)) (copies.Departure, error)
-	// DefaultCopies is for a put that names no number.
-	DefaultCopies int
+	Peer   *facade.Peer
+	Status func() control.Status
+	Invite func() (string, error)
+	Set    func(key, value string) (control.Setting, error)
 }
 
 // Handler returns the routes. Whoever can reach them is trusted.
@@ -102,7 +96,7 @@ func classify(err error) (control.Error, int) {
 		return control.Error{Code: control.Invalid, Message: err.Error()}, http.StatusBadRequest
 	case is(names.ErrIncomplete):
 		return control.Error{Code: control.Partial, Message: err.Error()}, http.StatusServiceUnavailable
-	case is(context.Canceled):
+	case is(context.Canceled, loop.ErrClosed):
 		return control.Error{Code: control.Failed, Message: "the daemon is stopping"}, http.StatusServiceUnavailable
 	}
 	return control.Error{Code: control.Failed, Message: err.Error()}, http.StatusInternalServerError
@@ -110,11 +104,12 @@ func classify(err error) (control.Error, int) {
 
 func (c *Control) peers(*http.Request) ([]control.Peer, error) {
 	peers := []control.Peer{}
-	for _, n := range c.Content.Overlay.Neighbours() {
+	for _, n := range c.Peer.Neighbours() {
+		reach, relay := c.Peer.Reach(n.ID)
 		peers = append(peers, control.Peer{
 			ID: n.ID.String(), Load: n.Storage, Access: n.Access, Degree: n.Degree,
 			Fixed: n.Fixed, RTTMillis: float64(n.RTT.Microseconds()) / 1000,
-			Reach: c.Content.Host.Reach(n.ID), Relay: c.Content.Host.RelayTo(n.ID).String(),
+			Reach: reach, Relay: relay.String(),
 		})
 	}
 	return peers, nil
@@ -122,7 +117,7 @@ func (c *Control) peers(*http.Request) ([]control.Peer, error) {
 
 func (c *Control) files(*http.Request) ([]control.File, error) {
 	files := []control.File{}
-	for _, f := range c.Content.Store.Files() {
+	for _, f := range c.Peer.Files() {
 		files = append(files, FileOf(f))
 	}
 	return files, nil
@@ -138,7 +133,7 @@ func (c *Control) unpin(r *http.Request) (control.File, error) {
 	if err != nil {
 		return control.File{}, err
 	}
-	file, last, err := c.Content.Unpin(r.Context(), ref)
+	file, last, err := c.Peer.Unpin(r.Context(), ref)
 	unpinned := FileOf(file)
 	unpinned.LastCopy = last
 	return unpinned, err

@@ -9,7 +9,6 @@ import (
 
 	"github.com/ipfs/go-cid"
 
-	"peerd/internal/fileref"
 	"peerd/node/control"
 	"peerd/protocol/copies"
 	"peerd/protocol/wire"
@@ -40,28 +39,18 @@ func (c *Control) where(r *http.Request) ([]control.Holder, error) {
 	if err != nil {
 		return nil, err
 	}
-	found := c.Content.Copies.Locate(r.Context(), ref.Root)
-	if len(found) == 0 { // it may lie inside a folder
-		for _, folder := range c.Names.Folders(r.Context(), ref.Root) {
-			if len(found) == 0 {
-				found = c.Content.Copies.Locate(r.Context(), folder)
-			}
-		}
-	}
+	found, err := c.Peer.Where(r.Context(), ref.Root)
 	var holders []control.Holder
 	for _, h := range found {
-		holders = append(holders, control.Holder{ID: h.ID.String(), Kind: h.Kind, Self: h.ID == c.Content.Host.ID()})
+		holders = append(holders, control.Holder{ID: h.ID.String(), Kind: h.Kind, Self: h.ID == c.Peer.ID()})
 	}
-	if len(holders) == 0 {
-		return nil, fmt.Errorf("%w: no peer that can be reached holds all of %s", fileref.ErrNotFound, ref.Root)
-	}
-	return holders, nil
+	return holders, err
 }
 
 func (c *Control) verify(r *http.Request, progress func(done, total int64)) (control.Verification, error) {
-	total := c.Content.Store.Usage().Used
-	v, broken, err := c.Content.Verify(r.Context(), func(v store.Verified) { progress(v.Bytes, total) })
-	usage := c.Content.Store.Usage()
+	total := c.Peer.Usage().Used
+	v, broken, err := c.Peer.Verify(r.Context(), func(v store.Verified) { progress(v.Bytes, total) })
+	usage := c.Peer.Usage()
 	result := control.Verification{
 		Files: usage.Files, Blocks: v.Blocks, Bytes: v.Bytes, Damaged: v.Lost, Unreadable: v.Unreadable,
 		Broken: []string{}, Repairs: usage.Repairs, SetAsideBytes: usage.SetAside,
@@ -75,12 +64,12 @@ func (c *Control) verify(r *http.Request, progress func(done, total int64)) (con
 }
 
 func (c *Control) discardSetAside(*http.Request) (control.Discarded, error) {
-	setAside := c.Content.Store.Usage().SetAside
-	return control.Discarded{Bytes: setAside}, c.Content.Store.DiscardSetAside()
+	bytes, err := c.Peer.DiscardSetAside()
+	return control.Discarded{Bytes: bytes}, err
 }
 
 func (c *Control) leave(r *http.Request, progress func(done, total int64)) (control.Departure, error) {
-	d, err := c.Leave(r.Context(), func(done, total int) { progress(int64(done), int64(total)) })
+	d, err := c.Peer.Leave(r.Context(), func(done, total int) { progress(int64(done), int64(total)) })
 	return control.Departure{Files: d.Files, Short: d.Short, Stuck: cidStrings(d.Stuck), Left: err == nil && len(d.Stuck) == 0}, err
 }
 

@@ -9,57 +9,31 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/internal/fileref"
+	"peerd/internal/names"
+	"peerd/internal/usecase"
 	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/node/internal/api"
-	"peerd/node/internal/names"
 	"peerd/protocol/wire"
 )
 
 // ref reads a request's CID or name.
 func (c *Control) ref(r *http.Request) (fileref.Ref, error) {
-	return c.Names.Resolve(r.Context(), r.URL.Query().Get("ref"))
+	return c.Peer.Resolve(r.Context(), r.URL.Query().Get("ref"))
 }
 
-// readNaming reads how a put or an import is to be published.
-func readNaming(r *http.Request, copies int) (names.Put, error) {
-	q := r.URL.Query()
-	put, err := names.Put{
-		Name: q.Get("name"), Tags: q["tag"], Copies: copies, NoIndex: q.Get("index") == "false",
-		Replace: q.Get("replace") == "true" || q.Get("replace") == "if-safe",
-	}.Clean()
-	if err != nil {
-		err = config.Invalid(err)
-	}
-	return put, err
-}
-
-func namingOf(l names.Listing) (n control.Naming) {
+func namingOf(l names.Listing, f usecase.Fate) control.Naming {
+	n := control.Naming{Released: f.Released, NeededBy: f.NeededBy, KeptBecause: f.KeptBecause}
 	if l.Unlisted != nil {
-		n.Unlisted, n.Alone = l.Unlisted.Error(), l.Stranded
-	}
-	return n
-}
-
-func putNaming(o names.Outcome) control.Naming {
-	n := namingOf(o.Listing)
-	n.Released, n.NeededBy, n.KeptBecause, n.Cataloguing = o.Released, o.NeededBy, o.KeptBecause, o.Cataloguing
-	if o.Previous.Defined() {
-		n.Previous = o.Previous.String()
+		n.Unlisted, n.Alone = l.Unlisted.Error(), l.Isolated
 	}
 	return n
 }
 
 func (c *Control) remove(r *http.Request) (control.Removal, error) {
-	done, err := c.Content.Intake.Admit()
-	if err != nil {
-		return control.Removal{}, err
-	}
-	defer done()
-	removal, err := c.Names.Remove(r.Context(), r.URL.Query().Get("ref"))
-	n := namingOf(removal.Listing)
-	n.Released, n.NeededBy, n.KeptBecause = removal.Released, removal.NeededBy, removal.KeptBecause
-	return control.Removal{CID: removal.Root.String(), Away: removal.Unaware, Names: removal.Names, Naming: n}, err
+	removal, err := c.Peer.Remove(r.Context(), r.URL.Query().Get("ref"))
+	naming := namingOf(removal.Listing, removal.Fate)
+	return control.Removal{CID: removal.Root.String(), Away: removal.Unaware, Names: removal.Names, Naming: naming}, err
 }
 
 func entryOf(r *wire.Record) control.Entry {
@@ -84,10 +58,11 @@ func (c *Control) list(w http.ResponseWriter, r *http.Request) {
 	send := func(page api.Page[control.Entry]) error {
 		return cmp.Or(json.NewEncoder(w).Encode(page), http.NewResponseController(w).Flush())
 	}
-	whole, err := c.Names.List(r.Context(), q, func(items []names.Item) error {
+	whole, err := c.Peer.List(r.Context(), q, func(items []names.Item) error {
 		entries := make([]control.Entry, len(items))
 		for i, item := range items {
-			if entries[i] = (control.Entry{Name: item.Name, Folder: true}); item.Record != nil {
+			entries[i] = control.Entry{Name: item.Name, Folder: true}
+			if item.Record != nil {
 				entries[i] = entryOf(item.Record)
 			}
 		}

@@ -25,7 +25,7 @@ func (c *Control) search(r *http.Request) (control.SearchResult, error) {
 	if params.Get("max_size") != "" {
 		q.BelowSize = uint64(most) + 1
 	}
-	found, err := c.Search.Search(r.Context(), q)
+	found, err := c.Peer.Search(r.Context(), q)
 	if errors.Is(err, index.ErrBadQuery) {
 		err = config.Invalid(err)
 	}

@@ -13,11 +13,12 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/internal/tree"
+	"peerd/internal/usecase"
 	"peerd/node/config"
 	"peerd/node/control"
 	"peerd/node/internal/api"
 	"peerd/node/internal/content"
-	"peerd/node/internal/names"
+	"peerd/node/internal/facade"
 	"peerd/node/internal/overlay"
 	"peerd/protocol/wire"
 	"peerd/store/dag"
@@ -35,36 +36,39 @@ func number(r *http.Request, name string) (int64, error) {
 	return int64(n), nil
 }
 
-// putParams are those of a put or an import.
-type putParams struct {
-	names.Put
-	size int64
-}
-
-func (c *Control) readPut(r *http.Request) (putParams, error) {
-	size, sizeErr := number(r, "size")
-	copies, copiesErr := number(r, "copies")
-	switch err := cmp.Or(sizeErr, copiesErr); {
-	case err != nil:
-		return putParams{}, err
-	case copies > wire.MaxCopies:
-		return putParams{}, config.Invalid(fmt.Errorf("a file can have at most %d copies, not %d", wire.MaxCopies, copies))
-	}
-	put, err := readNaming(r, cmp.Or(int(copies), c.DefaultCopies))
-	return putParams{put, size}, err
-}
-
 // keepPreviousTrailer is how a client says, after the body, that its input was unsound.
 const keepPreviousTrailer = "Peerd-Keep-Previous"
 
+// readUpload reads the parameters of a put or an import.
+func readUpload(r *http.Request) (facade.Upload, error) {
+	size, sizeErr := number(r, "size")
+	copies, copiesErr := number(r, "copies")
+	if err := cmp.Or(sizeErr, copiesErr); err != nil {
+		return facade.Upload{}, err
+	}
+	if copies > wire.MaxCopies {
+		return facade.Upload{}, config.Invalid(fmt.Errorf("a file can have at most %d copies, not %d", wire.MaxCopies, copies))
+	}
+	q := r.URL.Query()
+	// Release 1 replaces without regard to safety, and takes "if-safe" for no.
+	replace := q.Get("replace") == "true" || q.Get("replace") == "if-safe"
+	put, err := usecase.Put{
+		Name: q.Get("name"), Tags: q["tag"], Copies: int(copies), NoIndex: q.Get("index") == "false", Replace: replace,
+	}.Clean()
+	if err != nil {
+		return facade.Upload{}, config.Invalid(err)
+	}
+	suspect := func() bool { return r.Trailer.Get(keepPreviousTrailer) == "true" }
+	return facade.Upload{Put: put, Size: size, Suspect: suspect}, nil
+}
+
 func (c *Control) put(r *http.Request) (control.PutResult, error) {
-	results, err := c.publish(r, func(p putParams, accept func(content.Staged) error) error {
-		return c.Content.Put(p.Name, p.size, func(sink tree.Sink) error { return readTree(r.Body, sink) }, accept)
-	})
+	upload, err := readUpload(r)
 	if err != nil {
 		return control.PutResult{}, err
 	}
-	return results[0], nil
+	result, err := c.Peer.Put(r.Context(), upload, func(sink tree.Sink) error { return readTree(r.Body, sink) })
+	return putResultOf(upload.Name, result), err
 }
 
 // readTree reads on to the body's end, which is the client's word that the put is meant.
@@ -79,58 +83,20 @@ func readTree(body io.Reader, sink tree.Sink) error {
 	return cmp.Or(err, tree.ErrBadStream)
 }
 
-// publish shares the files that stage reads from a request's body. What has been
-// accepted is finished even if the client leaves.
-func (c *Control) publish(r *http.Request, stage func(p putParams, accept func(content.Staged) error) error) ([]control.PutResult, error) {
-	p, err := c.readPut(r)
-	if err != nil {
-		return nil, err
+func putResultOf(name string, r usecase.PutResult) control.PutResult {
+	naming := namingOf(r.Listing, r.Fate)
+	naming.Cataloguing = r.Cataloguing
+	if r.Previous.Defined() {
+		naming.Previous = r.Previous.String()
 	}
-	done, err := c.Content.Intake.Admit()
-	if err != nil {
-		return nil, err
+	return control.PutResult{
+		CID: r.Root.String(), Name: name, Size: r.Size, Copies: r.Copies, Wanted: r.Wanted, Refused: explainRefusals(r.Outcome), Naming: naming,
 	}
-	defer done()
-	if p.Put, err = c.Names.Prepare(r.Context(), p.Put); err != nil {
-		return nil, err
-	}
-	var accepted []*names.Accepted
-	err = stage(p, func(staged content.Staged) error {
-		if r.Trailer.Get(keepPreviousTrailer) == "true" {
-			p.KeepBecause = "the input may not be what was meant"
-		}
-		a, err := c.Names.Accept(staged, p.Put)
-		accepted = append(accepted, a)
-		return err
-	})
-	if err != nil {
-		return nil, err
-	}
-	var results []control.PutResult
-	for _, a := range accepted {
-		outcome, err := a.Wait(r.Context())
-		if err != nil {
-			return nil, err
-		}
-		results = append(results, control.PutResult{
-			CID: a.File.Root.String(), Name: p.Name, Size: a.File.Size, Copies: outcome.Copies, Wanted: outcome.Wanted,
-			Refused: explainRefusals(outcome.Outcome), Naming: putNaming(outcome),
-		})
-	}
-	return results, nil
 }
 
 // fetch answers a get or a pin with a tree stream. A failure before anything
 // is found is an ordinary error response; a later one is the stream's last note.
 func (c *Control) fetch(w http.ResponseWriter, r *http.Request, pin bool) {
-	if pin {
-		done, err := c.Content.Intake.Admit()
-		if err != nil {
-			fail(w, err)
-			return
-		}
-		defer done()
-	}
 	ref, err := c.ref(r)
 	if err != nil {
 		fail(w, err)
@@ -192,7 +158,7 @@ func (n *notes) progress(bytes int64) error {
 
 func (c *Control) resultOf(r content.Result) control.GetResult {
 	result := control.GetResult{CID: r.CID.String(), Size: r.Size, FoundBy: r.FoundBy, Hops: r.Hops(), Sources: len(r.Sources)}
-	if file, held := c.Content.Store.File(r.CID); held {
+	if file, held := c.Peer.File(r.CID); held {
 		result.Kind = string(file.Kind)
 	}
 	for _, step := range r.Trail {

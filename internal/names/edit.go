@@ -1,0 +1,152 @@
+package names
+
+import (
+	"encoding/binary"
+	"slices"
+
+	"google.golang.org/protobuf/proto"
+
+	"peerd/internal/task"
+	"peerd/protocol/wire"
+)
+
+// Decide returns a name's next publication, unsigned, or nil to leave it. old is
+// nil for a new name. It may read the ledger, and may run as disk work.
+type Decide func(name string, old *wire.Publication) (*wire.Publication, error)
+
+// Update changes some distinct names, and returns their new publications. If any
+// changes, the rows in with are written first; with one name, all is one transaction.
+func (l *Ledger) Update(t *task.Task, names []string, decide Decide, with ...Row) (changed []*wire.Publication, err error) {
+	err = l.change(t, len(names), func(e *edit) error {
+		for _, name := range names {
+			old, err := l.get(name)
+			if err != nil {
+				return err
+			}
+			next, err := decide(name, old)
+			if err != nil {
+				return err
+			}
+			if next == nil {
+				continue
+			}
+			if err := e.supersede(old, next); err != nil {
+				return err
+			}
+			changed = append(changed, next)
+		}
+		if len(changed) > 0 {
+			e.rows = slices.Concat(with, e.rows)
+		}
+		return nil
+	})
+	if err != nil {
+		return nil, err
+	}
+	return changed, nil
+}
+
+// edit collects one write to the ledger. It changes nothing but itself, so it can
+// be filled in disk work.
+type edit struct {
+	signing
+	// now is the wall clock as a sequence number, and last the highest one so far.
+	now, last uint64
+	// clockBehind is set if now is plainly wrong. The numbers that the edit itself
+	// uses up do not count, since it reads the clock only once.
+	clockBehind bool
+	rows        []Row
+	// The marks to change in memory once the rows are on disk.
+	toList      map[string]origin
+	toUnmark    []string
+	toCatalogue []string
+}
+
+// change has plan fill an edit of about so many records, and writes that.
+func (l *Ledger) change(t *task.Task, records int, plan func(*edit) error) error {
+	if records == 0 {
+		return nil
+	}
+	l.writing.Lock(t)
+	defer l.writing.Unlock()
+	e := &edit{signing: signing{signer: l.signatures.signer}, now: l.clock(), toList: map[string]origin{}}
+	e.raise(l.last)
+	if err := inBulk(t, records, func() error { return plan(e) }); err != nil || len(e.rows) == 0 {
+		return err
+	}
+	// A write that fails may have stored some rows, so last and edits change in any case.
+	l.last = e.last
+	err := l.write(t, slices.Insert(e.rows, 0, l.lastRow())...)
+	l.edits++
+	if err != nil {
+		return err
+	}
+	l.signatures.trust(e.signed...)
+	for _, name := range e.toUnmark {
+		l.unmark(name)
+	}
+	for name, from := range e.toList {
+		l.unlisted[name] = from
+		delete(l.provisional, name)
+	}
+	for _, name := range e.toCatalogue {
+		l.folders[name] = true
+	}
+	return nil
+}
+
+func (l *Ledger) lastRow() Row { return Row{sequenceRow, binary.AppendUvarint(nil, l.last)} }
+
+// raise has all later records signed above a number.
+func (e *edit) raise(sequence uint64) {
+	e.last = max(e.last, sequence)
+	e.clockBehind = e.clockBehind || e.now < max(sequence, earliestClock)
+}
+
+func (e *edit) add(key string, value []byte) { e.rows = append(e.rows, Row{key, value}) }
+
+func (e *edit) markUnlisted(name string, now, afterRestart origin) {
+	e.toList[name] = now
+	e.add(unlistedRow+name, []byte{byte(afterRestart)})
+}
+
+func (e *edit) unmark(name string) {
+	e.toUnmark = append(e.toUnmark, name)
+	e.add(unlistedRow+name, nil)
+}
+
+// supersede signs next as the successor of old.
+func (e *edit) supersede(old, next *wire.Publication) error {
+	before, r := old.GetRecord(), next.GetRecord()
+	afterRestart := earlierChange
+	if e.clockBehind {
+		afterRestart = latestChange
+	}
+	// With the clock, a peer that was restored is usually right the first time. The
+	// gap of two is for the keyword index.
+	e.last = max(max(e.last, before.GetSequence())+2, e.now)
+	r.Sequence = e.last
+	next.Replaced = old.GetReplaced()
+	if Live(before) {
+		next.Replaced = append(next.Replaced, before)
+	}
+	if err := e.sign(r); err != nil {
+		return err
+	}
+	e.markUnlisted(r.GetName(), latestChange, afterRestart)
+	if old.GetIndexed() || next.GetIndexed() {
+		e.add(folderRow+r.GetName(), mark)
+		e.toCatalogue = append(e.toCatalogue, r.GetName())
+	}
+	return e.store(next)
+}
+
+func (e *edit) store(p *wire.Publication) error {
+	r := p.GetRecord()
+	if !InFolder(r) {
+		e.add(contentRow+string(r.GetCid())+r.GetName(), mark)
+	}
+	raw, err := proto.Marshal(p)
+	e.add(publicationRow+r.GetName(), raw)
+	return err
+}

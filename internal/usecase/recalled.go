@@ -1,0 +1,52 @@
+package usecase
+
+import (
+	"github.com/ipfs/go-cid"
+
+	"peerd/internal/task"
+)
+
+// recalled implements [names.Contents]: it acts on what a restored peer learns from the network.
+type recalled struct{ *Peer }
+
+func (p recalled) ReleaseAgain(t *task.Task, root cid.Cid) error {
+	err := p.ledger.Save(t, due(root, dueRelease))
+	p.retryLater(root)
+	return err
+}
+
+// Review deletes content that was withdrawn after this peer's backup was made, and
+// gives content back the copies that its names ask for.
+func (p recalled) Review(t *task.Task, root cid.Cid) error {
+	c, err := p.claimsOn(t, root)
+	if err != nil {
+		return err
+	}
+	standing := p.Copies.Standing(root, p.self)
+	enough := standing.Wanted > 0 && standing.Wanted >= c.copies
+	if !standing.Known || enough {
+		return nil
+	}
+	// Only names that the ring vouches for may overrule a manifest.
+	if err := p.Names.Vouch(t, c.names); err != nil {
+		return err
+	}
+	defer p.locks.lock(t, root)()
+	c, err = p.claimsOn(t, root)
+	if err != nil {
+		return err
+	}
+	standing = p.Copies.Standing(root, p.self)
+	switch {
+	case len(c.names) > 0 && c.copies > standing.Wanted:
+		return p.recount(t, root, c)
+	case standing.Wanted > 0:
+		return nil
+	case c.unnamed > 0 && standing.Signed.After(p.env.Wall()):
+		return nil // the clock cannot tell whether the put or the withdrawal came last, so the pin stays
+	}
+	if err := p.ledger.Save(t, unnamedClaim(root, 0)); err != nil || !p.pinned(root) {
+		return err
+	}
+	return p.drop(t, root)
+}

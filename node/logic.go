@@ -1,0 +1,97 @@
+package node
+
+import (
+	"context"
+	"os"
+	"slices"
+
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"errors"
+
+	"peerd/internal/loop"
+	"peerd/internal/names"
+	"peerd/internal/ringset"
+	"peerd/internal/usecase"
+	"peerd/node/internal/datadir"
+	"peerd/node/internal/facade"
+	"peerd/node/internal/transport"
+	"peerd/protocol"
+	"peerd/protocol/catalog"
+)
+
+// privateCopies is how many durable copies a put on a private network makes unless told.
+const privateCopies = 3
+
+// openLogic assembles the rings, the copies and the use cases, which stay silent until [Node.startLogic].
+func (n *Node) openLogic(returning bool) (err error) {
+	c := n.content
+	ctx, cancel := context.WithCancel(context.Background())
+	n.onClose(func() {
+		cancel()
+		n.loop.Close()
+		if n.logic != nil {
+			n.logic.Kill() // a download may have started a task just now
+		}
+	})
+	cfg := usecase.Config{
+		Env: n.transport.Env(), Log: n.log, Signer: names.KeySigner{Key: c.Host.Peerstore().PrivKey(c.Host.ID())},
+		Table: func(name string) catalog.Table { return table{c.Store.Table(name)} },
+		Files: c.Files(), Capacity: c.Store.Usage().Capacity, Announce: c.Announce, Copies: c.CopiesConfig(ctx),
+		Rings: ringset.Config{Network: n.transport, Step: n.cfg.RingStep, Fault: c.Store.Fault, Returning: returning},
+	}
+	n.loop.Do(func() { n.logic, err = usecase.New(cfg) })
+	if err != nil {
+		return err
+	}
+	c.Logic = n.logic
+	n.undo = append(n.undo, n.stopLogic)
+	rings := n.logic.Rings
+	n.transport.Attach(transport.Receiver{
+		Connected: rings.Connected, Disconnected: rings.Disconnected, Unreachable: rings.Unreachable, Stopped: rings.Stopped,
+	})
+	n.transport.AttachCopies(n.logic.Handle, func(id protocol.PeerID) { n.logic.Copies.Unreachable(peer.ID(id)) })
+	return nil
+}
+
+func (n *Node) openFacade() {
+	c, copies := n.content, privateCopies
+	if n.key == nil {
+		copies = 1 // strangers keep none unless their operators allow it
+	}
+	n.peer = facade.New(facade.Config{
+		Loop: n.loop, Logic: n.logic, Content: c, Store: c.Store, Host: c.Host, Overlay: c.Overlay, Activity: &c.Activity, DefaultCopies: copies,
+		// The request's context ends when the answer has been sent.
+		Left: func(request context.Context) { context.AfterFunc(request, n.depart) },
+	})
+}
+
+// returning reports whether this peer has been in a network before, whatever its
+// store says. Ask before the first start has written its files.
+func (n *Node) returning(member membership) bool {
+	exists := func(name string) bool {
+		_, err := os.Stat(n.dir.Path(name))
+		return err == nil
+	}
+	// Restored from its two keys, and told of no other peer, it would found new rings.
+	restored := exists("identity.key") && exists(datadir.KeyFile) && !exists("network.json")
+	return member.Met || restored && len(member.seeds) == 0
+}
+
+// startLogic needs the host to listen. It founds the rings if the peer knows of no other.
+func (n *Node) startLogic(member membership) {
+	other := func(p peer.AddrInfo) bool { return p.ID != n.content.Host.ID() }
+	first := !slices.ContainsFunc(slices.Concat(member.seeds, member.Peers), other)
+	n.loop.Do(func() {
+		n.transport.Start()
+		n.logic.Start(first)
+	})
+}
+
+func (n *Node) stopLogic() error {
+	failure, err := loop.Await(context.Background(), n.loop, n.logic.Stop)
+	return errors.Join(failure, err)
+}
+
+// met tells the copies of a new connection.
+func (n *Node) met(id peer.ID) { n.loop.Post(func() { n.logic.Copies.Met(id) }) }
