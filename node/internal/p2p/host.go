@@ -186,7 +186,7 @@ func (h *Host) startRelaying(opts Options) (err error) {
 
 func (h *Host) startDHT(opts Options) (err error) {
 	h.DHT, err = dht.New(h.Host, dht.Mode(dht.ModeServer), dht.ProtocolPrefix(wire.DHTPrefix),
-		dht.DisableValues(), dht.RoutingTablePersistence(0), dht.AddressFilter(h.filter.keep),
+		dht.DisableValues(), dht.RoutingTablePersistence(0), dht.AddressFilter(h.filter.keep), dht.RoutingTableFilter(fitsTable),
 		dht.ProviderDatastore(newRecordTable(h.ID(), opts.Holds)), dht.ProviderManagerOpts(records.CleanupInterval(0)),
 		dht.BucketSize(bucketSize), dht.Concurrency(parallelQueries), dht.RoutingTableRefreshPeriod(refreshEvery), dht.DisableAutoRefresh())
 	if err != nil {
