@@ -103,7 +103,7 @@ func (t *Transport) open(out *outbox) (*stream, error) {
 	if dial.err != nil {
 		return nil, dial.err
 	}
-	if t.release1.identified(out.peer) {
+	if t.cfg.Host.Release1(out.peer) { // which saves the round trip of a negotiation
 		return t.release1.open(out)
 	}
 	ctx, cancel := context.WithTimeout(t.ctx, openTimeout)

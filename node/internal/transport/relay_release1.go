@@ -13,6 +13,7 @@ import (
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
 
 	"peerd/node/internal/p2p"
 	"peerd/protocol"
@@ -60,7 +61,7 @@ func (n *newerPeers) has(id peer.ID) bool {
 }
 
 func (r *release1) isNewer(id peer.ID) bool {
-	return id == r.cfg.Host.ID() || r.newer.has(id) || r.speaks(id, wire.EnvelopeProtocol)
+	return id == r.cfg.Host.ID() || r.newer.has(id) || r.cfg.Host.Newer(id)
 }
 
 // mayBeRelayed reports whether a relay may speak for a peer.
@@ -98,6 +99,9 @@ func (r *release1) tryRelays(out *outbox, d *dial) *stream {
 		})
 	}
 	for _, relay := range r.relays(out.peer) {
+		if r.cfg.Host.Connected(out.peer) { // the dial was only slow
+			break
+		}
 		s, err := r.openRing(relay, &wire.RingOpen{To: []byte(out.peer)}, quickTimeout)
 		if err == nil {
 			r.believeRelay(s, out.peer)
@@ -167,18 +171,19 @@ func (r *release1) relay(ctx context.Context, near *stream, to peer.ID) {
 	var passing sync.WaitGroup
 	passing.Go(func() {
 		defer cancel()
-		r.pass(far, near)
+		r.pass(ctx, far, near)
 	})
-	r.pass(near, far)
+	r.pass(ctx, near, far)
 	cancel()
 	passing.Wait()
 }
 
-func (r *release1) pass(from, to *stream) {
+// pass copies messages one way, within the rate limits.
+func (r *release1) pass(ctx context.Context, from, to *stream) {
 	from.idleTimeout = idleTimeout
 	for {
 		m := new(wire.Envelope)
-		if r.receive(from, m) != nil {
+		if r.receive(from, m) != nil || r.cfg.Host.Relay(ctx, proto.Size(m)) != nil {
 			return
 		}
 		_ = to.SetWriteDeadline(time.Now().Add(writeTimeout)) // the write reports a dead stream

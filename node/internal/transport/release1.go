@@ -71,18 +71,6 @@ func notSupported(err error) bool {
 	return errors.Is(err, multistream.ErrNotSupported[libp2pprotocol.ID]{})
 }
 
-// speaks reports whether a peer named a protocol when it was last identified.
-func (r *release1) speaks(id peer.ID, p libp2pprotocol.ID) bool {
-	found, _ := r.cfg.Host.Peerstore().FirstSupportedProtocol(id, p) // an unknown peer speaks none
-	return found != ""
-}
-
-// identified reports whether a peer is known to be of release 1, which saves the
-// round trip of a negotiation.
-func (r *release1) identified(id peer.ID) bool {
-	return r.speaks(id, wire.RingProtocol) && !r.speaks(id, wire.EnvelopeProtocol)
-}
-
 // open opens the stream of an outbox whose peer is connected.
 func (r *release1) open(out *outbox) (*stream, error) {
 	needed := false
