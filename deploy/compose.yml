@@ -1,4 +1,4 @@
-# Three peers on a private network with a fresh key. docs/deploy.md has the commands.
+# Three peers on a private network with a fresh key. docs/guide/deploy.md has the commands.
 version: "2.4"
 
 x-peer: &peer

@@ -1,5 +1,5 @@
 // Package deploy holds the files for running peerd in earnest: a compose file,
-// alert rules, a Grafana dashboard and a systemd unit. docs/deploy.md describes them.
+// alert rules, a Grafana dashboard and a systemd unit. docs/guide/deploy.md describes them.
 package deploy
 
 import _ "embed" // for the rules

@@ -1,6 +1,6 @@
 // Package policy holds peerd's decisions as pure functions: where a replica or a copy
 // goes, who serves a read, and which neighbour a walker steps to next. Nothing
-// here does I/O or reads a clock; randomness is passed in. docs/policies.md
+// here does I/O or reads a clock; randomness is passed in. docs/reference/policies.md
 // describes each method.
 package policy
 

@@ -10,7 +10,7 @@
 // removals that [Open] finds.
 //
 // A file is deleted only where a record, or its own name, shows that this was
-// meant. One that nothing accounts for is set aside. docs/store.md has the format.
+// meant. One that nothing accounts for is set aside. docs/internals/store.md has the format.
 package store
 
 import (

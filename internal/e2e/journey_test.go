@@ -110,7 +110,7 @@ func startPrometheus(t *testing.T, c *cluster.Cluster) (query func(string) (floa
 func TestOurMetricsPassPromtoolAndAreDocumented(t *testing.T) {
 	t.Parallel()
 	p := add(t, newCluster(t))
-	doc, err := os.ReadFile("../../docs/metrics.md")
+	doc, err := os.ReadFile("../../docs/reference/metrics.md")
 	testkit.Check(t, err)
 	_, body := testkit.Fetch(t, "http://"+p.Status.HTTP+"/metrics")
 	var ours strings.Builder
@@ -118,7 +118,7 @@ func TestOurMetricsPassPromtoolAndAreDocumented(t *testing.T) {
 		if fields := strings.Fields(line); strings.HasPrefix(line, "peerd_") || fields[0] == "#" && strings.HasPrefix(fields[2], "peerd_") {
 			ours.WriteString(line)
 			if fields[1] == "TYPE" && !strings.Contains(string(doc), "`"+fields[2]) {
-				t.Errorf("docs/metrics.md lacks %s", fields[2])
+				t.Errorf("docs/reference/metrics.md lacks %s", fields[2])
 			}
 		}
 	}

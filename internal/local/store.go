@@ -8,7 +8,7 @@ import (
 
 // A store, or only its folder of blocks, may lie on another disk behind a symlink
 // or a bind mount. No data folder is around it there, so it has to be known by
-// the names of its own files, which docs/store.md gives.
+// the names of its own files, which docs/internals/store.md gives.
 var (
 	blockFile   = regexp.MustCompile(`^[0-9a-f]{3}-1220[0-9a-f]{64}(\.new)?$`)
 	packFile    = regexp.MustCompile(`^[0-9a-f]{3}\.pack(\.new)?$`)

@@ -1,6 +1,6 @@
 // Package names does what a peer does with names: it signs and remembers those
 // that it publishes, keeps them on the rings, lists everyone's, and turns a name
-// into content. It runs inside the event loop. docs/names.md is the specification.
+// into content. It runs inside the event loop. docs/internals/names.md is the specification.
 //
 // The [Ledger] has this peer's latest record of each of its names, in one of these states:
 //

@@ -11,7 +11,7 @@ import (
 )
 
 // A stream is a series of frames: a kind, a 4-byte big-endian length, and that
-// many bytes. docs/control.md specifies them.
+// many bytes. docs/reference/control.md specifies them.
 const (
 	frameFile    = 'F' // an entry; then data frames, the last of them empty
 	frameData    = 'D'

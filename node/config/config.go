@@ -1,5 +1,5 @@
 // Package config holds a peer's settings, and reads them from flags, the
-// environment and a TOML file. docs/configuration.md is the reference.
+// environment and a TOML file. docs/reference/configuration.md is the reference.
 package config
 
 import (

@@ -94,11 +94,11 @@ func TestOnlyLiveSettingsChange(t *testing.T) {
 }
 
 func TestEverySettingIsDocumented(t *testing.T) {
-	doc, err := os.ReadFile("../../docs/configuration.md")
+	doc, err := os.ReadFile("../../docs/reference/configuration.md")
 	testkit.Check(t, err)
 	for _, s := range settings {
 		if !strings.Contains(string(doc), "| `--"+s.name) {
-			t.Errorf("docs/configuration.md lacks --%s", s.name)
+			t.Errorf("docs/reference/configuration.md lacks --%s", s.name)
 		}
 	}
 }

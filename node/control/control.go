@@ -1,5 +1,5 @@
 // Package control is the client of a daemon's control API, and the JSON that
-// the two exchange. docs/control.md describes the routes.
+// the two exchange. docs/reference/control.md describes the routes.
 package control
 
 import "time"

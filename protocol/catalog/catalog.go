@@ -1,5 +1,5 @@
 // Package catalog keeps signed records on a ring, in key order, each on three
-// peers: its owner and the two before it, the backups. docs/ring.md is the
+// peers: its owner and the two before it, the backups. docs/internals/ring.md is the
 // specification.
 //
 // What is stored is a [wire.Entry]: a record and a prefix, filed under [Key]. On

@@ -1,6 +1,6 @@
 // Package copies keeps a published file on as many peers as its publisher asked
 // for, with no peer in charge. [Machine] is one peer's part, a state machine on
-// [protocol.Env]. docs/copies.md is the specification.
+// [protocol.Env]. docs/internals/copies.md is the specification.
 //
 // The publisher signs a manifest, which says how many copies to keep; none
 // withdraws the file. A peer's holding is a manifest, the state of its own copy,

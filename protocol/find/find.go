@@ -10,7 +10,7 @@
 // began without the hit would fetch a small file that is already on its way.
 //
 // Walkers get a head start, because only what they find is replicated: a DHT that
-// won every race would keep a popular file from spreading. docs/overlay.md is the
+// won every race would keep a popular file from spreading. docs/internals/overlay.md is the
 // specification.
 package find
 

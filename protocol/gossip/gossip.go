@@ -6,7 +6,7 @@
 // filter. The invariant is that, once changes have settled, every neighbour has
 // this peer's load to within the slack, and every subscriber its exact filter.
 // Only changes are sent, so a link must lose nothing: a lost removal would lead
-// walkers astray for as long as the link lasts. docs/overlay.md is the specification.
+// walkers astray for as long as the link lasts. docs/internals/overlay.md is the specification.
 package gossip
 
 import (

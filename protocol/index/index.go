@@ -1,5 +1,5 @@
 // Package index finds records by the words of their names and tags.
-// docs/search.md is the specification.
+// docs/internals/search.md is the specification.
 //
 // A record is filed in the catalog of a hashed ring once for each of its words
 // ([Entries]). The owner of a word's hash is its home. [Index.Search] sends one

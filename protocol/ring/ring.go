@@ -2,7 +2,7 @@
 // keys from its position up to its successor's, knows seven peers on each side,
 // and keeps fingers 1, 2, 4, ... peers ahead, so that any key is a logarithmic
 // number of hops away however crowded the positions are. The ring mends after
-// crashes and merges after a partition. docs/ring.md is the specification.
+// crashes and merges after a partition. docs/internals/ring.md is the specification.
 //
 // A peer may be on several rings, told apart by [Config.Instance]:
 //

@@ -16,7 +16,7 @@
 // may end in any of these states, and never goes back. The invariant is that one
 // search makes at most one read, and each peer decides on it at most once.
 // Otherwise many walkers would turn one get into many replicas, and the loads that
-// the policies balance would count it many times. docs/overlay.md is the specification.
+// the policies balance would count it many times. docs/internals/overlay.md is the specification.
 package walk
 
 import (

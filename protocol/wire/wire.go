@@ -1,5 +1,5 @@
 // Package wire defines the messages that peers exchange, their framing, and
-// the limits on them. docs/protocol.md is the specification.
+// the limits on them. docs/internals/protocol.md is the specification.
 package wire
 
 //go:generate sh -c "protoc --go_out=. --go_opt=paths=source_relative *.proto"

@@ -2,7 +2,7 @@
 
 // Command bench times peerd beside libtorrent, a bare libp2p stream and Kubo.
 // All are real processes that take turns within one run, and every output is
-// compared with its input. docs/performance.md has the method and the results.
+// compared with its input. docs/reference/performance.md has the method and the results.
 //
 //	go run ./internal/lab/bench [-kubo PATH] [-rounds N] [WORK...]
 package main

@@ -10,7 +10,7 @@ import (
 	"peerd/internal/lab/topology"
 )
 
-// These are quick, one-seed versions of the findings in docs/results.md. With
+// These are quick, one-seed versions of the findings in docs/reference/results.md. With
 // PEERD_LONG=1 the defaults' targets are means of five seeds, and the whole of
 // the paper's table is checked.
 

@@ -1,4 +1,4 @@
-// Package metrics defines what a peer tells Prometheus. docs/metrics.md is the
+// Package metrics defines what a peer tells Prometheus. docs/reference/metrics.md is the
 // reference. No label may hold a CID, a name, a keyword or a peer ID.
 package metrics
 

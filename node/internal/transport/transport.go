@@ -9,7 +9,7 @@
 // The invariant is that the sender which the protocols are told is the one that
 // libp2p has proven. Without it any member could make a ring drop another by
 // saying goodbye in its name. relay_release1.go has the one exception, which
-// applies to peers of release 1 alone. docs/protocol.md is the specification.
+// applies to peers of release 1 alone. docs/internals/protocol.md is the specification.
 package transport
 
 import (
