@@ -9,10 +9,13 @@ import (
 
 	"errors"
 
+	"github.com/ipfs/go-cid"
+
 	"peerd/internal/loop"
 	"peerd/internal/names"
 	"peerd/internal/ringset"
 	"peerd/internal/usecase"
+	"peerd/node/internal/content"
 	"peerd/node/internal/datadir"
 	"peerd/node/internal/facade"
 	"peerd/node/internal/transport"
@@ -25,7 +28,6 @@ const privateCopies = 3
 
 // openLogic assembles the rings, the copies and the use cases, which stay silent until [Node.startLogic].
 func (n *Node) openLogic(returning bool) (err error) {
-	c := n.content
 	ctx, cancel := context.WithCancel(context.Background())
 	n.onClose(func() {
 		cancel()
@@ -35,16 +37,15 @@ func (n *Node) openLogic(returning bool) (err error) {
 		}
 	})
 	cfg := usecase.Config{
-		Env: n.transport.Env(), Log: n.log, Signer: names.KeySigner{Key: c.Host.Peerstore().PrivKey(c.Host.ID())},
-		Table: func(name string) catalog.Table { return table{c.Store.Table(name)} },
-		Files: c.Files(), Capacity: c.Store.Usage().Capacity, Announce: c.Announce, Copies: c.CopiesConfig(ctx),
-		Rings: ringset.Config{Network: n.transport, Step: n.cfg.RingStep, Fault: c.Store.Fault, Returning: returning},
+		Env: n.transport.Env(), Log: n.log, Signer: names.KeySigner{Key: n.host.Peerstore().PrivKey(n.host.ID())},
+		Table: func(name string) catalog.Table { return table{n.store.Table(name)} },
+		Files: n.content.Files(), Capacity: n.store.Usage().Capacity, Announce: n.content.Announce, Copies: n.content.CopiesConfig(ctx),
+		Rings: ringset.Config{Network: n.transport, Step: n.cfg.RingStep, Fault: n.store.Fault, Returning: returning},
 	}
 	n.loop.Do(func() { n.logic, err = usecase.New(cfg) })
 	if err != nil {
 		return err
 	}
-	c.Logic = n.logic
 	n.undo = append(n.undo, n.stopLogic)
 	rings := n.logic.Rings
 	n.transport.Attach(transport.Receiver{
@@ -54,13 +55,18 @@ func (n *Node) openLogic(returning bool) (err error) {
 	return nil
 }
 
+// openFacade makes what needs both the files and the logic.
 func (n *Node) openFacade() {
-	c, copies := n.content, privateCopies
+	n.maintenance = content.NewMaintenance(n.content, func(root cid.Cid) {
+		n.loop.Post(func() { n.logic.Copies.Changed(root) })
+	})
+	copies := privateCopies
 	if n.key == nil {
 		copies = 1 // strangers keep none unless their operators allow it
 	}
 	n.peer = facade.New(facade.Config{
-		Loop: n.loop, Logic: n.logic, Content: c, Store: c.Store, Host: c.Host, Overlay: c.Overlay, Activity: &c.Activity, DefaultCopies: copies,
+		Loop: n.loop, Logic: n.logic, Content: n.content, Maintenance: n.maintenance,
+		Store: n.store, Host: n.host, Overlay: n.overlay, Activity: &n.activity, DefaultCopies: copies,
 		// The request's context ends when the answer has been sent.
 		Left: func(request context.Context) { context.AfterFunc(request, n.depart) },
 	})
@@ -80,7 +86,7 @@ func (n *Node) returning(member membership) bool {
 
 // startLogic needs the host to listen. It founds the rings if the peer knows of no other.
 func (n *Node) startLogic(member membership) {
-	other := func(p peer.AddrInfo) bool { return p.ID != n.content.Host.ID() }
+	other := func(p peer.AddrInfo) bool { return p.ID != n.host.ID() }
 	first := !slices.ContainsFunc(slices.Concat(member.seeds, member.Peers), other)
 	n.loop.Do(func() {
 		n.transport.Start()

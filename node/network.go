@@ -134,9 +134,9 @@ func prefixes(networks []string) (list []netip.Prefix) {
 }
 
 func (n *Node) invite() (string, error) {
-	host := n.content.Host
+	host := n.host
 	inv := invite.Invite{Key: n.key, Peers: []peer.AddrInfo{{ID: host.ID(), Addrs: host.BestAddrs(host.ID(), inviteAddrs)}}}
-	neighbours := n.content.Overlay.Neighbours()
+	neighbours := n.overlay.Neighbours()
 	for _, neighbour := range neighbours[:min(len(neighbours), inviteNeighbours)] {
 		inv.Peers = append(inv.Peers, peer.AddrInfo{ID: neighbour.ID, Addrs: host.BestAddrs(neighbour.ID, inviteAddrs/3)})
 	}

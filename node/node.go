@@ -16,28 +16,46 @@ import (
 	"peerd/internal/usecase"
 	"peerd/node/config"
 	"peerd/node/control"
+	"peerd/node/internal/activity"
 	"peerd/node/internal/content"
 	"peerd/node/internal/datadir"
 	"peerd/node/internal/facade"
 	"peerd/node/internal/metrics"
+	"peerd/node/internal/overlay"
+	"peerd/node/internal/p2p"
 	"peerd/node/internal/transport"
+	"peerd/protocol/transfer"
+	"peerd/store"
 )
 
 // Node is a running peer.
 type Node struct {
-	log       *slog.Logger
-	loop      *loop.Loop // every protocol runs inside it
-	transport *transport.Transport
-	dir       *datadir.Dir
-	metrics   *metrics.Metrics
-	content   *content.Service // it has the host, the store and the overlay too
-	logic     *usecase.Peer    // for use inside the loop
-	peer      *facade.Peer     // what the fronts call
-	key       []byte           // nil on an open network
-	http      string           // as bound
-	public    *http.ServeMux   // what answers there; nil without it
-	gateway   string           // as bound
-	client    *control.Client
+	log      *slog.Logger
+	metrics  *metrics.Metrics
+	activity activity.Log
+	loop     *loop.Loop // every protocol runs inside it
+
+	// The parts, in the order of starting.
+	dir         *datadir.Dir
+	store       *store.Store
+	inventory   content.Inventory
+	host        *p2p.Host
+	providers   *p2p.Providers
+	contacts    *p2p.Contacts
+	transport   *transport.Transport
+	overlay     *overlay.Overlay
+	transfer    *transfer.Service
+	content     *content.Service
+	replicas    *content.Replicas
+	logic       *usecase.Peer // for use inside the loop
+	maintenance *content.Maintenance
+	peer        *facade.Peer // what the fronts call
+
+	key     []byte         // nil on an open network
+	http    string         // as bound
+	public  *http.ServeMux // what answers there; nil without it
+	gateway string         // as bound
+	client  *control.Client
 
 	cfg     config.Config // as at the start; it never changes, so services may read it
 	mu      sync.Mutex    // guards current
@@ -58,7 +76,8 @@ func Start(cfg config.Config, log *slog.Logger) (*Node, error) {
 		return nil, err
 	}
 	var err error
-	if cfg.Data, err = local.DataDir(cfg.Data); err != nil {
+	cfg.Data, err = local.DataDir(cfg.Data)
+	if err != nil {
 		return nil, config.Invalid(err)
 	}
 	if log == nil {

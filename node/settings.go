@@ -38,10 +38,9 @@ func (n *Node) apply(cfg config.Config) error {
 	if err := errors.Join(replicationErr, forwardingErr); err != nil {
 		return config.Invalid(err)
 	}
-	c := n.content
-	c.Overlay.Set(walk.Settings{Replication: replication, Forwarding: forwarding, Walkers: cfg.Walkers, TTL: cfg.TTL})
+	n.overlay.Set(walk.Settings{Replication: replication, Forwarding: forwarding, Walkers: cfg.Walkers, TTL: cfg.TTL})
 	allowed, blocked := peerIDs(cfg.Allow), peerIDs(cfg.Block)
-	c.Host.Block(blocked)
+	n.host.Block(blocked)
 	keepsFor := func(publisher peer.ID) bool {
 		everyMember := len(allowed) == 0 && n.key != nil
 		welcome := everyMember || slices.Contains(allowed, publisher)
@@ -51,11 +50,11 @@ func (n *Node) apply(cfg config.Config) error {
 		n.logic.Copies.Set(copies.Settings{RepairAfter: cfg.RepairAfter, Allowed: keepsFor})
 		n.logic.Index.Set(indexSettings(cfg.Index))
 	})
-	c.DHTFallback.Store(cfg.DHTFallback)
-	c.Transfer.SetLimits(cfg.UploadLimit, cfg.DownloadLimit)
-	c.Store.SetEviction(cfg.Eviction)
-	defer c.Overlay.Tell((*gossip.Gossip).Changed)
-	return c.Store.SetCapacity(cfg.Capacity)
+	n.content.SetDHTFallback(cfg.DHTFallback)
+	n.transfer.SetLimits(cfg.UploadLimit, cfg.DownloadLimit)
+	n.store.SetEviction(cfg.Eviction)
+	defer n.overlay.Tell((*gossip.Gossip).Changed)
+	return n.store.SetCapacity(cfg.Capacity)
 }
 
 // peerIDs takes IDs that the configuration has validated.

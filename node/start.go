@@ -7,6 +7,8 @@ import (
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"github.com/ipfs/go-cid"
+
 	"peerd/internal/local"
 	"peerd/node/config"
 	"peerd/node/control"
@@ -18,6 +20,7 @@ import (
 	"peerd/node/internal/transport"
 	"peerd/protocol"
 	"peerd/protocol/transfer"
+	"peerd/protocol/walk"
 	"peerd/protocol/wire"
 )
 
@@ -26,8 +29,11 @@ import (
 const autoDegree = 4
 
 // start brings the parts up so that each finds what it uses, and stops after it.
+// Where two use each other, the earlier gets a function that looks the later up in n.
+// Nothing calls those before all parts exist, since only then does the host listen.
 func (n *Node) start() (err error) {
-	if n.dir, err = datadir.Open(n.cfg.Data, n.log); err != nil {
+	n.dir, err = datadir.Open(n.cfg.Data, n.log)
+	if err != nil {
 		return err
 	}
 	n.undo = append(n.undo, n.dir.Close)
@@ -37,7 +43,6 @@ func (n *Node) start() (err error) {
 	}
 	n.key = member.Key
 	returning := n.returning(member)
-	n.content = &content.Service{Metrics: n.metrics, Log: n.log}
 	if err := n.openStore(); err != nil {
 		return err
 	}
@@ -48,6 +53,7 @@ func (n *Node) start() (err error) {
 		return err
 	}
 	n.startProtocols()
+	n.startContent()
 	if err := n.openLogic(returning); err != nil {
 		return err
 	}
@@ -69,30 +75,28 @@ func (n *Node) startHost(member membership) error {
 	if err != nil {
 		return err
 	}
-	c := n.content
-	c.Host, err = p2p.New(p2p.Options{
-		Identity: identity, Key: member.Key, Holds: c.Provides, Registry: n.metrics.Registry,
+	n.host, err = p2p.New(p2p.Options{
+		Identity: identity, Key: member.Key, Holds: n.inventory.Provides, Registry: n.metrics.Registry,
 		Announce: n.cfg.Announce, Filter: prefixes(n.cfg.AddressFilter), PortMapping: n.cfg.PortMapping,
-		Relayed: func(ctx context.Context, bytes int) error { return c.Transfer.Relay(ctx, bytes) }, // set before the host listens
+		Relayed: func(ctx context.Context, bytes int) error { return n.transfer.Relay(ctx, bytes) }, // set before the host listens
 	})
 	if err != nil {
 		return err
 	}
-	n.undo = append(n.undo, c.Host.Close)
-	c.Providers = p2p.NewProviders(c.Host, c.Store.Roots, c.SmallReplica)
-	c.Contacts, err = p2p.NewContacts(c.Host, member.seeds, member.Peers, func(peers []peer.AddrInfo) error {
+	n.undo = append(n.undo, n.host.Close)
+	n.providers = p2p.NewProviders(n.host, n.store.Roots, n.inventory.SmallReplica)
+	n.contacts, err = p2p.NewContacts(n.host, member.seeds, member.Peers, func(peers []peer.AddrInfo) error {
 		member.Met, member.Peers = true, peers
 		return n.dir.SaveNetwork(member.Network)
 	}, n.log)
 	if err == nil {
-		n.undo = append(n.undo, c.Contacts.Close)
+		n.undo = append(n.undo, n.contacts.Close)
 	}
 	return err
 }
 
 func (n *Node) startTransport() (err error) {
-	c := n.content
-	n.transport, err = transport.New(transport.Config{Host: c.Host, Loop: n.loop, Misbehaved: c.Misbehaved, Metrics: n.metrics})
+	n.transport, err = transport.New(transport.Config{Host: n.host, Loop: n.loop, Misbehaved: n.misbehaved, Metrics: n.metrics})
 	if err == nil {
 		n.undo = append(n.undo, n.transport.Close)
 	}
@@ -100,10 +104,10 @@ func (n *Node) startTransport() (err error) {
 }
 
 func (n *Node) startProtocols() {
-	c := n.content
 	degree := n.cfg.Degree
 	if degree == config.AutoDegree {
-		if degree = autoDegree; len(n.cfg.Neighbours) > 0 {
+		degree = autoDegree
+		if len(n.cfg.Neighbours) > 0 {
 			degree = 0
 		}
 	}
@@ -111,36 +115,53 @@ func (n *Node) startProtocols() {
 	for _, p := range addrInfos(n.cfg.Neighbours) {
 		fixed = append(fixed, p.ID)
 	}
-	c.Overlay = overlay.New(overlay.Config{
-		Host: c.Host, Loop: n.loop, Transport: n.transport, Store: c, Degree: degree, Fixed: fixed,
-		Misbehaved: c.Misbehaved, Decided: c.Decided, Metrics: n.metrics, Log: n.log,
+	n.overlay = overlay.New(overlay.Config{
+		Host: n.host, Loop: n.loop, Transport: n.transport, Store: overlayStore{n.inventory, n}, Degree: degree, Fixed: fixed,
+		Misbehaved: n.misbehaved, Metrics: n.metrics, Log: n.log,
+		Decided: func(key protocol.Key, decision wire.Decision) { n.content.Decided(key, decision) },
 	})
-	n.onClose(c.Overlay.Close)
+	n.onClose(n.overlay.Close)
 	sent, received := n.metrics.TransferBytes.WithLabelValues("sent"), n.metrics.TransferBytes.WithLabelValues("received")
-	c.Transfer = transfer.New(transfer.Config{
-		Self: protocol.PeerID(c.Host.ID()), Blocks: c.Store, Log: n.log,
+	n.transfer = transfer.New(transfer.Config{
+		Self: protocol.PeerID(n.host.ID()), Blocks: n.store, Log: n.log,
 		Open: func(ctx context.Context, to protocol.PeerID, dial bool) (transfer.Stream, error) {
-			return c.Host.Stream(ctx, peer.ID(to), wire.TransferProtocol, dial)
+			return n.host.Stream(ctx, peer.ID(to), wire.TransferProtocol, dial)
 		},
-		Addrs:      func(id protocol.PeerID) [][]byte { return c.Host.RawAddrs(peer.ID(id)) },
-		Learn:      func(id protocol.PeerID, addrs [][]byte) { c.Host.Learn(peer.ID(id), addrs) },
+		Addrs:      func(id protocol.PeerID) [][]byte { return n.host.RawAddrs(peer.ID(id)) },
+		Learn:      func(id protocol.PeerID, addrs [][]byte) { n.host.Learn(peer.ID(id), addrs) },
 		Sent:       func(bytes int) { sent.Add(float64(bytes)) },
 		Received:   func(bytes int) { received.Add(float64(bytes)) },
 		Relayed:    func(bytes int) { n.metrics.RelayedBytes.Add(float64(bytes)) },
-		Newer:      func(id protocol.PeerID) bool { return c.Host.Newer(peer.ID(id)) },
-		Misbehaved: func(who protocol.PeerID, cause error) { c.Misbehaved(peer.ID(who), cause) },
+		Newer:      func(id protocol.PeerID) bool { return n.host.Newer(peer.ID(id)) },
+		Misbehaved: func(who protocol.PeerID, cause error) { n.misbehaved(peer.ID(who), cause) },
 	})
-	n.onClose(c.Host.Handle(wire.TransferProtocol, func(ctx context.Context, s network.Stream) {
-		c.Transfer.Serve(ctx, protocol.PeerID(s.Conn().RemotePeer()), s)
+	n.onClose(n.host.Handle(wire.TransferProtocol, func(ctx context.Context, s network.Stream) {
+		n.transfer.Serve(ctx, protocol.PeerID(s.Conn().RemotePeer()), s)
 	}))
-	n.onClose(c.StartReplicas())
+}
+
+// overlayStore implements [overlay.Store].
+type overlayStore struct {
+	content.Inventory
+	node *Node
+}
+
+func (s overlayStore) Keep(file walk.File) bool { return s.node.replicas.Keep(file) }
+
+func (n *Node) startContent() {
+	n.content = content.New(content.Config{
+		Store: n.store, Host: n.host, Providers: n.providers, Overlay: n.overlay, Transfer: n.transfer,
+		FoldersWith: func(file cid.Cid, done func([]cid.Cid)) func() { return n.logic.FoldersWith(file, done) },
+		WhyAlone:    n.contacts.Problem, Misbehaved: n.misbehaved, Activity: &n.activity, Metrics: n.metrics, Log: n.log,
+	})
+	n.replicas = content.NewReplicas(n.content)
+	n.onClose(n.replicas.Close)
 }
 
 // joinNetwork remembers a new key only once the ports are had, so that a
 // refused start changes nothing.
 func (n *Node) joinNetwork(member membership) error {
-	c := n.content
-	if err := c.Host.Listen(n.cfg.Listen); err != nil {
+	if err := n.host.Listen(n.cfg.Listen); err != nil {
 		return err
 	}
 	if err := n.servePublic(); err != nil {
@@ -153,18 +174,18 @@ func (n *Node) joinNetwork(member membership) error {
 		return fmt.Errorf("remember the network: %w", err)
 	}
 	n.startLogic(member)
-	n.run(c.Host.RunExplorer)
+	n.run(n.host.RunExplorer)
 	if n.cfg.MDNS {
-		n.run(func(ctx context.Context) { c.Host.RunMDNS(ctx, member.Key, n.log) })
+		n.run(func(ctx context.Context) { n.host.RunMDNS(ctx, member.Key, n.log) })
 	}
-	n.run(func(ctx context.Context) { c.Host.RunReaper(ctx, n.cfg.RingStep) })
-	n.run(func(ctx context.Context) { c.Contacts.Run(ctx, n.met) })
-	n.run(c.Providers.Run)
-	n.run(c.Overlay.Run)
-	n.run(c.RunRepairs)
-	n.run(c.RunFaultWatch)
+	n.run(func(ctx context.Context) { n.host.RunReaper(ctx, n.cfg.RingStep) })
+	n.run(func(ctx context.Context) { n.contacts.Run(ctx, n.met) })
+	n.run(n.providers.Run)
+	n.run(n.overlay.Run)
+	n.run(n.maintenance.RunRepairs)
+	n.run(n.maintenance.RunFaultWatch)
 	if period := n.cfg.VerifyEvery; period > 0 {
-		n.run(func(ctx context.Context) { c.RunScrubber(ctx, period) })
+		n.run(func(ctx context.Context) { n.maintenance.RunScrubber(ctx, period) })
 	}
 	return nil
 }
@@ -174,7 +195,8 @@ func (n *Node) serve(member membership) (err error) {
 	if err := n.writeInviteFile(); err != nil {
 		return err
 	}
-	if n.client, err = control.NewClient(n.dir.Path()); err != nil {
+	n.client, err = control.NewClient(n.dir.Path())
+	if err != nil {
 		return err
 	}
 	l, err := local.Listen(n.dir.Path())

@@ -15,29 +15,28 @@ func (n *Node) status() control.Status {
 	n.mu.Lock()
 	cfg := n.current
 	n.mu.Unlock()
-	c := n.content
-	id, usage := c.Host.ID(), c.Store.Usage()
+	id, usage := n.host.ID(), n.store.Usage()
 	status := control.Status{
 		ID: id.String(), Version: version.String(), Addrs: []string{}, HTTP: n.http, Gateway: n.gateway, Data: n.dir.Path(), Network: "private",
-		Ready: !c.Contacts.Joining(), Problem: c.Contacts.Problem(),
-		Neighbours: len(c.Overlay.Neighbours()), Connections: len(c.Host.Network().Peers()),
-		Downloads: c.Downloads(), Files: usage.Files, UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
+		Ready: !n.contacts.Joining(), Problem: n.contacts.Problem(),
+		Neighbours: len(n.overlay.Neighbours()), Connections: len(n.host.Network().Peers()),
+		Downloads: n.downloads(), Files: usage.Files, UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
 		Policy: cfg.Policy, Forward: cfg.Forward,
-		KeptBytes: usage.Kept, ShortFiles: len(n.peer.Shortfalls()), DamagedFiles: len(c.Store.Lost()), Ring: n.ringStatus(),
+		KeptBytes: usage.Kept, ShortFiles: len(n.peer.Shortfalls()), DamagedFiles: len(n.store.Lost()), Ring: n.ringStatus(),
 	}
 	n.addStoreHealth(&status)
 	status.NAT = n.natStatus()
 	if n.key == nil {
 		status.Network = "open"
 	}
-	for _, addr := range c.Host.Info(id).Addrs {
+	for _, addr := range n.host.Info(id).Addrs {
 		status.Addrs = append(status.Addrs, addr.String()+"/p2p/"+status.ID)
 	}
 	return status
 }
 
 func (n *Node) natStatus() control.NATStatus {
-	host := n.content.Host
+	host := n.host
 	status := control.NATStatus{Behind: host.BehindNAT(), Relays: []string{}, RelayedPeers: host.RelayedPeers(), Circuits: host.Circuits()}
 	for _, id := range host.Relays() {
 		status.Relays = append(status.Relays, id.String())
@@ -53,17 +52,19 @@ func (n *Node) ringStatus() control.RingStatus {
 	}
 }
 
+// downloads counts the gets, pins and replicas under way.
+func (n *Node) downloads() int { return n.content.Downloads() + n.replicas.UnderWay() }
+
 // listedLost bounds the lost files that a status names.
 const listedLost = 100
 
 func (n *Node) addStoreHealth(status *control.Status) {
-	c := n.content
-	lost := c.LostFiles()
-	status.LostFiles, status.SetAsideBytes = len(lost), c.Store.Usage().SetAside
+	lost := n.maintenance.LostFiles()
+	status.LostFiles, status.SetAsideBytes = len(lost), n.store.Usage().SetAside
 	for _, f := range lost[:min(len(lost), listedLost)] {
 		status.Lost = append(status.Lost, server.FileOf(f))
 	}
-	err := c.Store.Fault()
+	err := n.store.Fault()
 	if err == nil {
 		return
 	}
@@ -76,8 +77,8 @@ func (n *Node) addStoreHealth(status *control.Status) {
 }
 
 func (n *Node) notReady() string {
-	if n.content.Contacts.Joining() {
-		return cmp.Or(n.content.Contacts.Problem(), "joining the network")
+	if n.contacts.Joining() {
+		return cmp.Or(n.contacts.Problem(), "joining the network")
 	}
 	return ""
 }
@@ -93,31 +94,31 @@ func (n *Node) addNameMetrics() {
 
 // addGauges adds the metrics that are read from the parts at each scrape.
 func (n *Node) addGauges() {
-	m, c := n.metrics, n.content
-	m.Gauge("store_used_bytes", "Bytes of the quota in use.", nil, func() float64 { return float64(c.Store.Usage().Used) })
-	m.Gauge("store_capacity_bytes", "The store's quota.", nil, func() float64 { return float64(c.Store.Usage().Capacity) })
-	m.Counter("store_evictions_total", "Cached files evicted to make room.", func() float64 { return float64(c.Store.Usage().Evicted) })
+	m := n.metrics
+	m.Gauge("store_used_bytes", "Bytes of the quota in use.", nil, func() float64 { return float64(n.store.Usage().Used) })
+	m.Gauge("store_capacity_bytes", "The store's quota.", nil, func() float64 { return float64(n.store.Usage().Capacity) })
+	m.Counter("store_evictions_total", "Cached files evicted to make room.", func() float64 { return float64(n.store.Usage().Evicted) })
 	for _, kind := range []store.Kind{store.Pinned, store.Copy, store.Cache} {
-		m.Gauge("store_files", "Files held whole.", prometheus.Labels{"kind": string(kind)}, func() float64 { return float64(c.Store.Count(kind)) })
+		m.Gauge("store_files", "Files held whole.", prometheus.Labels{"kind": string(kind)}, func() float64 { return float64(n.store.Count(kind)) })
 	}
-	m.Gauge("store_kept_bytes", "Bytes of the quota that are pinned or durable copies.", nil, func() float64 { return float64(c.Store.Usage().Kept) })
-	m.Counter("store_damaged_blocks_total", "Blocks found damaged on disk.", func() float64 { return float64(c.Store.Usage().Dropped) })
-	m.Gauge("files_damaged", "Files that have lost blocks and are yet to be repaired.", nil, func() float64 { return float64(len(c.Store.Lost())) })
-	m.Gauge("files_lost", "Damaged pins and copies that no peer could repair.", nil, func() float64 { return float64(len(c.LostFiles())) })
-	m.Gauge("store_set_aside_bytes", "Bytes of the quota that belong to no known file.", nil, func() float64 { return float64(c.Store.Usage().SetAside) })
-	m.Counter("store_repairs_total", "Times that the store's index or journal was damaged and made anew.", func() float64 { return float64(c.Store.Usage().Repairs) })
+	m.Gauge("store_kept_bytes", "Bytes of the quota that are pinned or durable copies.", nil, func() float64 { return float64(n.store.Usage().Kept) })
+	m.Counter("store_damaged_blocks_total", "Blocks found damaged on disk.", func() float64 { return float64(n.store.Usage().Dropped) })
+	m.Gauge("files_damaged", "Files that have lost blocks and are yet to be repaired.", nil, func() float64 { return float64(len(n.store.Lost())) })
+	m.Gauge("files_lost", "Damaged pins and copies that no peer could repair.", nil, func() float64 { return float64(len(n.maintenance.LostFiles())) })
+	m.Gauge("store_set_aside_bytes", "Bytes of the quota that belong to no known file.", nil, func() float64 { return float64(n.store.Usage().SetAside) })
+	m.Counter("store_repairs_total", "Times that the store's index or journal was damaged and made anew.", func() float64 { return float64(n.store.Usage().Repairs) })
 	m.Gauge("store_writable", "1 if the store takes new files; 0 while its disk is full, failing or not mounted.", nil, func() float64 {
-		if c.Store.Fault() != nil {
+		if n.store.Fault() != nil {
 			return 0
 		}
 		return 1
 	})
 	m.Gauge("files_short_of_copies", "Files kept here that have fewer live copies than were asked for.", nil, func() float64 { return float64(len(n.peer.Shortfalls())) })
-	m.Gauge("downloads", "Gets, pins and replicas under way.", nil, func() float64 { return float64(c.Downloads()) })
-	m.Gauge("neighbours", "Overlay neighbours.", nil, func() float64 { return float64(len(c.Overlay.Neighbours())) })
-	m.Gauge("connected_peers", "Peers with a connection to this one.", nil, func() float64 { return float64(len(c.Host.Network().Peers())) })
-	m.Gauge("relayed_peers", "Connected peers that are reached only through a relay.", nil, func() float64 { return float64(c.Host.RelayedPeers()) })
-	m.Gauge("relays", "Relays through which this peer tells others to reach it.", nil, func() float64 { return float64(len(c.Host.Relays())) })
-	m.Gauge("relay_circuits", "Connections between other peers that run through this one.", nil, func() float64 { return float64(c.Host.Circuits()) })
-	m.Gauge("dht_peers", "Peers in the DHT's routing table.", nil, func() float64 { return float64(c.Host.DHT.RoutingTable().Size()) })
+	m.Gauge("downloads", "Gets, pins and replicas under way.", nil, func() float64 { return float64(n.downloads()) })
+	m.Gauge("neighbours", "Overlay neighbours.", nil, func() float64 { return float64(len(n.overlay.Neighbours())) })
+	m.Gauge("connected_peers", "Peers with a connection to this one.", nil, func() float64 { return float64(len(n.host.Network().Peers())) })
+	m.Gauge("relayed_peers", "Connected peers that are reached only through a relay.", nil, func() float64 { return float64(n.host.RelayedPeers()) })
+	m.Gauge("relays", "Relays through which this peer tells others to reach it.", nil, func() float64 { return float64(len(n.host.Relays())) })
+	m.Gauge("relay_circuits", "Connections between other peers that run through this one.", nil, func() float64 { return float64(n.host.Circuits()) })
+	m.Gauge("dht_peers", "Peers in the DHT's routing table.", nil, func() float64 { return float64(n.host.DHT.RoutingTable().Size()) })
 }

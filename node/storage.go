@@ -4,13 +4,16 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/ipfs/go-cid"
+
+	"peerd/node/internal/content"
 	"peerd/store"
 )
 
 func (n *Node) openStore() (err error) {
-	c := n.content
-	c.Store, err = store.Open(n.dir.Path("store"), store.Options{
-		Capacity: n.cfg.Capacity, Eviction: n.cfg.Eviction, Changed: c.Changed,
+	n.store, err = store.Open(n.dir.Path("store"), store.Options{
+		Capacity: n.cfg.Capacity, Eviction: n.cfg.Eviction,
+		Changed: func(root cid.Cid, held bool) { n.content.Changed(root, held) },
 		Recover: n.cfg.Recover, BeforeUpgrade: n.dir.Upgrade, Log: n.log,
 	})
 	if errors.Is(err, store.ErrNeedsRecovery) {
@@ -20,7 +23,8 @@ func (n *Node) openStore() (err error) {
 	if err != nil {
 		return err
 	}
-	n.undo = append(n.undo, c.Store.Close)
+	n.undo = append(n.undo, n.store.Close)
+	n.inventory = content.NewInventory(n.store, n.metrics)
 	// A store that had nothing to migrate, or was made anew, is in today's format too.
 	return n.dir.Upgrade()
 }

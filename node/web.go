@@ -47,7 +47,7 @@ func (n *Node) addDashboard(api http.Handler) http.Handler {
 	}
 	if n.public != nil {
 		d := dashboard.New(dashboard.Config{
-			Peer: n.peer, Activity: &n.content.Activity, Metrics: n.metrics, Control: api,
+			Peer: n.peer, Activity: &n.activity, Metrics: n.metrics, Control: api,
 			Configured: n.cfg.HTTP, Bound: n.http, Token: n.dir.Token(), SaveToken: n.dir.SaveToken,
 		})
 		n.public.Handle("/", d)

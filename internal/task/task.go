@@ -93,7 +93,8 @@ func (g *Group) Stop(done func()) {
 }
 
 func (g *Group) reportStopped() {
-	if done := g.stopped; done != nil && len(g.tasks) == 0 && !g.killed {
+	allReturned := len(g.tasks) == 0 && !g.killed
+	if done := g.stopped; done != nil && allReturned {
 		g.stopped = nil
 		done()
 	}

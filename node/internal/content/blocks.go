@@ -43,12 +43,13 @@ func (b *Blocks) Close() {
 	b.cancel()
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	if b.err = context.Canceled; b.fetcher != nil {
+	b.err = context.Canceled
+	if b.fetcher != nil {
 		b.fetcher.close()
 	}
-	if _, held := b.service.Store.File(b.root); held {
-		b.service.Store.Touch(b.root)
-		b.service.Overlay.Tell((*gossip.Gossip).Accessed)
+	if _, held := b.service.cfg.Store.File(b.root); held {
+		b.service.cfg.Store.Touch(b.root)
+		b.service.cfg.Overlay.Tell((*gossip.Gossip).Accessed)
 	}
 }
 
@@ -91,14 +92,15 @@ func (b *Blocks) Get(ctx context.Context, c cid.Cid) (blocks.Block, error) {
 		return nil, err
 	}
 	if _, known := b.wanted[c]; !known {
-		if data, err := b.service.Store.Block(c, nil); err == nil {
+		if data, err := b.service.cfg.Store.Block(c, nil); err == nil {
 			return blocks.NewBlockWithCid(data, c)
 		}
 		b.want(c, minWindow)
 	}
 	for {
 		var arrived []blocks.Block
-		if arrived, b.err = b.fetcher.Receive(b.ctx, b.wanted[c] == nil); b.err != nil {
+		arrived, b.err = b.fetcher.Receive(b.ctx, b.wanted[c] == nil)
+		if b.err != nil {
 			return nil, b.err
 		}
 		for _, block := range arrived {

@@ -17,14 +17,14 @@ import (
 // Import stores a CAR, and calls accept to have each of its roots pinned. size is
 // a guess, or 0. If the CAR is refused, nothing of it remains.
 func (s *Service) Import(ctx context.Context, name string, size int64, r io.Reader, accept func(Staged) error) ([]car.Root, error) {
-	defer s.Overlay.Tell((*gossip.Gossip).Changed)
+	defer s.cfg.Overlay.Tell((*gossip.Gossip).Changed)
 	opts := car.Options{Name: name, Size: size, MaxBlockBytes: wire.MaxBlockBytes}
-	roots, err := car.Stage(ctx, s.Store, r, opts, func(file store.File, pin func() error) error { return accept(Staged{file, pin}) })
+	roots, err := car.Stage(ctx, s.cfg.Store, r, opts, func(file store.File, pin func() error) error { return accept(Staged{file, pin}) })
 	if err != nil {
 		return nil, err
 	}
 	for _, root := range roots {
-		s.Log.Info("imported", "cid", root.Root, "name", name, "size", root.Size)
+		s.cfg.Log.Info("imported", "cid", root.Root, "name", name, "size", root.Size)
 	}
 	return roots, nil
 }
@@ -47,7 +47,8 @@ func (s *Service) Export(ctx context.Context, r Request, v0 bool) (Result, error
 		return out.Put(ctx, b)
 	}
 	result, err := s.Get(ctx, r)
-	if to.CloseWithError(err); sent != nil {
+	to.CloseWithError(err)
+	if sent != nil {
 		err = cmp.Or(err, <-sent)
 	}
 	return result, err

@@ -21,25 +21,25 @@ const copiesTable = "copies"
 // CopiesConfig connects the copies to the store and the host. What they start beside
 // the loop ends with ctx.
 func (s *Service) CopiesConfig(ctx context.Context) copies.MachineConfig {
-	l := s.Overlay.Loop()
+	l := s.cfg.Overlay.Loop()
 	return copies.MachineConfig{
-		Signer:  copies.KeySigner(s.Host.Peerstore().PrivKey(s.Host.ID())),
+		Signer:  copies.KeySigner(s.cfg.Host.Peerstore().PrivKey(s.cfg.Host.ID())),
 		Storage: copyStore{s},
 		Saved:   s.savedCopies,
 		Fetch: func(f copies.Fetch, done func(error)) func() {
 			return l.Go(ctx, func(ctx context.Context) error { return s.fetchCopy(ctx, f) }, done)
 		},
-		Peers: s.Host.Known,
+		Peers: s.cfg.Host.Known,
 		Candidates: func(root cid.Cid, found func(peer.ID), done func()) func() {
 			return l.Go(ctx, func(ctx context.Context) error {
 				s.findCandidates(ctx, root, func(id peer.ID) { l.Do(func() { found(id) }) })
 				return nil
 			}, func(error) { done() })
 		},
-		Did: func(event string) { s.Metrics.Copies.WithLabelValues(event).Inc() },
+		Did: func(event string) { s.cfg.Metrics.Copies.WithLabelValues(event).Inc() },
 		Misbehaved: func(who peer.ID, cause error) { // cutting a peer off waits for its connections to close
 			l.Submit(func() error {
-				s.Misbehaved(who, cause)
+				s.cfg.Misbehaved(who, cause)
 				return nil
 			}, func(error) {})
 		},
@@ -47,7 +47,7 @@ func (s *Service) CopiesConfig(ctx context.Context) copies.MachineConfig {
 }
 
 func (s *Service) savedCopies(restore func([]byte) error) (err error) {
-	scanErr := s.Store.Table(copiesTable).Scan(nil, func(r store.Row) bool {
+	scanErr := s.cfg.Store.Table(copiesTable).Scan(nil, func(r store.Row) bool {
 		err = restore(r.Value)
 		return err == nil
 	})
@@ -56,12 +56,12 @@ func (s *Service) savedCopies(restore func([]byte) error) (err error) {
 
 // findCandidates lists the peers that may hold a file, until ctx ends.
 func (s *Service) findCandidates(ctx context.Context, root cid.Cid, found func(peer.ID)) {
-	for _, neighbour := range s.Overlay.Neighbours() {
+	for _, neighbour := range s.cfg.Overlay.Neighbours() {
 		found(neighbour.ID)
 	}
-	for provider := range s.Host.DHT.FindProvidersAsync(ctx, root, 0) {
-		if provider.ID != s.Host.ID() {
-			s.Host.Peerstore().AddAddrs(provider.ID, provider.Addrs, peerstore.TempAddrTTL)
+	for provider := range s.cfg.Host.DHT.FindProvidersAsync(ctx, root, 0) {
+		if provider.ID != s.cfg.Host.ID() {
+			s.cfg.Host.Peerstore().AddAddrs(provider.ID, provider.Addrs, peerstore.TempAddrTTL)
 			found(provider.ID)
 		}
 	}
@@ -70,11 +70,11 @@ func (s *Service) findCandidates(ctx context.Context, root cid.Cid, found func(p
 // fetchCopy makes a file a durable copy.
 func (s *Service) fetchCopy(ctx context.Context, want copies.Fetch) (err error) {
 	root, size := want.Root, want.Size
-	defer s.Overlay.Tell((*gossip.Gossip).Changed)
-	if err := s.Store.Keep(root, store.Copy); !errors.Is(err, store.ErrNotFound) {
+	defer s.cfg.Overlay.Tell((*gossip.Gossip).Changed)
+	if err := s.cfg.Store.Keep(root, store.Copy); !errors.Is(err, store.ErrNotFound) {
 		return err
 	}
-	w, err := s.Store.Download(root, size, store.Copy)
+	w, err := s.cfg.Store.Download(root, size, store.Copy)
 	if err != nil {
 		return err
 	}
@@ -96,31 +96,31 @@ func (s *Service) fetchCopy(ctx context.Context, want copies.Fetch) (err error) 
 type copyStore struct{ *Service }
 
 func (c copyStore) File(root cid.Cid) copies.File {
-	f, _ := c.Store.File(root) // the zero value means that it is not held
+	f, _ := c.cfg.Store.File(root) // the zero value means that it is not held
 	return copies.File{Kind: string(f.Kind), Pinned: f.Kind == store.Pinned, Copy: f.Copy, Damaged: f.Damaged || f.Unreadable, Size: f.DAGSize}
 }
 
 func (c copyStore) Room() (capacity, kept, used int64) {
-	u := c.Store.Usage()
+	u := c.cfg.Store.Usage()
 	return u.Capacity, u.Kept, u.Used
 }
 
 func (c copyStore) DiskHolds(size int64) bool {
-	return c.Store.Fault() == nil && c.Store.CheckDisk(size) == nil
+	return c.cfg.Store.Fault() == nil && c.cfg.Store.CheckDisk(size) == nil
 }
 
 func (c copyStore) Release(root cid.Cid) error {
-	return ignoreAbsent(c.Store.Release(root, store.Copy))
+	return ignoreAbsent(c.cfg.Store.Release(root, store.Copy))
 }
 
-func (c copyStore) Evict(root cid.Cid) error { return ignoreAbsent(c.Store.Evict(root)) }
+func (c copyStore) Evict(root cid.Cid) error { return ignoreAbsent(c.cfg.Store.Evict(root)) }
 
 func (c copyStore) Save(values map[string][]byte) error {
 	var rows []store.Row
 	for key, value := range values {
 		rows = append(rows, store.Row{Key: []byte(key), Value: value})
 	}
-	return c.Store.Table(copiesTable).Write(rows...)
+	return c.cfg.Store.Table(copiesTable).Write(rows...)
 }
 
 func ignoreAbsent(err error) error {

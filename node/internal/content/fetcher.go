@@ -10,6 +10,7 @@ import (
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/fileref"
 	"peerd/internal/tree"
 	"peerd/node/internal/activity"
 	"peerd/protocol/copies"
@@ -64,7 +65,7 @@ func (s *Service) newFetcher(ctx context.Context, root cid.Cid, opts fetchOption
 	if !opts.background {
 		s.awaited.Add(1)
 	}
-	f := &fetcher{Service: s, fetchOptions: opts, root: root, session: s.Transfer.NewSession(opts.background)}
+	f := &fetcher{Service: s, fetchOptions: opts, root: root, session: s.cfg.Transfer.NewSession(opts.background)}
 	f.finder = s.newFinder(ctx, root, f.session, opts)
 	return f
 }
@@ -86,10 +87,10 @@ func (f *fetcher) Window() int64 {
 }
 
 func (f *fetcher) Request(c cid.Cid, size int) {
-	b, err := f.Store.PooledBlock(c)
+	b, err := f.cfg.Store.PooledBlock(c)
 	absent := err != nil && !errors.Is(err, store.ErrDamaged)
 	if absent && f.checkRecords() {
-		b, err = f.Store.PooledBlock(c)
+		b, err = f.cfg.Store.PooledBlock(c)
 	}
 	if err == nil {
 		f.local = append(f.local, b)
@@ -106,18 +107,18 @@ func (f *fetcher) checkRecords() bool {
 		return false
 	}
 	f.checked = true
-	file, held := f.Store.File(f.root)
-	whole := held && !file.Damaged && !file.Unreadable
-	return whole && f.Store.CheckRecords() == nil
+	file, held := f.cfg.Store.File(f.root)
+	whole := held && intact(file)
+	return whole && f.cfg.Store.CheckRecords() == nil
 }
 
 // ownCopy says why this peer's own copy is of no help, if it has one.
 func (f *fetcher) ownCopy() string {
-	switch file, _ := f.Store.File(f.root); {
+	switch file, _ := f.cfg.Store.File(f.root); {
 	case file.Damaged:
 		return "; this peer's own copy is damaged"
 	case file.Unreadable:
-		return fmt.Sprintf("; this peer's own copy cannot be read: %v", cmp.Or(f.Store.Fault(), errors.New("its disk answers with errors")))
+		return fmt.Sprintf("; this peer's own copy cannot be read: %v", cmp.Or(f.cfg.Store.Fault(), errors.New("its disk answers with errors")))
 	}
 	return ""
 }
@@ -157,7 +158,7 @@ func (f *fetcher) seekHelp(waitingSince time.Time) error {
 	}
 	if !state.Progress.IsZero() {
 		if silence > cmp.Or(f.timeout, resumeTimeout) {
-			return fmt.Errorf("%w: no peer that can be reached has the rest of %s%s; try again when a holder is back", ErrNotFound, f.root, f.ownCopy())
+			return fmt.Errorf("%w: no peer that can be reached has the rest of %s%s; try again when a holder is back", fileref.ErrNotFound, f.root, f.ownCopy())
 		}
 		return nil
 	}
@@ -167,10 +168,10 @@ func (f *fetcher) seekHelp(waitingSince time.Time) error {
 		return nil
 	}
 	cause := f.ownCopy()
-	if cause == "" && len(f.Host.Network().Peers()) == 0 {
-		cause = "; this peer is alone: " + cmp.Or(f.Contacts.Problem(), "start it with --join, or invite others")
+	if cause == "" && len(f.cfg.Host.Network().Peers()) == 0 {
+		cause = "; this peer is alone: " + cmp.Or(f.cfg.WhyAlone(), "start it with --join, or invite others")
 	}
-	return fmt.Errorf("%w: no peer that can be reached has %s%s", ErrNotFound, f.root, cause)
+	return fmt.Errorf("%w: no peer that can be reached has %s%s", fileref.ErrNotFound, f.root, cause)
 }
 
 // describe fills in how the file was found.

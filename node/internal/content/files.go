@@ -27,13 +27,13 @@ func fileOf(f store.File) usecase.File {
 }
 
 func (s files) File(root cid.Cid) (usecase.File, bool) {
-	f, held := s.Store.File(root)
+	f, held := s.cfg.Store.File(root)
 	return fileOf(f), held
 }
 
 // Select lists the oldest first.
 func (s files) Select(wanted func(usecase.File) bool) (roots []cid.Cid) {
-	for _, f := range s.Store.Files() {
+	for _, f := range s.cfg.Store.Files() {
 		if wanted(fileOf(f)) {
 			roots = append(roots, f.Root)
 		}
@@ -41,9 +41,9 @@ func (s files) Select(wanted func(usecase.File) bool) (roots []cid.Cid) {
 	return roots
 }
 
-func (s files) Unpin(root cid.Cid) error { return notFound(s.Store.Release(root, store.Pinned)) }
+func (s files) Unpin(root cid.Cid) error { return notFound(s.cfg.Store.Release(root, store.Pinned)) }
 
-func (s files) Evict(root cid.Cid) error { return notFound(s.Store.Evict(root)) }
+func (s files) Evict(root cid.Cid) error { return notFound(s.cfg.Store.Evict(root)) }
 
 func notFound(err error) error {
 	if errors.Is(err, store.ErrNotFound) {

@@ -37,9 +37,9 @@ type finder struct {
 }
 
 func (s *Service) newFinder(ctx context.Context, root cid.Cid, session *transfer.Session, opts fetchOptions) *finder {
-	f := &finder{service: s, loop: s.Overlay.Loop(), root: root, session: session}
+	f := &finder{service: s, loop: s.cfg.Overlay.Loop(), root: root, session: session}
 	f.ctx, f.cancel = context.WithCancel(ctx)
-	cfg := find.Config{Env: s.Overlay.Env(), Gossip: s.Overlay.Gossip(), Walk: s.Overlay.Walk(), DHT: f, Folders: f.Folders}
+	cfg := find.Config{Env: s.cfg.Overlay.Env(), Gossip: s.cfg.Overlay.Gossip(), Walk: s.cfg.Overlay.Walk(), DHT: f, Folders: f.Folders}
 	f.machine = find.New(cfg, find.Request{Key: keyOf(root), Download: f, Locate: opts.partial || opts.background, Timeout: opts.timeout})
 	return f
 }
@@ -75,7 +75,7 @@ func (f *finder) close() {
 
 // Add implements [find.Download].
 func (f *finder) Add(h walk.Holder) {
-	f.service.Host.Learn(peer.ID(h.ID), h.Addrs)
+	f.service.cfg.Host.Learn(peer.ID(h.ID), h.Addrs)
 	f.session.Add(transfer.Holder{ID: h.ID, Via: h.Via})
 }
 
@@ -83,7 +83,7 @@ func (f *finder) Add(h walk.Holder) {
 func (f *finder) Deliver(file walk.File) bool {
 	genuine := f.session.Deliver(file.Holder.ID, f.root, file.Content)
 	if genuine {
-		f.service.Metrics.TransferBytes.WithLabelValues("received").Add(float64(len(file.Content)))
+		f.service.cfg.Metrics.TransferBytes.WithLabelValues("received").Add(float64(len(file.Content)))
 	}
 	return genuine
 }
@@ -92,14 +92,14 @@ func (f *finder) Deliver(file walk.File) bool {
 func (f *finder) Started() bool { return !f.session.State().Progress.IsZero() }
 
 // Enabled implements [find.DHT].
-func (f *finder) Enabled() bool { return f.service.DHTFallback.Load() }
+func (f *finder) Enabled() bool { return f.service.dhtFallback.Load() }
 
 // Empty implements [find.DHT].
-func (f *finder) Empty() bool { return f.service.Host.DHT.RoutingTable().Size() == 0 }
+func (f *finder) Empty() bool { return f.service.cfg.Host.DHT.RoutingTable().Size() == 0 }
 
 // Providers implements [find.DHT].
 func (f *finder) Providers(key protocol.Key, found func(protocol.PeerID), done func()) (cancel func()) {
-	host, root := f.service.Host, f.rootFor(key)
+	host, root := f.service.cfg.Host, f.rootFor(key)
 	ctx, cancel := context.WithTimeout(f.ctx, dhtTimeout)
 	f.lookups.Go(func() {
 		defer cancel()
@@ -124,7 +124,7 @@ func (f *finder) rootFor(key protocol.Key) cid.Cid {
 
 // Folders is [find.Config.Folders].
 func (f *finder) Folders(_ protocol.Key, done func([]protocol.Key)) (cancel func()) {
-	return f.service.Logic.FoldersWith(f.root, func(roots []cid.Cid) {
+	return f.service.cfg.FoldersWith(f.root, func(roots []cid.Cid) {
 		var keys []protocol.Key
 		for _, root := range roots {
 			keys = append(keys, keyOf(root))

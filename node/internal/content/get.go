@@ -61,22 +61,22 @@ func (r Result) Hops() int {
 // Get sends a tree to the request's sink, fetching what this peer lacks. A
 // whole file stays as cache if it fits.
 func (s *Service) Get(ctx context.Context, r Request) (Result, error) {
-	defer s.Overlay.Tell((*gossip.Gossip).Changed)
+	defer s.cfg.Overlay.Tell((*gossip.Gossip).Changed)
 	f := s.newFetcher(ctx, r.Ref.Root, fetchOptions{partial: len(r.Ref.Path) > 0, timeout: r.Timeout})
 	defer f.close()
 	result, err := s.get(ctx, f, r)
 	switch {
-	case errors.Is(err, ErrNotFound):
-		s.Metrics.Lookups.WithLabelValues("miss").Inc()
+	case errors.Is(err, fileref.ErrNotFound):
+		s.cfg.Metrics.Lookups.WithLabelValues("miss").Inc()
 	case err == nil:
 		f.describe(&result)
-		s.Metrics.Lookups.WithLabelValues(result.FoundBy).Inc()
+		s.cfg.Metrics.Lookups.WithLabelValues(result.FoundBy).Inc()
 		if hops := result.Hops(); hops > 0 {
-			s.Metrics.WalkHops.Observe(float64(hops))
+			s.cfg.Metrics.WalkHops.Observe(float64(hops))
 		}
-		s.Store.Touch(r.Ref.Root)
-		s.Overlay.Tell((*gossip.Gossip).Accessed)
-		s.Log.Debug("got", "cid", result.CID, "size", result.Size, "found_by", result.FoundBy, "hops", result.Hops())
+		s.cfg.Store.Touch(r.Ref.Root)
+		s.cfg.Overlay.Tell((*gossip.Gossip).Accessed)
+		s.cfg.Log.Debug("got", "cid", result.CID, "size", result.Size, "found_by", result.FoundBy, "hops", result.Hops())
 	}
 	return result, err
 }
@@ -106,7 +106,8 @@ func (s *Service) get(ctx context.Context, f *fetcher, r Request) (result Result
 	}
 	var passed int64
 	totals, err := dag.Export(ctx, f, top, r.Sink, func(b blocks.Block) error {
-		if passed += int64(len(b.RawData())); r.Progress != nil {
+		passed += int64(len(b.RawData()))
+		if r.Progress != nil {
 			if err := r.Progress(passed); err != nil {
 				return err
 			}
@@ -144,15 +145,18 @@ func (k *keeper) open(info dag.Info) (err error) {
 	if !k.whole && info.DAGSize < resumeFrom {
 		return nil
 	}
-	file, held := k.Store.File(k.root)
-	k.held = held && (k.kind == store.Cache || file.Kind == k.kind)
-	k.w, err = k.Store.Download(k.root, info.DAGSize, k.kind)
+	file, held := k.cfg.Store.File(k.root)
+	kindWillDo := k.kind == store.Cache || file.Kind == k.kind
+	k.held = held && kindWillDo
+	k.w, err = k.cfg.Store.Download(k.root, info.DAGSize, k.kind)
 	return k.tolerate(err)
 }
 
 // put is told whether anything has come from the network so far.
 func (k *keeper) put(b blocks.Block, fetched bool) error {
-	if k.w == nil || !fetched && (k.held || !k.whole) {
+	newFile := k.whole && !k.held // otherwise what the store has already needs no writing
+	wanted := fetched || newFile
+	if k.w == nil || !wanted {
 		return nil
 	}
 	return k.tolerate(k.w.Put(b))
@@ -160,7 +164,8 @@ func (k *keeper) put(b blocks.Block, fetched bool) error {
 
 func (k *keeper) commit(totals dag.Totals) error {
 	k.finished = true
-	if k.w == nil || !k.whole || k.held {
+	newFile := k.whole && !k.held
+	if k.w == nil || !newFile {
 		return nil
 	}
 	return k.tolerate(k.w.Commit(store.File{Root: k.root, Size: totals.Size, DAGSize: totals.DAGSize}))
@@ -171,7 +176,7 @@ func (k *keeper) tolerate(err error) error {
 		return err
 	}
 	if !errors.Is(err, store.ErrNoSpace) {
-		k.Log.Error("could not keep a copy", "cid", k.root, "error", err)
+		k.cfg.Log.Error("could not keep a copy", "cid", k.root, "error", err)
 	}
 	err = k.close()
 	k.w = nil

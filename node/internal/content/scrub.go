@@ -16,19 +16,20 @@ const (
 // RunScrubber verifies the whole store once every period, in small steps, until
 // ctx ends. The wall clock says where it begins, so a restart does not start
 // over; from there it goes by the time that has passed.
-func (s *Service) RunScrubber(ctx context.Context, period time.Duration) {
+func (m *Maintenance) RunScrubber(ctx context.Context, period time.Duration) {
 	began := time.Now()
 	offset := time.Duration(max(began.UnixNano(), 0)) % period
 	position := func(elapsed time.Duration) uint32 {
 		return uint32(float64((offset+elapsed%period)%period) / float64(period) * math.MaxUint32)
 	}
-	for last := time.Duration(0); ; {
+	var last time.Duration
+	for {
 		select {
 		case <-ctx.Done():
 			return
 		case <-time.After(max(period/scrubSteps, shortestScrubStep)):
 		}
-		if s.Store.Fault() != nil {
+		if m.store.Fault() != nil {
 			continue // it could not record what it finds; the next step makes up for this one
 		}
 		now := time.Since(began)
@@ -39,10 +40,10 @@ func (s *Service) RunScrubber(ctx context.Context, period time.Duration) {
 			ranges = [][2]uint32{{position(last), math.MaxUint32}, {0, position(now)}}
 		}
 		for _, r := range ranges {
-			v, err := s.Store.Verify(ctx, r[0], r[1], nil)
-			s.Metrics.ScrubbedBytes.Add(float64(v.Bytes))
+			v, err := m.store.Verify(ctx, r[0], r[1], nil)
+			m.metrics.ScrubbedBytes.Add(float64(v.Bytes))
 			if err != nil && ctx.Err() == nil {
-				s.Log.Error("could not verify the store", "error", err)
+				m.log.Error("could not verify the store", "error", err)
 			}
 		}
 		last = now

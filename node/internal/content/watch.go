@@ -14,23 +14,24 @@ import (
 // Decided notes a replication decision for people to watch.
 func (s *Service) Decided(key protocol.Key, decision wire.Decision) {
 	if root := rootOf(key); root.Defined() {
-		s.Activity.Decided(root, overlay.DecisionName(decision))
+		s.cfg.Activity.Decided(root, overlay.DecisionName(decision))
 	}
 }
 
 // watch lists a download from when it first needs the network.
 func (f *fetcher) watch(arrived []blocks.Block) {
 	if f.watched == nil {
-		f.watched = f.Activity.Begin(f.root, f.background)
+		f.watched = f.cfg.Activity.Begin(f.root, f.background)
 	}
 	var received, total int64
 	for _, b := range arrived {
-		if received += int64(len(b.RawData())); b.Cid() == f.root && !f.partial {
+		received += int64(len(b.RawData()))
+		if b.Cid() == f.root && !f.partial {
 			info, _ := dag.Stat(b) // a malformed root has no total
 			total = info.DAGSize
 		}
 	}
-	f.Activity.Advance(f.watched, received, total)
+	f.cfg.Activity.Advance(f.watched, received, total)
 }
 
 // unwatch also notes how the search went, if a person waited for it to the end.
@@ -38,12 +39,13 @@ func (f *fetcher) unwatch() {
 	if f.watched == nil {
 		return
 	}
-	f.Activity.End(f.watched)
+	f.cfg.Activity.End(f.watched)
 	var r Result
-	switch f.describe(&r); {
+	f.describe(&r)
+	switch {
 	case f.background:
 	case !f.fetched && f.finder.ctx.Err() == nil:
-		f.Activity.Looked(f.root, "miss", nil)
+		f.cfg.Activity.Looked(f.root, "miss", nil)
 	case f.fetched && r.FoundBy != "": // a durable copy is told its holders
 		var path []activity.Hop
 		for _, step := range r.Trail {
@@ -52,6 +54,6 @@ func (f *fetcher) unwatch() {
 		if r.Holder != "" {
 			path = append(path, activity.Hop{Peer: peer.ID(r.Holder), Decision: "served"})
 		}
-		f.Activity.Looked(f.root, r.FoundBy, path)
+		f.cfg.Activity.Looked(f.root, r.FoundBy, path)
 	}
 }

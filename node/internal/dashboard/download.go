@@ -126,7 +126,8 @@ func (a *attachment) entry(name string, meta tree.Meta, mode fs.FileMode) (io.Wr
 	if meta.HasMode {
 		mode = mode.Type() | meta.Mode.Perm()
 	}
-	if header.SetMode(mode); mode.IsDir() {
+	header.SetMode(mode)
+	if mode.IsDir() {
 		a.folder, header.Name = header.Name, header.Name+"/"
 	}
 	return a.archive.CreateHeader(header)
@@ -137,7 +138,10 @@ func (a *attachment) File(name string, meta tree.Meta, content io.Reader) (err e
 	if a.archive == nil {
 		a.begin(a.name)
 		a.w.Header().Set("Content-Length", strconv.FormatInt(a.size, 10))
-	} else if w, err = a.entry(name, meta, 0o644); err != nil {
+	} else {
+		w, err = a.entry(name, meta, 0o644)
+	}
+	if err != nil {
 		return err
 	}
 	_, err = io.Copy(w, content)

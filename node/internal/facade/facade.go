@@ -21,13 +21,14 @@ import (
 
 // Config holds the parts of a peer. Every field is required.
 type Config struct {
-	Loop     *loop.Loop
-	Logic    *usecase.Peer
-	Content  *content.Service
-	Store    *store.Store
-	Host     *p2p.Host
-	Overlay  *overlay.Overlay
-	Activity *activity.Log
+	Loop        *loop.Loop
+	Logic       *usecase.Peer
+	Content     *content.Service
+	Maintenance *content.Maintenance
+	Store       *store.Store
+	Host        *p2p.Host
+	Overlay     *overlay.Overlay
+	Activity    *activity.Log
 	// DefaultCopies is for a put that names no number.
 	DefaultCopies int
 	// Left is told when the peer has handed everything over, with the context of

@@ -70,9 +70,9 @@ func (p *Peer) Load() (storage, access float64) {
 	return storage, access
 }
 
-// Verify is [content.Service.Verify].
+// Verify is [content.Maintenance.Verify].
 func (p *Peer) Verify(ctx context.Context, progress func(store.Verified)) (store.Verified, []store.File, error) {
-	return p.cfg.Content.Verify(ctx, progress)
+	return p.cfg.Maintenance.Verify(ctx, progress)
 }
 
 // Leave is [usecase.Peer.Leave]. progress may block, and misses the steps that pass meanwhile.

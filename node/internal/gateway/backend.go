@@ -69,7 +69,8 @@ func (b backend) open(ctx context.Context, p path.ImmutablePath) (boxo.ContentPa
 	var top blocks.Block
 	if keep && c.Type() == cid.Raw { // it is all of the file, so one search is enough
 		var data bytes.Buffer
-		if err = v.getWhole(ctx, &data); err == nil {
+		err = v.getWhole(ctx, &data)
+		if err == nil {
 			top, err = blocks.NewBlockWithCid(data.Bytes(), c)
 		}
 		keep = false
@@ -83,7 +84,8 @@ func (b backend) open(ctx context.Context, p path.ImmutablePath) (boxo.ContentPa
 	if file == nil {
 		return md, nil, withStatus(err)
 	}
-	if md.ModTime = file.Time(); v1(c) == v.root {
+	md.ModTime = file.Time()
+	if v1(c) == v.root {
 		md.ContentType = mime.TypeByExtension(filepath.Ext(v.label))
 	}
 	if keep {

@@ -57,7 +57,8 @@ func (b *wholeBody) Read(p []byte) (int, error) {
 		b.r = r
 	}
 	n, err := b.r.Read(p)
-	if b.read += int64(n); b.read == b.Size() {
+	b.read += int64(n)
+	if b.read == b.Size() {
 		// A client that has the last byte leaves, which would end the get before it has stored its copy.
 		_, _ = io.Copy(io.Discard, b.r)
 	}

@@ -25,7 +25,9 @@ const maxListed = 1000
 func (g *gateway) serveName(rw http.ResponseWriter, r *http.Request) {
 	w, name := &response{ResponseWriter: rw, mutable: true}, r.PathValue("name")
 	// Names can be listed, so a web site must not reach them through its visitor's loopback.
-	if local, _ := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); local != nil && local.IP.IsLoopback() && !server.OwnHost(r, g.Configured) {
+	local, _ := r.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
+	onLoopback := local != nil && local.IP.IsLoopback()
+	if onLoopback && !server.OwnHost(r, g.Configured) {
 		http.Error(w, "on loopback, names are served only at localhost and at the name in --gateway", http.StatusForbidden)
 		return
 	}
