@@ -117,3 +117,21 @@ func BenchmarkNamesPut(b *testing.B) {
 		b.Errorf("a name makes a put %.2f times as slow", ratio)
 	}
 }
+
+// BenchmarkNamesSmallPut reports the median time of a named put of 1 KiB on four
+// peers, most of which goes to syncs and round trips.
+//
+//	go test ./internal/e2e -run '^$' -bench NamesSmallPut -benchtime 300x
+func BenchmarkNamesSmallPut(b *testing.B) {
+	c := network(b, 4)
+	awaitEven(b, c)
+	var took []time.Duration
+	for b.Loop() {
+		name := fmt.Sprintf("small/%d", len(took))
+		began := time.Now()
+		_, err := c.Peers[0].Client.PutReader(b.Context(), testkit.Random(uint64(len(took)), 1<<10), control.PutOptions{Name: name})
+		took = append(took, time.Since(began))
+		testkit.Check(b, err)
+	}
+	b.ReportMetric(middle(took).Seconds()*1000, "median-ms")
+}
