@@ -65,21 +65,39 @@ func TestInvariantsHoldUnderFaults(t *testing.T) {
 		}
 		t.Run(strconv.Itoa(seed), func(t *testing.T) {
 			t.Parallel()
-			runChaos(t, uint64(seed))
+			w := newWorld(t, uint64(seed), seed%4 == 3)
+			if seed%5 == 0 {
+				w.checkWire()
+			}
+			runChaos(w, uint64(seed))
 		})
 	}
 }
 
-func runChaos(t *testing.T, seed uint64) {
-	c := &chaos{world: newWorld(t, seed, seed%4 == 3)}
+func TestASeedReplaysARunExactly(t *testing.T) {
+	run := func(seed uint64) uint64 {
+		w := newWorld(t, seed, seed%4 == 3)
+		fingerprint := w.net.Fingerprint()
+		runChaos(w, seed)
+		return fingerprint()
+	}
+	var last uint64
+	for seed := range uint64(testkit.Size(4, 100)) {
+		first, second := run(seed), run(seed)
+		if first != second || first == last {
+			t.Errorf("seed %d gave %x and then %x, and the seed before %x", seed, first, second, last)
+		}
+		last = first
+	}
+}
+
+func runChaos(w *world, seed uint64) {
+	t, c := w.t, &chaos{world: w}
 	defer func() {
 		if t.Failed() {
 			t.Logf("loss %v, jitter %d and %d, hashed %v, after %v", c.loss, c.jitter, c.diskJitter, c.hashed, c.log)
 		}
 	}()
-	if seed%5 == 0 {
-		c.checkWire()
-	}
 	c.loss, c.jitter = []float64{0, 0.01, 0.05}[c.rng.IntN(3)], []int{0, 4, 20}[c.rng.IntN(3)]
 	c.diskJitter, c.noDisks = []int{0, 1, 5}[c.rng.IntN(3)], seed%7 == 6
 	for range 1 + c.rng.IntN(20) {

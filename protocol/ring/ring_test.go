@@ -243,3 +243,32 @@ func TestALeavingPeerSaysGoodbyeToOneThatHasSteppedAside(t *testing.T) {
 		t.Error("it has not heard")
 	}
 }
+
+func TestASeedReplaysARunExactly(t *testing.T) {
+	run := func(seed uint64) uint64 {
+		const n = 40
+		rng := rand.New(rand.NewPCG(seed, 2))
+		c := &circle{net: memnet.New(n, rng)}
+		c.net.Delay = func(int, int) time.Duration { return time.Duration(rng.IntN(20)-1) * time.Millisecond }
+		fingerprint := c.net.Fingerprint()
+		c.add(Config{}).Found()
+		for i := 1; i < n; i++ {
+			c.add(Config{KeyFingers: seed%2 == 1}).Meet(c.net.ID(rng.IntN(i)))
+			c.net.Run(DefaultStep / 2)
+		}
+		for _, i := range rng.Perm(n)[:12] {
+			[]func(){c.crashes[i], c.rings[i].Leave, c.rings[i].StepAside}[i%3]()
+			c.net.Run(DefaultStep)
+		}
+		c.net.Run(100 * DefaultStep)
+		return fingerprint()
+	}
+	var last uint64
+	for seed := range uint64(4) {
+		first, second := run(seed), run(seed)
+		if first != second || first == last {
+			t.Errorf("seed %d gave %x and then %x, and the seed before %x", seed, first, second, last)
+		}
+		last = first
+	}
+}
