@@ -148,7 +148,7 @@ func (c *chaos) lossAccepted() {
 	c.work(12 * step)
 	c.wait()
 	for tries := 0; !c.acceptLoss(c.anyPeer()); tries++ {
-		if tries == 3 { // the ring may still be mending
+		if tries == 3 { // the ring may still be under repair
 			c.t.Fatalf("the loss was not accepted\n%s", c)
 		}
 	}
@@ -244,7 +244,7 @@ func TestFiveOfSixListEverythingSoonAfterARestartOfAll(t *testing.T) {
 		if missing < 6 {
 			w.crash(peers...)
 		} else {
-			w.each(peers, w.leave) // the last ends up with every title
+			w.each(peers, w.leave) // the last ends up with every span
 			w.net.Run(step)
 			w.crash(peers...)
 		}
@@ -420,7 +420,8 @@ func TestFullPeersWithNobodyToTakeOverAnswerAndTakeRemovals(t *testing.T) {
 		w.net.Run(10 * step)
 		var failure error
 		w.put(w.anyPeer(), w.folder("more", 1), func(err error) { failure = err })
-		if w.wait(); !errors.Is(failure, ErrFull) {
+		w.wait()
+		if !errors.Is(failure, ErrFull) {
 			t.Errorf("put: %v", failure)
 		}
 		w.mustPut(w.entry("data/0/file000", true))

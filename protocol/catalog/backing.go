@@ -9,35 +9,38 @@ import (
 	"peerd/protocol/wire"
 )
 
-// maxBackings bounds the peers whose titles this one backs.
+// maxBackings bounds the owners that this peer backs.
 const maxBackings = 32
 
-// backing is a backup's claim: it has all the entries that a title's holder has
-// in these spans, and takes the title if that process ends.
+// backing is a backup's side of one owner's spans. It has all the entries that
+// the owner has there, so it confirms them itself if the owner's process ends.
+//
+// That holds only while the owner sends it every put. So a backing that the ring
+// no longer explains is checked with the owner, and shrinks to what that answers.
 type backing struct {
-	holder protocol.PeerID
-	born   uint64
-	spans  ring.Spans
+	owner protocol.PeerID
+	born  uint64 // of the owner's process; a later one has only claims
+	spans ring.Spans
 
 	grown     int // counts additions, which an older answer must not undo
 	checking  bool
 	nextCheck time.Time
-	orphaned  time.Time // when the holder was found gone
+	orphaned  time.Time // when the owner was found gone; zero until then
 }
 
-// back notes that this peer has all that a holder has in a span.
-func (c *Catalog) back(holder protocol.PeerID, born uint64, span ring.Span) {
+// back notes that this peer has, durably, all that an owner has in a span.
+func (c *Catalog) back(owner protocol.PeerID, born uint64, span ring.Span) {
 	c.claims = c.claims.Without(span)
 	var found *backing
 	for _, b := range c.backings {
 		if !b.orphaned.IsZero() {
-			b.spans = b.spans.Without(span)
-		} else if b.holder == holder && b.born == born {
+			b.spans = b.spans.Without(span) // it has a new owner, so there is nothing to inherit
+		} else if b.owner == owner && b.born == born {
 			found = b
 		}
 	}
 	if found == nil && len(c.backings) < maxBackings {
-		found = &backing{holder: holder, born: born}
+		found = &backing{owner: owner, born: born}
 		c.backings = append(c.backings, found)
 	}
 	if found != nil && len(found.spans) < wire.MaxTitles {
@@ -48,8 +51,9 @@ func (c *Catalog) back(holder protocol.PeerID, born uint64, span ring.Span) {
 
 func (c *Catalog) checkBackings() {
 	for _, b := range c.backings {
-		i := slices.IndexFunc(c.ring.Successors(), func(m ring.Member) bool { return m.ID == b.holder })
-		if c.ring.Failed(b.holder) || i >= 0 && c.ring.Successors()[i].Born() > b.born {
+		i := slices.IndexFunc(c.ring.Successors(), func(m ring.Member) bool { return m.ID == b.owner })
+		restarted := i >= 0 && c.ring.Successors()[i].Born() > b.born
+		if restarted || c.ring.Failed(b.owner) {
 			c.orphan(b)
 		}
 		if !b.orphaned.IsZero() {
@@ -64,14 +68,15 @@ func (c *Catalog) checkBackings() {
 // explains reports whether the ring calls for a backing of its i-th successor.
 // An earlier born proves no restart, since the view may be old, so it needs a check.
 func (c *Catalog) explains(i int, b *backing) bool {
-	if i < 0 || i >= c.cfg.Holders-1 || c.ring.Successors()[i].Born() != b.born {
+	nearEnough := 0 <= i && i < c.cfg.Holders-1
+	if !nearEnough || c.ring.Successors()[i].Born() != b.born {
 		return false
 	}
-	holdersRange := c.ring.Reach(i + 2).Without(c.ring.Reach(i + 1)...)
-	return len(b.spans.Without(holdersRange...)) == 0
+	ownersRange := c.ring.Reach(i + 2).Without(c.ring.Reach(i + 1)...)
+	return len(b.spans.Without(ownersRange...)) == 0
 }
 
-// backed returns the titles that this peer backs.
+// backed returns the spans that this peer backs.
 func (c *Catalog) backed() (spans ring.Spans) {
 	for _, b := range c.backings {
 		spans = spans.With(b.spans...)
@@ -87,7 +92,7 @@ func (c *Catalog) orphan(b *backing) {
 	}
 }
 
-// inherit takes the titles that this peer now owns. It takes the others after a
+// inherit confirms the spans that this peer now owns. It takes the others after a
 // step, to pass them on, unless their new owner has shown that it has them.
 func (c *Catalog) inherit(b *backing) {
 	taken := b.spans
@@ -102,15 +107,16 @@ func (c *Catalog) inherit(b *backing) {
 
 func check() *wire.Catalog { return &wire.Catalog{Body: &wire.Catalog_Check{Check: &wire.Check{}}} }
 
-// check asks a holder about a backing that the ring no longer explains.
+// check asks an owner about a backing that the ring no longer explains.
 func (c *Catalog) check(b *backing) {
 	if b.checking || c.now().Before(b.nextCheck) {
 		return
 	}
 	b.checking, b.nextCheck = true, c.now().Add(c.beat)
 	grown := b.grown
-	c.call(b.holder, slices.Repeat([]time.Duration{c.beat}, 8), check(), func(r *wire.Result) {
-		switch b.checking = false; {
+	c.call(b.owner, slices.Repeat([]time.Duration{c.beat}, 8), check(), func(r *wire.Result) {
+		b.checking = false
+		switch {
 		case r == nil || r.GetBorn() != b.born:
 			c.orphan(b)
 		case b.grown == grown && succeeded(r):
@@ -121,16 +127,17 @@ func (c *Catalog) check(b *backing) {
 
 // serveCheck releases a former backup only when the present ones have everything.
 func (c *Catalog) serveCheck(from protocol.PeerID) *wire.Result {
-	titles := c.confirmed.With(c.arriving...)
-	if c.chooseBackups(); c.backupOf(from) == nil {
-		safe := titles.Within(c.ring.Owned())
+	spans := c.confirmed.With(c.arriving...)
+	c.chooseBackups()
+	if c.backupOf(from) == nil {
+		safe := spans.Within(c.ring.Owned())
 		for _, b := range c.backups {
 			safe = safe.Within(b.has)
 		}
-		titles = titles.Without(safe...)
+		spans = spans.Without(safe...)
 	}
-	if len(titles) > wire.MaxTitles {
+	if len(spans) > wire.MaxTitles {
 		return &wire.Result{Status: wire.Status_STATUS_BUSY, Born: c.born()}
 	}
-	return &wire.Result{Status: wire.Status_STATUS_DONE, Born: c.born(), Titles: allToWire(titles)}
+	return &wire.Result{Status: wire.Status_STATUS_DONE, Born: c.born(), Titles: allToWire(spans)}
 }

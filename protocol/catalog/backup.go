@@ -18,11 +18,13 @@ const compareSteps = 64
 type backup struct {
 	id   protocol.PeerID
 	born uint64
-	has  ring.Spans // the titles that it backs
+	// has is where it has said that it backs this peer. Every put there has reached
+	// it since, because one that fails empties this.
+	has ring.Spans
 
-	busy  bool
-	next  int // the step of the next comparison
-	retry int // after a failure, the step of the next attempt
+	busy  bool // a comparison is under way
+	next  int  // the step of the next comparison
+	retry int  // after a failure, the step of the next attempt
 }
 
 func (c *Catalog) backupOf(id protocol.PeerID) *backup {
@@ -35,7 +37,8 @@ func (c *Catalog) backupOf(id protocol.PeerID) *backup {
 // chooseBackups brings the backups into line with the ring.
 func (c *Catalog) chooseBackups() {
 	chosen := c.ring.Predecessors()
-	if chosen = chosen[:min(len(chosen), c.cfg.Holders-1)]; len(c.ring.Owned()) == 0 {
+	chosen = chosen[:min(len(chosen), c.cfg.Holders-1)]
+	if len(c.ring.Owned()) == 0 {
 		chosen = nil
 	}
 	same := func(m ring.Member, b *backup) bool { return b != nil && m.ID == b.id && m.Born() == b.born }
@@ -44,23 +47,27 @@ func (c *Catalog) chooseBackups() {
 	}
 	backups := make([]*backup, len(chosen))
 	for i, m := range chosen {
-		if backups[i] = c.backupOf(m.ID); !same(m, backups[i]) {
+		backups[i] = c.backupOf(m.ID)
+		if !same(m, backups[i]) {
 			backups[i] = &backup{id: m.ID, born: m.Born()}
 		}
 	}
 	c.backups = backups
 }
 
+// syncBackups copies to each backup what it does not back yet, and now and then compares all.
 func (c *Catalog) syncBackups() {
 	c.chooseBackups()
 	for _, b := range c.backups {
 		confirmed := c.confirmed.Within(c.ring.Owned())
-		if b.has = b.has.Within(confirmed); b.busy || c.steps < b.retry {
+		b.has = b.has.Within(confirmed)
+		if b.busy || c.steps < b.retry {
 			continue
 		}
-		due, all := confirmed.Without(b.has...), c.steps >= b.next
-		if all {
-			due, b.next = slices.Concat(confirmed, c.gap), c.steps+compareSteps
+		due := confirmed.Without(b.has...)
+		if c.steps >= b.next {
+			due = slices.Concat(confirmed, c.gap)
+			b.next = c.steps + compareSteps
 		}
 		if len(due) == 0 {
 			continue
@@ -81,10 +88,14 @@ func (c *Catalog) syncBackups() {
 	}
 }
 
-// failed makes a backup due for a comparison at the next step.
-func (c *Catalog) failed(b *backup) { b.has, b.next, b.retry = nil, 0, c.steps+1 }
+// backupFailed makes a backup due for a comparison at the next step.
+func (c *Catalog) backupFailed(b *backup) {
+	b.has = nil
+	b.next, b.retry = 0, c.steps+1
+}
 
-// toBackups runs send for each backup, and reports whether all succeeded.
+// toBackups runs send for each backup, and reports whether all succeeded. It counts
+// as a failure if the backups have changed meanwhile, since the new one was left out.
 func (c *Catalog) toBackups(send func(b *backup, done func(bool)), done func(bool)) {
 	c.chooseBackups()
 	backups, good := c.backups, true
@@ -117,7 +128,7 @@ func (c *Catalog) copyTo(b *backup, span ring.Span, whole bool, done func(bool))
 			}
 			done(true)
 		default:
-			c.failed(b)
+			c.backupFailed(b)
 			done(false)
 		}
 	})
@@ -174,7 +185,9 @@ func (c *Catalog) sync(to protocol.PeerID, kind *wire.Sync, span ring.Span, done
 		sum := c.records.summarise(span)
 		m := &wire.Sync{Span: toWire(span), Copy: kind.GetCopy(), Whole: kind.GetWhole(), Born: c.born(), Digest: sum.digest}
 		m.Lost, m.Absent = kind.GetLost(), kind.GetAbsent()
-		if m.Listed = listed || sum.rows <= fewRows && !kind.GetCopy(); m.GetListed() {
+		isSmallHandover := sum.rows <= fewRows && !kind.GetCopy()
+		m.Listed = listed || isSmallHandover
+		if m.GetListed() {
 			m.Entries = c.records.entries(span, nil)
 		}
 		if c.records.err != nil { // what was read may be short
@@ -220,8 +233,8 @@ func (c *Catalog) receive(m *wire.Sync, done func(wire.Status)) {
 	c.receiving = append(c.receiving, span)
 	c.whenDurable(span, func(err error) {
 		c.receiving = removeOne(c.receiving, span)
-		trusted := c.records.err == nil && !(c.aside && m.GetWhole())
-		if err == nil && !trusted {
+		cannotVouch := c.records.err != nil || c.aside && m.GetWhole()
+		if err == nil && cannotVouch {
 			done(wire.Status_STATUS_BUSY)
 			return
 		}

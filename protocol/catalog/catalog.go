@@ -1,36 +1,3 @@
-// Package catalog keeps signed records on a ring, in key order, each on three
-// peers: its owner and the two before it, the backups. docs/internals/ring.md is the
-// specification.
-//
-// What is stored is a [wire.Entry]: a record and a prefix, filed under [Key]. On
-// the name ring the prefix is empty. On a hashed ring it is a [ring.Hash], so
-// that all entries with one prefix lie together on one peer, in name order, and
-// [ring.Prefixed] is their span; one record may be filed under many prefixes. Of
-// two entries with one key, the higher sequence number wins. A removal is an
-// entry like any other, a tombstone, and is kept so that it goes on winning.
-//
-// [Catalog.Put] writes and [Catalog.Read] reads a page, from any peer. A protocol
-// that routes its own queries reads at the owner with [Catalog.ReadHere].
-//
-// Ownership on the ring is only a belief, so a peer also needs the title to a
-// span before it serves it. A title says that its holder has every entry there.
-// It is handed over with the entries, and a backup claims it if its holder
-// fails. A read therefore waits while a boundary moves, and says so if all three
-// peers of a span have gone; it is never silently short.
-//
-// A span that a peer owns is in one of three states:
-//
-//   - held: the peer has the title, and its pages are whole.
-//   - expected: the title may be on its way, and reads and puts wait.
-//   - lost: no title has come. Reads and puts work, and no page is whole.
-//
-// A restart turns a peer's titles into claims, which may be out of date. An owner
-// makes a title from a claim only after a roll call has shown that nearly all its
-// neighbours are there, and it has collected their entries. Failing that, a span
-// stays lost until [Catalog.AcceptLoss], or the end of [Config.Patience].
-//
-// A peer whose table fails steps aside: it hands everything over, uses the ring
-// as a client, and rejoins when the table works again.
 package catalog
 
 import (
@@ -91,9 +58,9 @@ type Config struct {
 type Stats struct {
 	// Owned counts the live entries in its range, and Kept all that it stores.
 	Owned, Kept int
-	// Whole is true if it has the title to all of its range.
+	// Whole is true if it is sure to have every entry of its range.
 	Whole bool
-	// Received counts the entries whose title it has been handed, and Refused
+	// Received counts the entries whose ownership it has been handed, and Refused
 	// those that it turned away as forged or misplaced.
 	Received, Refused int
 }
@@ -103,23 +70,27 @@ type Catalog struct {
 	cfg     Config
 	ring    *ring.Ring
 	env     protocol.Env
-	queue   *writeQueue
+	queue   *writeQueue // all writes go through it
 	records *recordStore
 	calls   *call.Table[wire.Result]
 
-	instance     uint32
-	step, beat   time.Duration
-	waits        []time.Duration // of a call; they grow, since a page may be large
-	steps        int
-	nextWarning  int
-	reconcileDue bool // a timer will call tend
+	instance uint32
+	// A step is the time between two ticks. A beat is a quarter of that: the time
+	// that one answer may take.
+	step, beat time.Duration
+	// waits lie between the repeats of a call. They grow, since a page may be
+	// large. shortWaits are for a question that needs no disk.
+	waits, shortWaits []time.Duration
+	steps             int
+	nextWarning       int  // step
+	reconcileDue      bool // a timer will call reconcile
 
 	ownership
 	roster
 	rollCalls
 	health
-	backings []*backing
-	backups  []*backup
+	backings []*backing // what this peer keeps for other owners
+	backups  []*backup  // the peers that keep this one's range
 	handover
 	// answers holds the results of calls that must not be served twice, for two
 	// periods; nil while a call is being served.
@@ -134,6 +105,8 @@ type request struct {
 	call uint64
 }
 
+// A period of [Catalog.answers] has up to maxAnswers and lasts answerSteps, which
+// is longer than a caller repeats a call.
 const (
 	maxAnswers  = 4096
 	answerSteps = 4
@@ -142,14 +115,17 @@ const (
 // New opens a catalog. If its table remembers a place on the ring, it resumes
 // that place, so call it before anything else puts the peer on the ring.
 func New(cfg Config) (*Catalog, error) {
-	cfg.Holders, cfg.Limit = cmp.Or(cfg.Holders, DefaultHolders), cmp.Or(cfg.Limit, DefaultLimit)
-	cfg.Patience, cfg.Log = cmp.Or(cfg.Patience, DefaultPatience), cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
+	cfg.Holders = cmp.Or(cfg.Holders, DefaultHolders)
+	cfg.Limit = cmp.Or(cfg.Limit, DefaultLimit)
+	cfg.Patience = cmp.Or(cfg.Patience, DefaultPatience)
+	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
 	settings := cfg.Ring.Config()
 	c := &Catalog{
 		cfg: cfg, ring: cfg.Ring, env: settings.Env, calls: call.NewTable[wire.Result](settings.Env),
 		instance: settings.Instance, step: settings.Step, beat: settings.Step / 4,
 	}
 	c.waits = []time.Duration{c.beat, c.beat, 2 * c.beat, 4 * c.beat, 4 * c.beat}
+	c.shortWaits = c.waits[:3]
 	c.queue = &writeQueue{env: c.env, table: cfg.Table, written: c.batchWritten, failed: c.batchFailed}
 	var err error
 	c.records, err = openRecordStore(c.queue, cfg.Limit)
@@ -179,7 +155,8 @@ func (c *Catalog) tick() {
 	c.env.Clock.After(c.step, c.tick)
 	c.noticeStall()
 	c.lastTick = c.now()
-	if c.steps++; c.steps%answerSteps == 0 {
+	c.steps++
+	if c.steps%answerSteps == 0 {
 		c.answers = [2]map[request]*wire.Result{nil, c.answers[0]}
 	}
 	if c.queue.busy() {
@@ -196,6 +173,8 @@ func (c *Catalog) ringChanged() {
 	c.reconcileSoon()
 }
 
+// reconcileSoon lets the changes of one moment share a reconcile, and keeps it
+// out of callbacks that must not call the ring.
 func (c *Catalog) reconcileSoon() {
 	if !c.reconcileDue {
 		c.reconcileDue = true
@@ -206,7 +185,7 @@ func (c *Catalog) reconcileSoon() {
 	}
 }
 
-// tend does whatever the present state calls for. It is harmless at any time.
+// reconcile does whatever the present state calls for. It is harmless at any time.
 func (c *Catalog) reconcile() {
 	c.checkHealth()
 	c.checkBackings()
@@ -220,7 +199,8 @@ func (c *Catalog) reconcile() {
 func (c *Catalog) Stats() Stats {
 	owned, _ := c.Load()
 	_, inside := c.ring.Self()
-	return Stats{Owned: owned, Kept: c.records.rows, Whole: inside && len(c.gap) == 0 && !c.inMinority(), Received: c.received, Refused: c.refused}
+	whole := inside && len(c.gap) == 0 && !c.inMinority()
+	return Stats{Owned: owned, Kept: c.records.rows, Whole: whole, Received: c.received, Refused: c.refused}
 }
 
 // Unreachable tells the catalog and its ring that the transport cannot reach a peer.
@@ -309,7 +289,8 @@ func (c *Catalog) answer(asked request, r *wire.Result) {
 	c.env.Net.Send(asked.from, c.wrap(&wire.Catalog{Call: asked.call, Body: &wire.Catalog_Result{Result: r}}))
 }
 
-// call gives done the result, or nil if there was none.
+// call gives done the result, or nil if there was none. Silence only has the ring
+// ping the peer, which answers that whatever its disk does.
 func (c *Catalog) call(to protocol.PeerID, waits []time.Duration, m *wire.Catalog, done func(*wire.Result)) {
 	c.calls.Go(to, waits, func(number uint64) *wire.Envelope {
 		m.Call = number

@@ -76,7 +76,8 @@ func TestAForgedEntryIsDroppedWhereverItIsMet(t *testing.T) {
 	fake.Record.Signature = []byte(forged)
 	var failure error
 	w.anyPeer().Put([]*wire.Entry{fake}, func(err error) { failure = err })
-	if w.net.Run(step); !errors.Is(failure, ErrRefused) {
+	w.net.Run(step)
+	if !errors.Is(failure, ErrRefused) {
 		t.Errorf("put: %v", failure)
 	}
 	w.settle()
@@ -129,11 +130,13 @@ func TestLosingAllThreeHoldersIsReportedUntilPatienceEnds(t *testing.T) {
 	if l := w.listNow(w.anyPeer(), everything); l.whole || len(l.entries) != 450 {
 		t.Fatalf("listed %d, whole: %v", len(l.entries), l.whole)
 	}
-	if w.net.Run(2 * step); w.lost < len(w.live()) {
+	w.net.Run(2 * step)
+	if w.lost < len(w.live()) {
 		t.Errorf("%d of %d peers were told to publish again", w.lost, len(w.live()))
 	}
 	w.mustPut(slices.Collect(maps.Values(w.stored))...)
-	if w.net.Run(DefaultPatience / 2); w.listNow(w.anyPeer(), everything).whole {
+	w.net.Run(DefaultPatience / 2)
+	if w.listNow(w.anyPeer(), everything).whole {
 		t.Error("it cannot know yet that every publisher has answered")
 	}
 	w.net.Run(DefaultPatience)
@@ -147,7 +150,8 @@ func TestAFullPeerRefusesAndLosesNothing(t *testing.T) {
 	}
 	var failure error
 	w.put(w.anyPeer(), w.folder("more", 1), func(err error) { failure = err })
-	if w.wait(); !errors.Is(failure, ErrFull) {
+	w.wait()
+	if !errors.Is(failure, ErrFull) {
 		t.Errorf("put: %v", failure)
 	}
 	w.mustPut(w.entry("data/0/file000", true))
@@ -170,7 +174,8 @@ func TestAnIdleRingIsNearlySilent(t *testing.T) {
 	w.net.Run(steps * step)
 	messages := 0
 	w.net.Observe = func(int, int, *wire.Envelope) { messages++ }
-	if w.net.Run(steps * step); messages > peers*steps {
+	w.net.Run(steps * step)
+	if messages > peers*steps {
 		t.Errorf("a peer sends %.2f messages a step", float64(messages)/peers/steps)
 	}
 }

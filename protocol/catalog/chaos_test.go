@@ -119,7 +119,8 @@ func runChaos(w *world, seed uint64) {
 	c.net.Run(20 * step) // for a last census
 	c.settle()
 	before := c.positions()
-	if c.net.Run(40 * step); !slices.Equal(before, c.positions()) {
+	c.net.Run(40 * step)
+	if !slices.Equal(before, c.positions()) {
 		t.Fatalf("boundaries move in an idle ring:\n%s", c)
 	}
 }

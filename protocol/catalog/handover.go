@@ -15,45 +15,49 @@ const maxHandovers = 16
 
 // handover moves what a peer should not have to the peers that should.
 //
-// The order keeps every entry on three peers and every title with at most one
-// that serves it: the giver stops serving, the owner stores the entries, its
-// backups do, the owner takes the title, and only then does the giver let go.
+// The order keeps every entry on three peers, and has at most one peer vouch for
+// it: the giver stops serving, the owner stores the entries, its backups do, the
+// owner confirms the span and saves its claim, and only then does the giver let go.
 type handover struct {
-	moving   ring.Spans // the pages under way
-	pages    int
-	offered  ring.Spans  // titles that the receiver may have taken already
-	arriving []ring.Span // titles that this peer takes once its backups have the entries
+	moving ring.Spans // the pages under way, so that none is started twice
+	pages  int        // how many those are
+	// offered is what the receiver may have confirmed already. This peer neither
+	// serves it nor takes it back, even if the boundary returns.
+	offered ring.Spans
+	// arriving is what this peer will confirm once its backups have the entries.
+	arriving []ring.Span
 	// receiving are the spans of Syncs that wait for the disk. Their answers will
 	// say that this peer has the entries, so none may be deleted meanwhile.
 	receiving []ring.Span
 	deleting  int // pages whose deletion waits for the disk
 	retryAt   time.Time
 
-	leaving    bool // off the ring, for good or for as long as it is aside
-	left       func()
+	leaving    bool       // off the ring, for good or for as long as it is aside
+	left       func()     // what Leave calls when it has finished
 	handedOver ring.Spans // by a leaving peer, which deletes nothing
 }
 
-// cargo is what goes to an owner with a page of entries.
+// handoverKind is what goes to an owner with a page of entries.
 type handoverKind int
 
 const (
 	entriesOnly handoverKind = iota
 	withOwnership
-	withLoss // word that the page has no title
+	withLoss // word that the page is lost
 )
 
 // Leave takes this peer off the ring and hands over all that it has. It calls
 // done when other peers have that, or none is left to take it.
 // The table keeps its entries, which spares a peer that returns the copying.
 func (c *Catalog) Leave(done func()) {
-	c.claimsAtStop, c.stopping = c.claimable(), true
+	c.claimsAtStop = c.claimable()
+	c.stopping = true
 	c.saveState()
 	c.left, c.leaving = done, true
 	c.ring.Leave()
 }
 
-// kept returns the keys whose entries belong on this peer.
+// toKeep returns the keys whose entries belong on this peer.
 func (c *Catalog) toKeep() ring.Spans {
 	kept := slices.Concat(c.confirmed, c.arriving, c.receiving)
 	if !c.leaving {
@@ -63,22 +67,33 @@ func (c *Catalog) toKeep() ring.Spans {
 	return c.ring.Reach(c.cfg.Holders).With(kept...)
 }
 
-// handOver starts on the titles outside this peer's range, and then on the
-// entries that it has no reason to keep.
+// handOver starts on what is confirmed outside this peer's range, for which
+// readers wait, and then on the entries that it has no reason to keep.
 func (c *Catalog) handOver() {
-	alone := len(c.ring.Successors()) == 0
-	if done := c.left; done != nil && (alone || c.unreadable() || c.gaveAll()) {
-		c.left = nil
-		c.whenSaved(func(error) { done() })
-	}
-	if alone || c.records.err != nil || c.now().Before(c.retryAt) {
+	c.finishLeaving()
+	canGive := len(c.ring.Successors()) > 0 && c.records.err == nil
+	if !canGive || c.now().Before(c.retryAt) {
 		return
 	}
-	titles := c.confirmed.Without(c.ring.Owned()...)
-	c.startPages(titles, withOwnership)
+	foreign := c.confirmed.Without(c.ring.Owned()...)
+	c.startPages(foreign, withOwnership)
 	c.startPages(c.lost.Without(c.ring.Owned()...), withLoss)
-	if len(titles) == 0 && c.deleting == 0 && c.records.rows > 0 {
+	idle := len(foreign) == 0 && c.deleting == 0
+	if idle && c.records.rows > 0 {
 		c.startPages(ring.Everything().Without(c.toKeep().With(c.handedOver...)...), entriesOnly)
+	}
+}
+
+// finishLeaving ends a Leave that has nothing more that it can give.
+func (c *Catalog) finishLeaving() {
+	done := c.left
+	if done == nil {
+		return
+	}
+	cannotGive := len(c.ring.Successors()) == 0 || c.unreadable()
+	if cannotGive || c.gaveAll() {
+		c.left = nil
+		c.whenSaved(func(error) { done() })
 	}
 }
 
@@ -87,26 +102,23 @@ func (c *Catalog) gaveAll() bool {
 	return len(c.confirmed) == 0 && !slices.ContainsFunc(ring.Everything().Without(c.handedOver...), hasRows)
 }
 
-func (c *Catalog) startPages(spans ring.Spans, load handoverKind) {
+func (c *Catalog) startPages(spans ring.Spans, kind handoverKind) {
 	for _, span := range spans.Without(c.moving...) {
-		if load == entriesOnly && c.records.summarise(span).rows == 0 {
+		if kind == entriesOnly && c.records.summarise(span).rows == 0 {
 			continue
 		}
 		for !span.Empty() && c.pages < maxHandovers {
-			if load == entriesOnly { // only where there are entries
-				first := span.To
-				c.records.scan(span, func(key string, _ []byte) bool {
-					first = key
-					return false
-				})
-				if span.From = first; span.Empty() {
-					break
-				}
+			if kind == entriesOnly { // the owners of empty stretches need not hear of it
+				span.From = c.records.firstKey(span)
+			}
+			if span.Empty() {
+				break
 			}
 			page, _ := c.records.firstPage(span)
 			span.From = page.To
-			c.pages, c.moving = c.pages+1, c.moving.With(page)
-			c.handPage(page, load, true, func(ok bool) { c.endPage(page, ok) })
+			c.pages++
+			c.moving = c.moving.With(page)
+			c.handPage(page, kind, true, func(ok bool) { c.endPage(page, ok) })
 		}
 	}
 }
@@ -131,7 +143,8 @@ func (c *Catalog) continueHandover(ok bool) {
 // tries the ring's guess at the first owner before it searches.
 func (c *Catalog) handPage(page ring.Span, kind handoverKind, guess bool, done func(ok bool)) {
 	_, rows := c.records.firstPage(page)
-	if page.Empty() || rows == 0 && kind == entriesOnly {
+	needless := rows == 0 && kind == entriesOnly
+	if page.Empty() || needless {
 		done(true)
 		return
 	}
@@ -139,8 +152,9 @@ func (c *Catalog) handPage(page ring.Span, kind handoverKind, guess bool, done f
 		piece := ring.Span{From: page.From, To: min(page.To, owner.Until(page.From))}
 		rest := ring.Span{From: piece.To, To: page.To}
 		isOurs := owner.ID == c.env.Self || overlap(c.ring.Owned(), piece)
-		nothingToGive := kind == withOwnership && !c.confirmed.Covers(piece)
-		if !found || isOurs || nothingToGive {
+		unconfirmed := kind == withOwnership && !c.confirmed.Covers(piece)
+		outdated := isOurs || unconfirmed // things have changed during the search
+		if !found || outdated {
 			done(false)
 			return
 		}
@@ -200,8 +214,8 @@ func (c *Catalog) handPiece(to protocol.PeerID, piece ring.Span, kind handoverKi
 
 // release follows an owner's word that it and its backups have a piece. It reports
 // whether that got this peer any further.
-func (c *Catalog) release(piece ring.Span, load handoverKind, sent summary, keep bool) bool {
-	switch load {
+func (c *Catalog) release(piece ring.Span, kind handoverKind, sent summary, keep bool) bool {
+	switch kind {
 	case withOwnership:
 		c.confirmed = c.confirmed.Without(piece)
 		c.updateGap()
@@ -209,8 +223,8 @@ func (c *Catalog) release(piece ring.Span, load handoverKind, sent summary, keep
 		c.lost = c.lost.Without(piece)
 	case entriesOnly:
 	}
-	if keep || c.records.summarise(piece) != sent || c.records.err != nil {
-		return load != entriesOnly
+	if keep || !c.unchanged(piece, sent) {
+		return kind != entriesOnly
 	}
 	unwanted := ring.Spans{piece}.Without(c.toKeep()...)
 	if c.leaving {
@@ -221,6 +235,12 @@ func (c *Catalog) release(piece ring.Span, load handoverKind, sent summary, keep
 	return true
 }
 
+// unchanged reports whether a piece has only the entries that were sent. Any that
+// have come since may be nowhere else.
+func (c *Catalog) unchanged(piece ring.Span, sent summary) bool {
+	return c.records.summarise(piece) == sent && c.records.err == nil
+}
+
 // deleteUnclaimed deletes the unwanted part of a piece that was handed over, once
 // the saved state has no claim to it. A claim that outlived its entries in a crash
 // would let a roll call pass without them.
@@ -229,9 +249,9 @@ func (c *Catalog) deleteUnclaimed(piece ring.Span, sent summary, unwanted ring.S
 	c.deleting++
 	c.whenStateHas(unclaimed, func(err error) {
 		c.deleting--
-		unchanged := c.records.summarise(piece) == sent && c.records.err == nil
-		ok := cmp.Or(err, c.writeFault()) == nil && unchanged && !c.leaving
-		for _, span := range unwanted.Without(c.toKeep()...).Without(claimsIn(c.saved)...).Without(claimsIn(c.queued)...) {
+		ok := c.unchanged(piece, sent) && cmp.Or(err, c.writeFault()) == nil && !c.leaving
+		neededAgain := c.toKeep().With(claimsIn(c.saved)...).With(claimsIn(c.queued)...)
+		for _, span := range unwanted.Without(neededAgain...) {
 			ok = ok && c.records.discard(span) == nil
 		}
 		c.continueHandover(ok) // what is left is handed over again
@@ -269,7 +289,7 @@ func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*w
 	if !m.GetWhole() || c.records.err != nil {
 		return
 	}
-	c.awaitHandover(handoverWaitSteps) // the giver lives, however slow the disks are
+	c.awaitHandover(handoverWaitSteps * c.step) // the giver lives, however slow the disks are
 	if edits != c.records.edits && overlap(c.confirmed, span) {
 		c.pauseServing(c.beat) // two peers have served this range, and more may follow
 	}

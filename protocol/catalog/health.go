@@ -5,6 +5,7 @@ import (
 	"errors"
 	"time"
 
+	"peerd/protocol"
 	"peerd/protocol/ring/call"
 	"peerd/protocol/wire"
 )
@@ -37,20 +38,22 @@ type health struct {
 	writeErr     error // of the last write
 	writingSteps int   // for which the present write has been under way
 	nextWrite    int   // the step in which a write is tried again
-	failedReads  int   // steps in a row in which the shelf could not be reloaded
+	failedReads  int   // steps in a row in which the records could not be reloaded
 
-	asking        bool
+	asking        bool // whether a neighbour can write
 	nextAsk       int  // step
 	noHealthyPeer bool // the neighbours that were last asked all had faults too
 
 	aside      bool
-	rest       int // steps
-	asideUntil int // step
-	lastMember int // the last step in which it knew of one
+	asideFor   time.Duration // the least, this time
+	asideUntil int           // step
+	lastMember int           // the last step in which it knew of one
 }
 
+// diskFault asks [Config.Fault] at most once a beat, and not for every put.
 func (c *Catalog) diskFault() error {
-	if c.cfg.Fault != nil && (c.diskChecked.IsZero() || c.now().Sub(c.diskChecked) >= c.beat) {
+	stale := c.diskChecked.IsZero() || c.now().Sub(c.diskChecked) >= c.beat
+	if c.cfg.Fault != nil && stale {
 		c.diskErr, c.diskChecked = c.cfg.Fault(), c.now()
 	}
 	return c.diskErr
@@ -133,13 +136,17 @@ func (c *Catalog) checkHealth() {
 // seekHealthyPeer steps aside as soon as a neighbour says that it can write.
 func (c *Catalog) seekHealthyPeer() {
 	others := c.ring.Known()
-	if _, inside := c.ring.Self(); !inside || len(others) == 0 || c.asking || c.steps < c.nextAsk {
+	_, inside := c.ring.Self()
+	due := inside && !c.asking && c.steps >= c.nextAsk
+	if !due || len(others) == 0 {
 		return
 	}
 	c.asking, c.nextAsk = true, c.steps+1
 	call.Each(len(others), len(others), func(i int, next func()) {
-		c.call(others[i].ID, c.waits[:3], rollCall(), func(r *wire.Result) {
-			if r != nil && !r.GetFaulty() && !c.leaving && c.fault() != nil {
+		c.call(others[i].ID, c.shortWaits, rollCall(), func(r *wire.Result) {
+			healthy := r != nil && !r.GetFaulty()
+			mayStepAside := healthy && !c.leaving
+			if mayStepAside && c.fault() != nil {
 				c.stepAside()
 			}
 			next()
@@ -150,8 +157,9 @@ func (c *Catalog) seekHealthyPeer() {
 func (c *Catalog) stepAside() {
 	c.cfg.Log.Warn("this peer cannot keep records, and hands its share of a ring to the others until it can", "ring", c.instance, "error", c.fault())
 	c.aside, c.leaving = true, true
-	c.rest = min(max(2*c.rest, minAsideSteps), maxAsideSteps)
-	c.asideUntil, c.lastMember = c.steps+c.rest, c.steps
+	c.asideFor = protocol.Backoff{First: minAsideSteps * c.step, Max: maxAsideSteps * c.step}.Next(c.asideFor)
+	c.asideUntil = c.steps + int(c.asideFor/c.step)
+	c.lastMember = c.steps
 	c.ring.StepAside()
 }
 
@@ -160,27 +168,28 @@ func (c *Catalog) considerRejoining(fault error) {
 		c.lastMember = c.steps
 	}
 	if c.unreadable() && len(c.confirmed)+len(c.backings) > 0 {
-		// It cannot hand its titles over, so it has the backups claim them as after a crash.
+		// It cannot hand its spans over, so it has the backups take them as after a crash.
 		c.demoteOwnership()
 		self, _ := c.ring.Self()
 		c.ring.Outlive(self.Version())
 	}
 	recovered := fault == nil && c.steps >= c.asideUntil
-	if isolated := c.steps-c.lastMember >= isolatedSteps; !recovered && !isolated {
+	isolated := c.steps-c.lastMember >= isolatedSteps
+	if !recovered && !isolated {
 		return
 	}
 	c.cfg.Log.Info("this peer takes its share of a ring again", "ring", c.instance)
 	c.demoteOwnership() // others may have served them meanwhile
 	c.ring.Rejoin()
 	c.aside, c.leaving, c.handedOver = false, false, nil
-	if c.steps-c.lastMember >= isolatedSteps {
+	if isolated {
 		for _, id := range c.absent() {
 			c.ring.Meet(id)
 		}
 	}
 }
 
-// demoteOwnership turns this peer's titles into claims, as a restart does.
+// demoteOwnership turns what is confirmed or backed into claims, as a restart does.
 func (c *Catalog) demoteOwnership() {
 	c.claims = c.claimable()
 	c.confirmed, c.lost, c.backings = nil, nil, nil

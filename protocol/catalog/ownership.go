@@ -9,10 +9,12 @@ import (
 )
 
 const (
-	// maxFragments bounds the spans of a peer's titles.
+	// maxFragments bounds the spans that a peer can be handed.
 	maxFragments = 4096
-	// A peer whose range has grown expects the title for handoverWaitSteps, and for
-	// moveWaitSteps if the whole ring has moved. Then it serves what it has.
+	// A peer whose range has grown waits handoverWaitSteps for a handover, which
+	// outlasts the noticing of a crash. After a move of the whole ring it waits
+	// moveWaitSteps, since one giver may have all the others to serve. Then it
+	// serves what it has.
 	handoverWaitSteps = 6
 	moveWaitSteps     = 15
 	// stallSteps without a tick may have had this peer taken for dead.
@@ -21,36 +23,41 @@ const (
 	lossSteps = 8
 )
 
-// titles is what a peer may vouch for.
+// ownership is what a peer may vouch for.
 type ownership struct {
-	// held is where it has every entry whose put has returned. Outside its
+	// confirmed is where it has every entry whose put has returned. Outside its
 	// range it serves none of that, and hands it over.
 	confirmed ring.Spans
-	founded   bool // it has taken the founder's title to everything
+	founded   bool // it has confirmed everything as the founder, which it does only once
 
-	gap                ring.Spans // owned and not held
-	gapSince           time.Time
-	position           string
-	awaitHandoverUntil time.Time // until then the gap is waited for
-	// lost is where no title has come, which the ring has been told. Like a title
-	// it is handed to the next owner, who then neither waits nor tells again.
+	// gap is always the part of its range that is not confirmed. What of that is
+	// not lost is awaited, until awaitHandoverUntil.
+	gap                ring.Spans
+	gapSince           time.Time // when it was last empty
+	awaitHandoverUntil time.Time
+	position           string // at the last update of gap, to notice a move
+	// lost is where no handover has come, and the ring has been told so. It never
+	// overlaps confirmed. It is handed to the next owner, who then neither waits
+	// nor tells again.
 	lost ring.Spans
-	// claims are the titles that it held or backed before a restart. It keeps their
-	// entries until their owners have titles again.
+	// claims are the spans that it had confirmed or backed before a restart. It has
+	// all their entries up to some time, and keeps them until their owners have
+	// confirmed them again.
 	claims ring.Spans
 
-	// Until hushed the peer serves nothing, since another may have served its
-	// range too and be about to hand that over.
+	// Until servePausedUntil the peer serves nothing, since another may have served
+	// its range too and be about to hand that over.
 	servePausedUntil time.Time
 	lastTick         time.Time
-	reunions         int
+	reunions         int // the last count of [ring.Ring.Reunions]
 
-	lossSpread, lossPending bool
+	lossSpread  bool // it has passed on a flood of Lost within lossSteps
+	lossPending bool // it has found another loss since
 
 	savedState
 }
 
-// updateGap follows every change of the range or the titles.
+// updateGap follows every change of the range, or of what is confirmed.
 func (c *Catalog) updateGap() {
 	if c.ring.Founded() && !c.founded {
 		c.founded, c.confirmed = true, ring.Everything()
@@ -62,23 +69,24 @@ func (c *Catalog) updateGap() {
 			c.gapSince = c.now()
 		}
 		c.callRollAfter(settleSteps)
-		c.awaitHandover(handoverWaitSteps)
+		c.awaitHandover(handoverWaitSteps * c.step)
 	}
 	// The gap need not grow at the moment of the move: this peer may hear of its
 	// successor's new position before it takes its own, or only afterwards.
 	moved := self.Position != c.position && len(c.confirmed) > 0
 	if moved && c.ring.Config().Balance == ring.Quantiles {
-		c.awaitHandover(moveWaitSteps)
+		c.awaitHandover(moveWaitSteps * c.step)
 	}
 	c.gap, c.position = gap, self.Position
 	if reunions := c.ring.Reunions(); reunions != c.reunions {
+		// A peer that was taken for dead has been serving, perhaps these same keys.
 		c.reunions = reunions
 		c.pauseServing(c.step)
 	}
 }
 
-func (c *Catalog) awaitHandover(steps time.Duration) {
-	if until := c.now().Add(steps * c.step); until.After(c.awaitHandoverUntil) {
+func (c *Catalog) awaitHandover(d time.Duration) {
+	if until := c.now().Add(d); until.After(c.awaitHandoverUntil) {
 		c.awaitHandoverUntil = until
 	}
 }
@@ -89,8 +97,9 @@ func (c *Catalog) pauseServing(d time.Duration) {
 	}
 }
 
-// noticeStall looks at the wall clock too, since the monotonic one may stand still
-// while a machine sleeps. The pause that follows is monotonic.
+// noticeStall pauses a peer that has stood still, until it has heard whether
+// another took its range meanwhile. It looks at the wall clock too, since the
+// monotonic one may stand still while a machine sleeps. The pause is monotonic.
 func (c *Catalog) noticeStall() {
 	now := c.now()
 	idle := max(now.Sub(c.lastTick), now.Round(0).Sub(c.lastTick))
@@ -100,32 +109,35 @@ func (c *Catalog) noticeStall() {
 	}
 }
 
+// confirm makes this peer vouch for spans. Their entries must be durable here.
 func (c *Catalog) confirm(spans ...ring.Span) {
-	c.confirmed, c.claims, c.lost = c.confirmed.With(spans...), c.claims.Without(spans...), c.lost.Without(spans...)
+	c.confirmed = c.confirmed.With(spans...)
+	c.claims = c.claims.Without(spans...)
+	c.lost = c.lost.Without(spans...)
 	c.updateGap()
 	c.reconcileSoon()
 }
 
-// standing says whether this peer serves the start of a span: how much of it,
+// servable says whether this peer serves the start of a span: how much of it,
 // and whether it vouches for that much.
 func (c *Catalog) servable(span ring.Span) (part ring.Span, whole bool, status wire.Status) {
 	owned, found := c.ring.Owned().At(span.From)
 	if !found {
 		return span, false, wire.Status_STATUS_ELSEWHERE
 	}
-	part = ring.Span{From: span.From, To: min(span.To, owned.To)}
-	title, whole := c.confirmed.At(span.From)
+	alike, whole := c.confirmed.At(span.From) // the keys around it that are in one state
 	lost := false
 	if !whole {
-		title, lost = c.lost.At(span.From)
+		alike, lost = c.lost.At(span.From)
 	}
 	if !whole && !lost {
-		title, _ = c.gap.At(span.From)
+		alike, _ = c.gap.At(span.From)
 	}
-	part.To = min(part.To, title.To)
+	part = ring.Span{From: span.From, To: min(span.To, owned.To, alike.To)}
 	c.noticeStall()
 	awaited := !whole && !lost && c.now().Before(c.awaitHandoverUntil)
-	if awaited || c.now().Before(c.servePausedUntil) || overlap(c.offered, part) {
+	servedElsewhere := c.now().Before(c.servePausedUntil) || overlap(c.offered, part)
+	if awaited || servedElsewhere {
 		return part, false, wire.Status_STATUS_BUSY
 	}
 	return part, whole && !c.inMinority(), wire.Status_STATUS_DONE
@@ -135,7 +147,7 @@ func overlap(set ring.Spans, s ring.Span) bool {
 	return slices.ContainsFunc(set, func(other ring.Span) bool { return other.From < s.To && s.From < other.To })
 }
 
-// checkOwnership deals with a gap for which no title has come.
+// checkOwnership deals with a gap for which no handover has come.
 func (c *Catalog) checkOwnership() {
 	c.checkRollCall()
 	c.releaseClaims()
@@ -171,7 +183,8 @@ func (c *Catalog) spreadLoss() {
 	}
 	c.env.Clock.After(lossSteps*c.step, func() {
 		again := c.lossPending
-		if c.lossSpread, c.lossPending = false, false; again {
+		c.lossSpread, c.lossPending = false, false
+		if again {
 			c.spreadLoss()
 		}
 	})
@@ -190,7 +203,8 @@ func (c *Catalog) Load() (live int, settled bool) {
 	for _, span := range owned {
 		live += c.records.summarise(span).live
 	}
-	return live, len(c.gap.Without(c.lost...)) == 0 && len(c.confirmed.Without(owned...)) == 0
+	awaited, toGive := c.gap.Without(c.lost...), c.confirmed.Without(owned...)
+	return live, len(awaited) == 0 && len(toGive) == 0
 }
 
 // KeyAt implements [ring.Records].

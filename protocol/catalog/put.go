@@ -9,6 +9,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"peerd/protocol"
 	"peerd/protocol/ring"
 	"peerd/protocol/ring/call"
 	"peerd/protocol/wire"
@@ -25,7 +26,7 @@ const (
 	// putWindow is how many pages of one put are under way at once.
 	putWindow = 4
 	// A put or a read gives up on silence after silentSteps, which outlasts the
-	// mending of the ring, and on an owner that stays busy after busySteps.
+	// repair of the ring, and on an owner that stays busy after busySteps.
 	silentSteps = 8
 	busySteps   = 24
 )
@@ -34,8 +35,11 @@ const (
 type attempt struct {
 	c            *Catalog
 	start, heard time.Time
-	tries        int
+	pause        time.Duration // before the latest retry; 0 on the first try
 }
+
+// first is true until a try has failed, after which the ring's guess is not trusted.
+func (a *attempt) first() bool { return a.pause == 0 }
 
 func (c *Catalog) newAttempt() *attempt { return &attempt{c: c, start: c.now(), heard: c.now()} }
 
@@ -48,8 +52,8 @@ func (a *attempt) again(r *wire.Result, retry func()) bool {
 	if c.now().Sub(a.heard) > silentSteps*c.step || c.now().Sub(a.start) > busySteps*c.step {
 		return false
 	}
-	a.tries++
-	c.env.Clock.After(c.beat/64<<min(a.tries, 5), retry)
+	a.pause = protocol.Backoff{First: c.beat / 32, Max: c.beat / 2}.Next(a.pause)
+	c.env.Clock.After(a.pause, retry)
 	return true
 }
 
@@ -63,7 +67,8 @@ type keyed struct {
 func (c *Catalog) Put(entries []*wire.Entry, done func(error)) {
 	sorted := make([]keyed, len(entries))
 	for i, e := range entries {
-		if sorted[i] = (keyed{Key(e), e}); !e.Valid() || sorted[i].key >= ring.End {
+		sorted[i] = keyed{Key(e), e}
+		if !e.Valid() || sorted[i].key >= ring.End {
 			done(ErrRefused)
 			return
 		}
@@ -75,7 +80,8 @@ func (c *Catalog) Put(entries []*wire.Entry, done func(error)) {
 		for size := 0; n < min(len(sorted), wire.MaxEntries) && size <= pageBytes; n++ {
 			size += proto.Size(sorted[n].entry)
 		}
-		pages, sorted = append(pages, sorted[:n]), sorted[n:]
+		pages = append(pages, sorted[:n])
+		sorted = sorted[n:]
 	}
 	var failure error
 	call.Each(len(pages), putWindow, func(i int, next func()) {
@@ -97,7 +103,7 @@ func (c *Catalog) putPage(page []keyed, a *attempt, done func(error)) {
 			done(ErrNoAnswer)
 		}
 	}
-	c.findOwner(page[0].key, a.tries == 0, func(owner ring.Owner, found bool) {
+	c.findOwner(page[0].key, a.first(), func(owner ring.Owner, found bool) {
 		if !found {
 			retry(nil)
 			return
@@ -128,13 +134,16 @@ func (c *Catalog) putPage(page []keyed, a *attempt, done func(error)) {
 func (c *Catalog) servePut(put *wire.Put, done func(*wire.Result)) {
 	var served ring.Span
 	for _, e := range put.GetEntries() {
-		if key := Key(e); !served.Has(key) {
-			var status wire.Status
-			if served, _, status = c.servable(ring.Span{From: key, To: ring.End}); status != wire.Status_STATUS_DONE {
-				done(result(status))
-				return
-			}
+		key := Key(e)
+		if served.Has(key) {
+			continue
 		}
+		part, _, status := c.servable(ring.Span{From: key, To: ring.End})
+		if status != wire.Status_STATUS_DONE {
+			done(result(status))
+			return
+		}
+		served = part
 	}
 	c.replicate(put.GetEntries(), func(status wire.Status) {
 		if c.cfg.Settle == nil {
@@ -181,7 +190,7 @@ func (c *Catalog) putOnBackups(entries []*wire.Entry, done func(wire.Status)) {
 				failure = wire.Status_STATUS_FULL
 			}
 			if !succeeded(r) {
-				c.failed(b)
+				c.backupFailed(b)
 			}
 			done(succeeded(r))
 		})

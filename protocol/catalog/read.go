@@ -35,7 +35,8 @@ type Page struct {
 // entries. It waits while boundaries move. If nobody answers in the end, the page
 // is the last, and not whole. done may be called at once.
 func (c *Catalog) Read(q Query, done func(Page)) {
-	if q.Span.To = min(q.Span.To, ring.End); q.Span.Empty() {
+	q.Span.To = min(q.Span.To, ring.End)
+	if q.Span.Empty() {
 		done(Page{Whole: true})
 		return
 	}
@@ -52,7 +53,8 @@ func (q Query) message() *wire.List {
 
 func (c *Catalog) read(q Query, list *wire.List, a *attempt, done func(Page)) {
 	retry := func(r *wire.Result) {
-		if c.hint = (ring.Owner{}); !a.again(r, func() { c.read(q, list, a, done) }) {
+		c.hint = ring.Owner{}
+		if !a.again(r, func() { c.read(q, list, a, done) }) {
 			done(Page{})
 		}
 	}
@@ -61,7 +63,7 @@ func (c *Catalog) read(q Query, list *wire.List, a *attempt, done func(Page)) {
 			retry(nil)
 			return
 		}
-		c.call(owner.ID, c.waits[:3], &wire.Catalog{Body: &wire.Catalog_List{List: list}}, func(r *wire.Result) {
+		c.call(owner.ID, c.shortWaits, &wire.Catalog{Body: &wire.Catalog_List{List: list}}, func(r *wire.Result) {
 			if next := string(r.GetNext()); !succeeded(r) || next <= q.Span.From {
 				retry(r)
 				return
@@ -70,10 +72,11 @@ func (c *Catalog) read(q Query, list *wire.List, a *attempt, done func(Page)) {
 			done(c.page(q, r, owner.ID != c.env.Self))
 		})
 	}
-	if from := q.Span.From; c.hint.ID != "" && c.hint.Position <= from && from < c.hint.Until(c.hint.Position) {
+	hinted := ring.Span{From: c.hint.Position, To: c.hint.Until(c.hint.Position)}
+	if c.hint.ID != "" && hinted.Has(q.Span.From) {
 		ask(c.hint, true)
 	} else {
-		c.findOwner(from, a.tries == 0, ask)
+		c.findOwner(q.Span.From, a.first(), ask)
 	}
 }
 
@@ -82,11 +85,15 @@ func (c *Catalog) page(q Query, r *wire.Result, distrust bool) Page {
 	p := Page{Rest: ring.Span{From: string(r.GetNext()), To: q.Span.To}, Whole: r.GetWhole()}
 	open := ring.Span{From: q.Span.From, To: min(p.Rest.From, q.Span.To)}
 	for _, e := range r.GetEntries() {
-		if key := Key(e); !open.Has(key) || e.GetRecord().GetRemoved() || distrust && !c.cfg.Admit(e) {
+		key := Key(e)
+		inPlace := open.Has(key) && !e.GetRecord().GetRemoved()
+		good := inPlace && (!distrust || c.cfg.Admit(e))
+		if !good {
 			c.refused++
 			p.Whole = false
 		} else {
-			p.Entries, open.From = append(p.Entries, e), key+"\x00"
+			p.Entries = append(p.Entries, e)
+			open.From = key + "\x00"
 		}
 	}
 	return p
@@ -129,14 +136,16 @@ func (c *Catalog) serveList(list *wire.List) *wire.Result {
 				next = key
 				return false
 			}
-			if scanned++; !readHead(value).live {
+			scanned++
+			if !readHead(value).live {
 				return true
 			}
 			e := c.records.decode(value)
 			if e == nil {
 				return true
 			}
-			r.Entries, size = append(r.Entries, e), size+len(value)
+			r.Entries = append(r.Entries, e)
+			size += len(value)
 			if folder := folderOf(e, int(list.GetFold())); list.Fold != nil && folder != "" {
 				next = ring.Prefixed(folder).To
 				return false
@@ -146,9 +155,10 @@ func (c *Catalog) serveList(list *wire.List) *wire.Result {
 		rest.From = next
 	}
 	if c.records.err != nil && !c.unreadable() {
-		return result(wire.Status_STATUS_BUSY) // the next step may mend it
+		return result(wire.Status_STATUS_BUSY) // the next step may repair it
 	}
-	r.Next, r.Whole = []byte(min(rest.From, span.To)), whole && c.records.err == nil
+	r.Next = []byte(min(rest.From, span.To))
+	r.Whole = whole && c.records.err == nil
 	return r
 }
 

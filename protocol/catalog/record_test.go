@@ -51,14 +51,16 @@ func TestTheSignatureCoversEveryField(t *testing.T) {
 			Name: text, Sequence: uint64(i), Removed: i == 1, Cid: []byte(text), Size: uint64(i), Tags: []string{text},
 			Copies: uint32(i), Folder: i == 1, Root: []byte(text), Path: []byte(text),
 		}
-		if testkit.Check(t, Sign(records[i], key)); !Verify(records[i]) {
+		testkit.Check(t, Sign(records[i], key))
+		if !Verify(records[i]) {
 			t.Fatal("a genuine record is refused")
 		}
 	}
 	fields := 0
 	records[1].ProtoReflect().Range(func(field protoreflect.FieldDescriptor, other protoreflect.Value) bool {
 		forgery := proto.CloneOf(records[0])
-		if forgery.ProtoReflect().Set(field, other); Verify(forgery) || Fingerprint(forgery) == Fingerprint(records[0]) {
+		forgery.ProtoReflect().Set(field, other)
+		if Verify(forgery) || Fingerprint(forgery) == Fingerprint(records[0]) {
 			t.Errorf("%s can be changed", field.Name())
 		}
 		fields++

@@ -73,7 +73,7 @@ func decode(value []byte) (*wire.Entry, error) {
 // summary describes the rows of a span. Equal digests mean equal entries.
 type summary struct {
 	rows, live int
-	digest     uint64
+	digest     uint64 // the exclusive or of the rows' hashes, so a row can be taken out again
 }
 
 func (s *summary) add(h head, sign int) {
@@ -90,7 +90,7 @@ type section struct {
 	summary
 }
 
-// shelf is a table of entries, with a summary in memory for each hundred or so.
+// recordStore is a table of entries, with a summary in memory for each hundred or so.
 // Counting a span, or finding a rank in it, reads only the sections at its ends.
 type recordStore struct {
 	queue    *writeQueue
@@ -99,9 +99,9 @@ type recordStore struct {
 	rows     int
 	// summaries spares an idle peer the table. A write empties it.
 	summaries map[ring.Span]summary
-	edits     int // counts changes
+	edits     int // counts changes, so that a caller can tell whether it has made any
 	// err is that of the first read that failed. Counts and digests may be wrong
-	// afterwards, so the shelf is not trusted until [recordStore.reload].
+	// afterwards, so nothing is vouched for until [recordStore.reload].
 	err error
 	// frozen refuses live entries under new keys. Removals still pass, since they
 	// are how a full disk is freed.
@@ -261,7 +261,8 @@ func (s *recordStore) keyAt(span ring.Span, rank int) (found string) {
 		}
 		s.scan(part, func(key string, value []byte) bool {
 			if readHead(value).live {
-				if rank--; rank == -1 {
+				rank--
+				if rank == -1 {
 					found = key
 				}
 			}
@@ -272,6 +273,16 @@ func (s *recordStore) keyAt(span ring.Span, rank int) (found string) {
 	return found
 }
 
+// firstKey returns the key of a span's first row, or its end if it has none.
+func (s *recordStore) firstKey(span ring.Span) string {
+	first := span.To
+	s.scan(span, func(key string, _ []byte) bool {
+		first = key
+		return false
+	})
+	return first
+}
+
 // firstPage returns as much of a span as one message can list, and its rows.
 func (s *recordStore) firstPage(span ring.Span) (page ring.Span, rows int) {
 	page, size := span, 0
@@ -280,7 +291,8 @@ func (s *recordStore) firstPage(span ring.Span) (page ring.Span, rows int) {
 			page.To = key
 			return false
 		}
-		rows, size = rows+1, size+len(value)
+		rows++
+		size += len(value)
 		return true
 	})
 	return page, rows
@@ -292,7 +304,8 @@ func (s *recordStore) entries(span ring.Span, wanted func(key string, h head) bo
 	s.scan(span, func(key string, value []byte) bool {
 		if wanted == nil || wanted(key, readHead(value)) {
 			if e := s.decode(value); e != nil {
-				list, size = append(list, e), size+len(value)
+				list = append(list, e)
+				size += len(value)
 			}
 		}
 		return len(list) < wire.MaxEntries && size <= pageBytes
@@ -328,11 +341,13 @@ func (s *recordStore) store(entries []*wire.Entry, admit func(*wire.Entry) bool)
 			return refused, errBacklog
 		}
 		value, err := encode(h, e)
-		if err != nil || key >= ring.End || !admit(e) {
+		malformed := err != nil || key >= ring.End
+		if malformed || !admit(e) {
 			refused++
 			continue
 		}
-		if old == nil && h.live && s.frozen {
+		isNewName := old == nil && h.live
+		if isNewName && s.frozen {
 			return refused, errFrozen
 		}
 		if old == nil {

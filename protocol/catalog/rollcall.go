@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// A roll call waits settleSteps after a change, in which most titles come by themselves.
+	// A roll call waits settleSteps after a change, in which most handovers come by themselves.
 	settleSteps = 1
 	// It does without an absent neighbour only graceSteps after the last one arrived,
 	// since peers that restart together come back one by one.
@@ -22,7 +22,7 @@ const (
 	absentShare = 8
 )
 
-// rollCalls is how an owner recovers a title that no running peer has.
+// rollCalls is how an owner recovers a span that no running peer has confirmed.
 //
 // A claim shows that its peer has every entry up to some time. A later put is on
 // the neighbours that were there then. So if those answer, and the owner collects
@@ -30,7 +30,7 @@ const (
 // least two peers wherever there are two; what a peer took while it was all alone
 // is missed, as across a partition.
 type rollCalls struct {
-	calling   bool
+	calling   bool // one is under way
 	nextRoll  time.Time
 	rollPause time.Duration // in steps
 	arrived   time.Time     // when the latest neighbour did
@@ -45,13 +45,16 @@ type rollCalls struct {
 
 // roll is the outcome of a roll call.
 type roll struct {
-	present       []protocol.PeerID
-	absent        []protocol.PeerID // of this peer's roster and of theirs
-	claims, inUse ring.Spans
+	present []protocol.PeerID
+	absent  []protocol.PeerID // of this peer's roster and of theirs
+	claims  ring.Spans        // of all that are present
+	// inUse is what one of them owns, has confirmed or backs. A handover will bring
+	// that, and confirming it here too would have two peers vouch for it.
+	inUse ring.Spans
 	// formerPresent is set if one that answered was a neighbour before the gap.
 	// Newcomers cannot speak for the time before they came.
 	formerPresent bool
-	// anyAway is set if a neighbour is away, even one that has been made up for.
+	// anyAway is set if a neighbour is away, even one that is excused.
 	anyAway bool
 	// unsure is set if a peer that the ring takes for alive did not answer.
 	unsure bool
@@ -64,6 +67,7 @@ func rollCall() *wire.Catalog {
 func (c *Catalog) serveRollCall() *wire.Result {
 	inUse := c.ring.Owned().With(c.confirmed...).With(c.arriving...).With(c.backed()...)
 	if last := wire.MaxClaims - 1; len(inUse) > last {
+		// Too much in use only delays a recovery, where too little would allow a false one.
 		inUse = append(inUse[:last], ring.Span{From: inUse[last].From, To: inUse[len(inUse)-1].To})
 	}
 	return &wire.Result{
@@ -82,7 +86,8 @@ func (c *Catalog) checkRollCall() {
 		c.accepting = false
 	}
 	needed := len(c.gap) > 0 || c.inMinority()
-	if !needed || c.calling || c.now().Before(c.nextRoll) {
+	due := !c.calling && !c.now().Before(c.nextRoll)
+	if !needed || !due {
 		return
 	}
 	c.calling = true
@@ -91,13 +96,14 @@ func (c *Catalog) checkRollCall() {
 	gap, asked := c.gap, slices.Clone(c.neighbours)
 	r := &roll{claims: c.claims}
 	call.Each(len(asked), len(asked), func(i int, next func()) {
-		c.call(asked[i].id, c.waits[:3], rollCall(), func(answer *wire.Result) {
+		c.call(asked[i].id, c.shortWaits, rollCall(), func(answer *wire.Result) {
 			c.count(r, asked[i], answer)
 			next()
 		})
 	}, func() { c.conclude(r, gap) })
 }
 
+// count adds a neighbour's answer, or its silence, to a roll call.
 func (c *Catalog) count(r *roll, n *neighbour, answer *wire.Result) {
 	n.elsewhere = answer != nil && !n.present
 	if answer == nil {
@@ -111,16 +117,17 @@ func (c *Catalog) count(r *roll, n *neighbour, answer *wire.Result) {
 	if !n.present {
 		c.ring.Meet(n.id)
 	}
-	r.present, r.formerPresent = append(r.present, n.id), r.formerPresent || n.former
+	r.present = append(r.present, n.id)
+	r.formerPresent = r.formerPresent || n.former
 	r.claims = r.claims.With(allFromWire(answer.GetClaims())...)
-	// A peer of release 1 answers with its titles.
+	// A peer of release 1 answers as to a plain Check.
 	r.inUse = r.inUse.With(allFromWire(slices.Concat(answer.GetInUse(), answer.GetTitles()))...)
 	for _, id := range answer.GetAbsent() {
 		r.absent = append(r.absent, protocol.PeerID(id))
 	}
 }
 
-// conclude collects the neighbours' entries, and takes the titles that the roll
+// conclude collects the neighbours' entries, and confirms the spans that the roll
 // call allows. Where it allows none, the entries are still worth listing.
 func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 	slices.Sort(r.absent)
@@ -143,8 +150,10 @@ func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 			next()
 		})
 	}, func() {
-		c.calling, c.collected = false, c.collected && good
-		if recovered = recovered.Within(c.gap); !good || len(recovered) == 0 {
+		c.calling = false
+		c.collected = c.collected && good
+		recovered = recovered.Within(c.gap)
+		if !good || len(recovered) == 0 {
 			return
 		}
 		if accepting {
@@ -159,11 +168,11 @@ func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 // handover is only slow. It does so for as long as a put would keep trying.
 func (c *Catalog) awaitLiveGiver(spans ring.Spans) {
 	if len(spans) > 0 && c.now().Sub(c.gapSince) < busySteps*c.step {
-		c.awaitHandover(handoverWaitSteps)
+		c.awaitHandover(handoverWaitSteps * c.step)
 	}
 }
 
-// recoverable returns the part of a gap whose title this peer may take, once it
+// recoverable returns the part of a gap that this peer may confirm, once it
 // has collected the entries of those present.
 func (c *Catalog) recoverable(r *roll, gap ring.Spans) ring.Spans {
 	if r.unsure {
@@ -178,10 +187,10 @@ func (c *Catalog) recoverable(r *roll, gap ring.Spans) ring.Spans {
 	case len(claimed) == 0, len(r.present) == 0, len(r.absent) > tolerated, r.anyAway && !r.formerPresent:
 		return nil
 	case len(r.absent) > 0 && c.now().Sub(c.arrived) < graceSteps*c.step:
-		c.awaitHandover(graceSteps) // readers get a whole page soon, which is better than a partial one now
+		c.awaitHandover(graceSteps * c.step) // readers get a whole page soon, which is better than a partial one now
 		return nil
 	}
-	c.awaitHandover(graceSteps)
+	c.awaitHandover(graceSteps * c.step)
 	return claimed
 }
 
@@ -232,11 +241,12 @@ func (c *Catalog) collect(from protocol.PeerID, span ring.Span, done func(ok boo
 	})
 }
 
-// releaseClaims drops the claims outside this peer's range whose owners have the
-// title. Their entries are then handed over like any others.
+// releaseClaims drops the claims outside this peer's range whose owners have
+// confirmed them. Their entries are then handed over like any others.
 func (c *Catalog) releaseClaims() {
 	foreign := c.claims.Without(c.ring.Owned()...)
-	if len(foreign) == 0 || c.releasing || c.stopping || c.steps < c.nextRelease {
+	due := !c.releasing && !c.stopping && c.steps >= c.nextRelease
+	if len(foreign) == 0 || !due {
 		return
 	}
 	c.releasing = true
@@ -277,7 +287,7 @@ func (c *Catalog) AcceptLoss(done func(whole bool)) {
 // acceptLoss is one owner's part of [Catalog.AcceptLoss].
 func (c *Catalog) acceptLoss() {
 	if len(c.gap) == 0 {
-		c.writeOffAbsent() // it was only outnumbered
+		c.writeOffAbsent() // it was only in a minority
 	} else if !c.accepting {
 		c.accepting = true
 		c.callRollAfter(0)

@@ -21,7 +21,8 @@ const (
 )
 
 // roster lists the peers that may have entries of this peer's range: its
-// neighbours on the ring, and the former ones that have not been made up for.
+// neighbours on the ring, and the former ones whose entries it may not have yet. A
+// roll call can trust a claim only because it knows from here who is missing.
 type roster struct {
 	neighbours []*neighbour
 	forgotten  []protocol.PeerID // the last minRingSize that were dropped from it
@@ -40,7 +41,7 @@ type neighbour struct {
 	// elsewhere is set if it is not, but has answered since: newcomers have pushed
 	// it out of the view, or it has stepped aside.
 	elsewhere bool
-	former    bool // it was a neighbour before this peer lacked a title
+	former    bool // it was a neighbour before this peer's gap opened
 	stopped   bool // it is known not to serve, as opposed to out of reach
 	retired   bool // it has left for good
 	// excused is set if it was forgotten before a restart, or is known only from
@@ -49,7 +50,14 @@ type neighbour struct {
 	excused bool
 }
 
+// awaited reports whether its absence would count in a roll call.
 func (n *neighbour) awaited() bool { return !n.retired && !n.excused }
+
+// absent reports whether it is not on the ring, and may come back.
+func (n *neighbour) absent() bool { return !n.present && !n.elsewhere && n.awaited() }
+
+// silent reports whether it has gone from this process's view without a word.
+func (n *neighbour) silent() bool { return n.absent() && n.born != 0 && !n.stopped }
 
 func (c *Catalog) neighbourOf(id protocol.PeerID) *neighbour {
 	if i := slices.IndexFunc(c.neighbours, func(n *neighbour) bool { return n.id == id }); i >= 0 {
@@ -58,9 +66,10 @@ func (c *Catalog) neighbourOf(id protocol.PeerID) *neighbour {
 	return nil
 }
 
-// enrol adds a peer that was a neighbour at some earlier time.
+// addFormerNeighbour adds a peer that was a neighbour at some earlier time.
 func (c *Catalog) addFormerNeighbour(id protocol.PeerID) {
-	if id != c.env.Self && c.neighbourOf(id) == nil && len(c.neighbours) < maxRoster {
+	isNew := id != c.env.Self && c.neighbourOf(id) == nil
+	if isNew && len(c.neighbours) < maxRoster {
 		c.neighbours = append(c.neighbours, &neighbour{id: id, former: true})
 	}
 }
@@ -75,7 +84,8 @@ func (c *Catalog) updateRoster() {
 	for _, n := range c.neighbours {
 		inView := slices.ContainsFunc(view, func(m ring.Member) bool { return m.ID == n.id })
 		if n.present && !inView {
-			n.present, c.departed, c.wholeSteps = false, c.now(), 0
+			n.present = false
+			c.departed, c.wholeSteps = c.now(), 0
 		}
 	}
 	for _, m := range view {
@@ -102,7 +112,8 @@ func (c *Catalog) addNeighbour(id protocol.PeerID) *neighbour {
 	}
 	c.forgotten = slices.DeleteFunc(c.forgotten, func(other protocol.PeerID) bool { return other == id })
 	n := &neighbour{id: id}
-	c.neighbours, c.hasMet = append(c.neighbours, n), true
+	c.neighbours = append(c.neighbours, n)
+	c.hasMet = true
 	return n
 }
 
@@ -119,14 +130,14 @@ func (c *Catalog) neighbourArrived() {
 // absent returns the neighbours that are not on the ring, and may come back.
 func (c *Catalog) absent() (ids []protocol.PeerID) {
 	for _, n := range c.neighbours {
-		if !n.present && !n.elsewhere && n.awaited() {
+		if n.absent() {
 			ids = append(ids, n.id)
 		}
 	}
 	return ids
 }
 
-// outnumbered reports whether this peer may be on the smaller side of a partition:
+// inMinority reports whether this peer may be on the smaller side of a partition:
 // more neighbours have fallen silent than remain, and enough of them to keep every
 // copy of an entry. It then vouches for nothing, since puts go on over there.
 func (c *Catalog) inMinority() bool {
@@ -135,7 +146,7 @@ func (c *Catalog) inMinority() bool {
 		switch {
 		case n.present:
 			here++
-		case n.born != 0 && !n.stopped && !n.elsewhere && n.awaited():
+		case n.silent():
 			silent++
 		}
 	}
@@ -148,7 +159,8 @@ func (c *Catalog) forgetAbsent() {
 	if c.inMinority() && c.now().Sub(c.departed) > c.cfg.Patience {
 		c.writeOffAbsent()
 	}
-	if c.stopping || len(c.gap) > 0 || c.inMinority() {
+	mayLackEntries := len(c.gap) > 0 || c.inMinority()
+	if c.stopping || mayLackEntries {
 		c.wholeSteps = 0
 		return
 	}
@@ -176,8 +188,8 @@ func (c *Catalog) Stopped(id protocol.PeerID) {
 	}
 }
 
-// Retire is [Catalog.Leave] for a peer that will not come back, so that no title
-// waits for it.
+// Retire is [Catalog.Leave] for a peer that will not come back, so that no roll
+// call waits for it.
 func (c *Catalog) Retire(done func()) {
 	m := c.wrap(&wire.Catalog{Body: &wire.Catalog_Retire{Retire: &wire.Retire{}}})
 	for _, n := range c.neighbours {

@@ -13,19 +13,19 @@ import (
 // stateKey is where the table keeps a [wire.Memory], beyond all entries.
 const stateKey = ring.End
 
-// memory carries a peer's place, titles and neighbours across a restart.
+// savedState carries a peer's place, claims and neighbours across a restart.
 type savedState struct {
 	// saved is durable, and queued will be once the disk has caught up. Both are
 	// nil if the table has none.
 	saved, queued *wire.Memory
 
-	// A peer that stops hands its titles over, and keeps claims to them: should all
+	// A peer that stops hands its spans over, and keeps claims to them: should all
 	// peers stop in turn, the last may be the one that does not come back.
 	stopping     bool
 	claimsAtStop ring.Spans
 }
 
-// recall resumes the place that the table remembers.
+// restoreState resumes the place that the table remembers.
 func (c *Catalog) restoreState() error {
 	raw, err := c.cfg.Table.Get(stateKey)
 	if err != nil {
@@ -35,7 +35,7 @@ func (c *Catalog) restoreState() error {
 	damaged := raw != nil && (len(raw) == 0 || proto.Unmarshal(raw[1:], m) != nil)
 	if raw == nil || damaged {
 		if c.cfg.Returning || damaged {
-			// As a newcomer it might found a second ring, and take the title to everything.
+			// As a newcomer it might found a second ring, and vouch for everything.
 			c.hasMet = true
 			c.ring.Resume(c.ring.Config().Position)
 		}
@@ -51,6 +51,7 @@ func (c *Catalog) restoreState() error {
 		c.forgotten = append(c.forgotten, protocol.PeerID(id))
 	}
 	if len(c.neighbours) == 0 && len(c.forgotten) >= minRingSize {
+		// They may have formed a ring again, so this peer must not count as the whole one.
 		for _, id := range c.forgotten {
 			c.addFormerNeighbour(id)
 		}
@@ -65,6 +66,7 @@ func (c *Catalog) restoreState() error {
 	}
 	olderThanNetwork := m.GetNeverMet() && c.cfg.Returning
 	if len(c.neighbours) == 0 && !olderThanNetwork {
+		// No other peer can have taken a put, so its claims are not out of date.
 		c.resumedAlone = true
 		c.confirm(c.claims...)
 	}
@@ -139,6 +141,7 @@ func (c *Catalog) rosterHas(m *wire.Memory, id protocol.PeerID) bool {
 	return slices.ContainsFunc(m.GetBackups(), func(listed []byte) bool { return string(listed) == string(id) })
 }
 
+// snapshot returns the state to save. On disk the claims are called titles, and the roster backups.
 func (c *Catalog) snapshot() *wire.Memory {
 	self, _ := c.ring.Self()
 	m := &wire.Memory{Position: []byte(self.Position), Titles: allToWire(c.claimable()), Version: self.Version(), NeverMet: !c.hasMet}
@@ -148,9 +151,11 @@ func (c *Catalog) snapshot() *wire.Memory {
 			m.Backups = append(m.Backups, []byte(n.id))
 		}
 	}
-	if len(m.GetBackups()) == 1 && len(c.absent()) == 1 && c.confirmed.Covers(ring.Span{To: ring.End}) {
-		// Its only neighbour has gone, and cannot recover a title without it.
-		m.Backups, m.Forgotten = nil, append(m.Forgotten, m.GetBackups()...)
+	onlyNeighbourGone := len(m.GetBackups()) == 1 && len(c.absent()) == 1
+	if onlyNeighbourGone && c.confirmed.Covers(ring.Span{To: ring.End}) {
+		// That one cannot confirm anything without this peer, so a restart need not wait for it.
+		m.Forgotten = append(m.Forgotten, m.GetBackups()...)
+		m.Backups = nil
 	}
 	return m
 }

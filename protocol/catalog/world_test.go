@@ -82,7 +82,8 @@ func (w *world) checkWire() {
 	w.net.Observe = func(_, _ int, m *wire.Envelope) {
 		raw, err := wire.Append(nil, m)
 		r.Reset(bytes.NewReader(raw))
-		if err = errors.Join(err, wire.Read(r, new(wire.Envelope))); err != nil {
+		err = errors.Join(err, wire.Read(r, new(wire.Envelope)))
+		if err != nil {
 			w.t.Fatalf("%v: %.300v", err, m)
 		}
 	}
@@ -222,7 +223,8 @@ func (w *world) put(p *simPeer, entries []*wire.Entry, done func(error)) {
 	keepLatest(w.sent, entries)
 	end := w.begin(p)
 	p.Put(entries, func(err error) {
-		if end(); err == nil {
+		end()
+		if err == nil {
 			keepLatest(w.stored, entries)
 		}
 		done(err)
@@ -239,7 +241,8 @@ func (w *world) mustPut(entries ...*wire.Entry) {
 	w.t.Helper()
 	var failure error
 	w.put(w.anyPeer(), entries, func(err error) { failure = err })
-	if w.wait(); failure != nil {
+	w.wait()
+	if failure != nil {
 		w.t.Fatal(failure)
 	}
 }
@@ -262,7 +265,8 @@ func (w *world) list(p *simPeer, q Query, done func(listing)) {
 	var take func(Page)
 	take = func(page Page) {
 		l.entries, l.whole = append(l.entries, page.Entries...), l.whole && page.Whole
-		if q.Span = page.Rest; q.Span.Empty() {
+		q.Span = page.Rest
+		if q.Span.Empty() {
 			end()
 			done(l)
 		} else {
@@ -311,7 +315,7 @@ func (w *world) settled() error {
 	}
 	for _, p := range w.live() {
 		if p.aside && p.fault() == nil || p.aside && len(p.claimable()) > 0 {
-			return fmt.Errorf("peer %d is aside, faulty: %v, with titles to %q", p.number, p.fault() != nil, p.claimable())
+			return fmt.Errorf("peer %d is aside, faulty: %v, with claims to %q", p.number, p.fault() != nil, p.claimable())
 		}
 	}
 	peers := w.inOrder()
@@ -327,7 +331,7 @@ func (w *world) settled() error {
 		}
 		stats := p.Stats()
 		if !stats.Whole || !slices.Equal(p.confirmed, p.ring.Owned()) {
-			return fmt.Errorf("peer %d owns %q and has the title to %q", p.number, p.ring.Owned(), p.confirmed)
+			return fmt.Errorf("peer %d owns %q and has confirmed %q", p.number, p.ring.Owned(), p.confirmed)
 		}
 		if len(p.claims) > 0 {
 			return fmt.Errorf("peer %d still claims %q", p.number, p.claims)
@@ -366,9 +370,13 @@ func (w *world) settle() {
 	w.wait()
 	for steps, calm := 0, 0; calm < 3; steps++ {
 		w.net.Run(step)
-		if err := w.settled(); err == nil {
+		err := w.settled()
+		if err == nil {
 			calm++
-		} else if calm = 0; steps > 150 {
+			continue
+		}
+		calm = 0
+		if steps > 150 {
 			w.t.Fatalf("after %d steps: %v\n%s", steps, err, w)
 		}
 	}

@@ -66,10 +66,12 @@ func readStretch(key wordKey, q *wire.Question, total int, read pager) *wire.Ans
 			return nil
 		}
 		more, matched := m.merge(kept, page.Entries, q.GetSkip())
-		if !ok || i > 0 && !fits(more) {
+		overflows := i > 0 && !fits(more)
+		if !ok || overflows {
 			break
 		}
-		kept, rest, a.Whole = more, page.Rest, a.GetWhole() && page.Whole
+		kept, rest = more, page.Rest
+		a.Whole = a.GetWhole() && page.Whole
 		a.Matched += uint32(matched)
 	}
 	for _, found := range kept {

@@ -27,9 +27,11 @@ type feed struct {
 	version uint64        // counts changes, from a random start
 	log     []*wire.Entry // the latest changes, as many as one message holds
 	bytes   int           // of log
-	asked   time.Time
+	asked   time.Time     // when a replica last followed it
 
-	promised map[protocol.PeerID]time.Time // until when
+	// A replica that may answer is in promised, with the end of its promise, or has
+	// a notice. So a put that has waited for the notices has outdated them all.
+	promised map[protocol.PeerID]time.Time
 	notices  []*notice
 }
 
@@ -44,7 +46,9 @@ func (x *Index) serveFollow(from protocol.PeerID, key wordKey, m *wire.Follow) *
 	}
 	page, served := x.cfg.Catalog.ReadHere(q)
 	f := x.feeds[key]
-	if !served || !page.Whole || f == nil && len(x.feeds) == maxFeeds {
+	whole := served && page.Whole // a replica could not tell its readers that it is short
+	noRoom := f == nil && len(x.feeds) == maxFeeds
+	if !whole || noRoom {
 		return refused
 	}
 	if f == nil {
@@ -55,17 +59,21 @@ func (x *Index) serveFollow(from protocol.PeerID, key wordKey, m *wire.Follow) *
 	f.asked = x.now()
 	reply := &wire.Reply{Version: f.version}
 	if m.Since == nil {
-		if reply.Entries = page.Entries; !page.Rest.Empty() {
+		reply.Entries = page.Entries
+		if !page.Rest.Empty() {
 			reply.Next = []byte(page.Rest.From)
 		}
 		return reply
 	}
 	missed := f.version - m.GetSince()
-	if _, known := f.promised[from]; missed > uint64(len(f.log)) || !known && len(f.promised) == maxFollowers {
+	_, known := f.promised[from]
+	tooMany := !known && len(f.promised) == maxFollowers
+	if missed > uint64(len(f.log)) || tooMany {
 		return refused
 	}
 	f.promised[from] = x.now().Add(x.promise())
-	reply.Entries, reply.Total = slices.Clone(f.log[len(f.log)-int(missed):]), uint64(x.cfg.Catalog.Count(key.span(nil)))
+	reply.Entries = slices.Clone(f.log[len(f.log)-int(missed):])
+	reply.Total = uint64(x.cfg.Catalog.Count(key.span(nil)))
 	return reply
 }
 
@@ -78,9 +86,11 @@ func (x *Index) Stored(entries []*wire.Entry) {
 			continue
 		}
 		f.version++
-		f.log, f.bytes = append(f.log, e), f.bytes+proto.Size(e)
+		f.log = append(f.log, e)
+		f.bytes += proto.Size(e)
 		for len(f.log) > wire.MaxEntries || f.bytes > answerBytes {
-			f.log, f.bytes = f.log[1:], f.bytes-proto.Size(f.log[0])
+			f.bytes -= proto.Size(f.log[0])
+			f.log = f.log[1:]
 		}
 		x.endPromises(key, f)
 	}
@@ -104,7 +114,8 @@ func (x *Index) endPromises(key wordKey, f *feed) {
 // tellChanged ends a promise: it repeats the news until the follower has it, or the promise has run out.
 func (x *Index) tellChanged(follower protocol.PeerID, key wordKey, f *feed) {
 	left := min(f.promised[follower].Sub(x.now()), x.promise())
-	if delete(f.promised, follower); left <= 0 {
+	delete(f.promised, follower)
+	if left <= 0 {
 		return
 	}
 	n := new(notice)
@@ -123,7 +134,8 @@ func (x *Index) tellChanged(follower protocol.PeerID, key wordKey, f *feed) {
 func (x *Index) Settle(entries []*wire.Entry, done func()) {
 	open := 1
 	closeOne := func() {
-		if open--; open == 0 {
+		open--
+		if open == 0 {
 			done()
 		}
 	}
@@ -140,7 +152,7 @@ func (x *Index) Settle(entries []*wire.Entry, done func()) {
 	closeOne()
 }
 
-func (x *Index) tendFeeds() {
+func (x *Index) expireFeeds() {
 	now := x.now()
 	for key, f := range x.feeds {
 		for follower, until := range f.promised {

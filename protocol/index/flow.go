@@ -58,7 +58,8 @@ func (f *flow) report() []float32 {
 func (x *Index) count(key wordKey, from protocol.PeerID, chain []float32, answered bool) {
 	f := x.flows[key]
 	if f == nil {
-		if s := x.settings; len(x.flows) == maxFlows || !s.Active && !s.Pointers && !s.Shedding {
+		needsRates := x.takesReplicas() || x.settings.Pointers
+		if !needsRates || len(x.flows) == maxFlows {
 			return
 		}
 		f = &flow{children: map[protocol.PeerID]*child{}}
@@ -93,11 +94,12 @@ func (x *Index) wake() {
 func (x *Index) tick() {
 	x.intervals++
 	x.measure(max(x.env.Clock.Now().Sub(x.lastTick).Seconds(), 0.001))
-	x.tendReplicas()
-	x.tendFeeds()
-	x.tendPointers()
+	x.expireReplicas()
+	x.expireFeeds()
+	x.refreshPointers()
 	x.relieve()
-	if x.ticking = false; len(x.flows)+len(x.replicas)+len(x.feeds)+len(x.pointers) > 0 {
+	x.ticking = false
+	if len(x.flows)+len(x.replicas)+len(x.feeds)+len(x.pointers) > 0 {
 		x.wake()
 	}
 }
@@ -107,11 +109,13 @@ func (x *Index) measure(seconds float64) {
 	for key, f := range x.flows {
 		f.answered.roll(seconds)
 		f.routed.roll(seconds)
-		f.age, f.busiest = f.age+1, nil
+		f.age++
+		f.busiest = nil
 		for id, c := range f.children {
-			if c.roll(seconds); c.average < forget {
+			c.roll(seconds)
+			if c.average < forget {
 				delete(f.children, id)
-			} else if c.rate >= x.settings.ChainRate && (f.busiest == nil || busier(c, f.busiest) < 0) {
+			} else if c.rate >= x.settings.ChainRate && c.outranks(f.busiest) {
 				f.busiest = c
 			}
 		}

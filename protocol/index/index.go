@@ -1,18 +1,3 @@
-// Package index finds records by the words of their names and tags.
-// docs/internals/search.md is the specification.
-//
-// A record is filed in the catalog of a hashed ring once for each of its words
-// ([Entries]). The owner of a word's hash is its home. [Index.Search] sends one
-// sub-query for each word, from peer to peer, so the routes to a home form a
-// tree, and the first peer on the way that has a replica answers. An entry holds
-// the whole record, so the peer with the shortest list does the join by itself.
-//
-// Three schemes keep a popular word from overloading anyone: replicas on the
-// busiest chain of the tree, pointers at gateways, and shedding. A replica
-// answers only while its home has promised to tell it of changes, and a put
-// returns only when the home has done so ([Index.Settle]).
-//
-// A peer that sees no queries runs no timer and sends nothing.
 package index
 
 import (
@@ -85,13 +70,15 @@ type Index struct {
 	calls      *call.Table[wire.Reply]
 	stats      Stats
 
-	asks     map[uint64]func(protocol.PeerID, *wire.Answer) // sent from here and unanswered
-	flows    map[wordKey]*flow
-	feeds    map[wordKey]*feed
+	asks map[uint64]func(protocol.PeerID, *wire.Answer) // sent from here and unanswered
+	// Whatever sends or draws a number while it goes through one of these maps does
+	// so by [inOrder].
+	flows    map[wordKey]*flow // the traffic that it sees
+	feeds    map[wordKey]*feed // as a home, for words that have replicas
 	replicas map[wordKey]*replica
-	pointers map[wordKey]pointer
+	pointers map[wordKey]pointer // as a gateway
 
-	ticking   bool
+	ticking   bool // a timer will end the interval
 	lastTick  time.Time
 	intervals int
 }
@@ -113,7 +100,8 @@ func New(cfg Config) *Index {
 
 // Set changes the settings. The rates and the interval must be positive.
 func (x *Index) Set(s Settings) {
-	if x.settings = s; !s.Pointers {
+	x.settings = s
+	if !s.Pointers {
 		clear(x.pointers)
 	}
 	if !x.takesReplicas() {
@@ -144,7 +132,7 @@ func (x *Index) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 	case *wire.Index_Follow:
 		reply(x.serveFollow(from, key, b.Follow))
 	case *wire.Index_Changed:
-		x.spoil(key)
+		x.invalidate(key)
 		reply(&wire.Reply{})
 	case *wire.Index_Replicate:
 		x.handleReplicate(key, b.Replicate.GetHops())

@@ -25,8 +25,8 @@ type pointer struct {
 	until time.Time
 }
 
-// tendPointers places pointers only for words that are asked for: most never are.
-func (x *Index) tendPointers() {
+// refreshPointers places pointers only for words that are asked for: most never are.
+func (x *Index) refreshPointers() {
 	now := x.now()
 	for key, p := range x.pointers {
 		if now.After(p.until) {
@@ -37,7 +37,9 @@ func (x *Index) tendPointers() {
 	for _, key := range inOrder(x.flows) {
 		f := x.flows[key]
 		wanted := f.answered.rate >= x.settings.ChainRate || x.feeds[key] != nil
-		if x.settings.Pointers && wanted && x.intervals >= f.pointAt && placed < maxPointed && x.ring.Owns(string(key)) {
+		due := wanted && x.intervals >= f.pointAt && x.ring.Owns(string(key))
+		allowed := x.settings.Pointers && placed < maxPointed
+		if due && allowed {
 			f.pointAt = x.intervals + pointIntervals
 			placed++
 			x.placePointers(key)
@@ -61,7 +63,9 @@ func (x *Index) placePointers(key wordKey) {
 }
 
 func (x *Index) handlePoint(from protocol.PeerID, key wordKey, m *wire.Point) {
-	if _, known := x.pointers[key]; x.settings.Pointers && (known || len(x.pointers) < maxPointers) {
+	_, known := x.pointers[key]
+	hasRoom := known || len(x.pointers) < maxPointers
+	if x.settings.Pointers && hasRoom {
 		x.pointers[key] = pointer{from, x.now().Add(time.Duration(m.GetLifetimeMillis()) * time.Millisecond)}
 		x.wake()
 	}

@@ -59,7 +59,9 @@ func newMatcher(q Query) (*matcher, error) {
 	m := &matcher{Query: q}
 	for _, typed := range q.Extensions {
 		extension := foldExtension(strings.TrimLeft(strings.TrimSpace(typed), "*."))
-		if extension == "" || len(typed) > wire.MaxExtensionSize || !utf8.ValidString(typed) || strings.Contains(extension, "/") {
+		isShortText := len(typed) <= wire.MaxExtensionSize && utf8.ValidString(typed)
+		valid := isShortText && extension != "" && !strings.Contains(extension, "/")
+		if !valid {
 			return badQuery("%.40q is not an extension such as jpg or tar.gz", typed)
 		}
 		m.suffixes = append(m.suffixes, "."+extension)
@@ -103,12 +105,14 @@ func foldExtension(s string) string { return strings.ToLower(norm.NFKC.String(s)
 func (m *matcher) split() (count int) {
 	for typed := range strings.FieldsSeq(m.Text) {
 		terms := words.Terms(typed)
-		if len(terms) > 1 || len(terms) == 1 && len(terms[0].Parts) > 0 {
+		hasParts := len(terms) == 1 && len(terms[0].Parts) > 0
+		if len(terms) > 1 || hasParts {
 			m.phrases = append(m.phrases, words.Joined(typed))
 		}
 		for _, t := range terms {
 			if !slices.ContainsFunc(m.terms, func(other words.Term) bool { return other.Word == t.Word && slices.Equal(other.Parts, t.Parts) }) {
-				m.terms, count = append(m.terms, t), count+1+len(t.Parts)
+				m.terms = append(m.terms, t)
+				count += 1 + len(t.Parts)
 			}
 		}
 	}
@@ -150,7 +154,8 @@ func compare(a, b match) int {
 
 // best sorts matches, and keeps at most limit of them unless that is 0.
 func best(matches []match, limit int) []match {
-	if slices.SortFunc(matches, compare); limit > 0 {
+	slices.SortFunc(matches, compare)
+	if limit > 0 {
 		return matches[:min(limit, len(matches))]
 	}
 	return matches
@@ -171,14 +176,16 @@ func (m *matcher) judge(e *wire.Entry, skip []string) (match, bool) {
 			places += uint32(p)
 		}
 	}
-	if lacking > 0 && !m.Any || int(lacking) == len(m.terms) || slices.ContainsFunc(skip, func(word string) bool { return w.find(word) != nowhere }) {
+	hasEnough := int(lacking) < len(m.terms) && (lacking == 0 || m.Any)
+	if !hasEnough || slices.ContainsFunc(skip, func(word string) bool { return w.find(word) != nowhere }) {
 		return match{}, false
 	}
 	return match{e, [4]uint32{lacking, m.scattered(r), places, w.bulk(r)}}, true
 }
 
 func (m *matcher) passes(r *wire.Record) bool {
-	if r.GetRemoved() || r.GetSize() < m.MinSize || m.BelowSize > 0 && r.GetSize() >= m.BelowSize {
+	wrongSize := r.GetSize() < m.MinSize || m.BelowSize > 0 && r.GetSize() >= m.BelowSize
+	if r.GetRemoved() || wrongSize {
 		return false
 	}
 	return len(m.suffixes) == 0 || !r.GetFolder() && slices.ContainsFunc(m.suffixes, func(suffix string) bool {

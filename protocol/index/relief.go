@@ -20,8 +20,11 @@ const (
 // busier puts the child with the higher rate first.
 func busier(a, b *child) int { return cmp.Or(cmp.Compare(b.rate, a.rate), cmp.Compare(a.id, b.id)) }
 
+// outranks is a total order, so the busiest of a map's children does not depend on its order.
+func (c *child) outranks(other *child) bool { return other == nil || busier(c, other) < 0 }
+
 // relieve acts on the rates of the interval that has ended. It takes the
-// expected relief off them, so that the two schemes do not both act on one excess.
+// likely relief off them, so that the two schemes do not both act on one excess.
 func (x *Index) relieve() {
 	// Chains are reported only after the first interval.
 	keys := slices.DeleteFunc(inOrder(x.flows), func(key wordKey) bool { return x.flows[key].age < 2 })
@@ -30,8 +33,15 @@ func (x *Index) relieve() {
 			x.replicateHot(key, x.flows[key])
 		}
 	}
+	if !x.settings.Shedding {
+		return
+	}
 	limit := x.settings.ShedRate
-	for i := 0; i < maxReliefs && x.settings.Shedding && x.shed(keys, limit); i++ {
+	for range maxReliefs {
+		gaveOne := x.shed(keys, limit)
+		if !gaveOne {
+			return
+		}
 		limit = lowWater * x.settings.ShedRate
 	}
 }
@@ -41,7 +51,8 @@ func (x *Index) replicateHot(key wordKey, f *flow) {
 		return
 	}
 	for i, c := range slices.SortedFunc(maps.Values(f.children), busier) {
-		if i == maxReliefs || f.answered.rate <= lowWater*x.settings.HotRate || c.rate < x.settings.ChainRate {
+		enough := i == maxReliefs || f.answered.rate <= lowWater*x.settings.HotRate
+		if enough || c.rate < x.settings.ChainRate {
 			return
 		}
 		chain := c.chain()
@@ -49,7 +60,8 @@ func (x *Index) replicateHot(key wordKey, f *flow) {
 		x.replicate(c, key, uint32(hops))
 		x.stats.Placed++
 		relief := min(float64(chain[hops]), c.rate)
-		f.answered.rate, c.rate = f.answered.rate-relief, c.rate-relief
+		f.answered.rate -= relief
+		c.rate -= relief
 	}
 }
 
@@ -58,7 +70,8 @@ func (x *Index) replicateHot(key wordKey, f *flow) {
 func (x *Index) shed(keys []wordKey, limit float64) bool {
 	var answered, routed float64
 	for _, key := range keys {
-		answered, routed = answered+x.flows[key].answered.rate, routed+x.flows[key].routed.rate
+		answered += x.flows[key].answered.rate
+		routed += x.flows[key].routed.rate
 	}
 	if answered+routed <= limit {
 		return false
@@ -70,7 +83,8 @@ func (x *Index) shed(keys []wordKey, limit float64) bool {
 			continue
 		}
 		x.replicate(c, key, 0)
-		if f := x.flows[key]; push {
+		f := x.flows[key]
+		if push {
 			x.stats.Pushed++
 			f.answered.rate = max(0, f.answered.rate-c.rate)
 		} else {
@@ -88,11 +102,12 @@ func (x *Index) shed(keys []wordKey, limit float64) bool {
 func (x *Index) busiestChild(keys []wordKey, answered bool) (word wordKey, busiest *child) {
 	for _, key := range keys {
 		f := x.flows[key]
-		if f.answered.average >= f.routed.average != answered {
+		mostlyAnswered := f.answered.average >= f.routed.average
+		if mostlyAnswered != answered {
 			continue
 		}
 		for _, c := range f.children {
-			if c.rate >= x.idleRate() && (busiest == nil || busier(c, busiest) < 0) {
+			if c.rate >= x.idleRate() && c.outranks(busiest) {
 				word, busiest = key, c
 			}
 		}
@@ -106,9 +121,11 @@ func (x *Index) replicate(c *child, key wordKey, hops uint32) {
 
 // handleReplicate takes the replica here if the chain has become shorter.
 func (x *Index) handleReplicate(key wordKey, hops uint32) {
-	if f := x.flows[key]; hops > 0 && f != nil && f.busiest != nil && x.replicas[key] == nil {
+	f := x.flows[key]
+	chainGoesOn := hops > 0 && f != nil && f.busiest != nil
+	if chainGoesOn && x.replicas[key] == nil {
 		x.replicate(f.busiest, key, hops-1)
 	} else {
-		x.hold(key)
+		x.takeReplica(key)
 	}
 }

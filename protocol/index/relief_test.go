@@ -60,7 +60,8 @@ func TestEachSchemeRelievesAFloodAndItsReplicasExpire(t *testing.T) {
 				t.Errorf("the busiest peer has a load of %d, and the scheme has acted %d times", busiest, w.sum(c.atWork))
 			}
 			stop()
-			if w.net.Run(time.Minute); w.sum(func(s Stats) int { return s.Replicas + s.Taken - s.Expired }) > 0 {
+			w.net.Run(time.Minute)
+			if w.sum(func(s Stats) int { return s.Replicas + s.Taken - s.Expired }) > 0 {
 				t.Errorf("%d replicas are left", len(w.replicas("sun")))
 			}
 		})
@@ -81,8 +82,8 @@ func TestAReplicaGoesDownTheChainToWhereItSavesMost(t *testing.T) {
 		w.start(far, Query{Text: "sun"}, func(Result) {})
 		w.net.Run(time.Second / 30)
 	}
-	if held := w.replicas("sun"); len(held) != 1 || held[0] != far {
-		t.Errorf("%d replicas, and the only requester has %d", len(held), far.Stats().Replicas)
+	if holders := w.replicas("sun"); len(holders) != 1 || holders[0] != far {
+		t.Errorf("%d replicas, and the only requester has %d", len(holders), far.Stats().Replicas)
 	}
 }
 
@@ -146,7 +147,8 @@ func TestAPutWaitsForEveryReplica(t *testing.T) {
 		t.Helper()
 		w.net.Run(step)
 		before := p.Stats().ByReplica
-		if w.check(p, Query{Text: "sun"}); p.Stats().ByReplica == before {
+		w.check(p, Query{Text: "sun"})
+		if p.Stats().ByReplica == before {
 			t.Fatal("the replica did not answer")
 		}
 	}

@@ -29,15 +29,21 @@ const (
 // replica is a peer's copy of one word's list.
 type replica struct {
 	list
-	home     protocol.PeerID // empty until the list is loaded
-	version  uint64
-	promised time.Time // it answers until then
+	home    protocol.PeerID // empty until the list is loaded
+	version uint64          // of the home's feed; the list has every change up to it
+	// promised is until when it answers. It is never later than the home's record of it.
+	promised time.Time
 
-	// An exchange with the home is under way, or else a timer of the latest round will start one.
-	exchanging, spoiled bool
-	round, failures     int
+	// An exchange with the home is under way, or else the timer of the latest round will start one.
+	exchanging bool
+	round      int
+	// invalidated is set if news of a change has come since the exchange began. Its
+	// reply may be older than that change, so the promise in it does not count.
+	invalidated bool
+	pause       time.Duration // after the latest of the failures in a row
 
-	lease, idle int // intervals
+	lease int // intervals until it is dropped or renewed
+	idle  int // intervals in a row in which it was hardly asked
 }
 
 // list holds all of a word's live entries that lie before end.
@@ -72,7 +78,8 @@ func (l *list) apply(entries []*wire.Entry, room int) {
 		}
 	}
 	for last := len(l.rows) - 1; last >= 0 && l.bytes > room; last-- {
-		l.end, l.bytes = l.rows[last].key, l.bytes-l.rows[last].bytes
+		l.end = l.rows[last].key
+		l.bytes -= l.rows[last].bytes
 		l.rows = slices.Delete(l.rows, last, last+1)
 	}
 }
@@ -83,7 +90,8 @@ func (l *list) page(q catalog.Query) (catalog.Page, bool) {
 	first, _ := l.find(q.Span.From)
 	size := 0
 	for _, r := range l.rows[first:] {
-		if size += r.bytes; len(p.Entries) == cmp.Or(q.Limit, wire.MaxEntries) || size > answerBytes {
+		size += r.bytes
+		if len(p.Entries) == cmp.Or(q.Limit, wire.MaxEntries) || size > answerBytes {
 			p.Rest.From = r.key
 			break
 		}
@@ -106,15 +114,17 @@ func (x *Index) roomFor(r *replica) int {
 }
 
 // Hold makes this peer take a replica of a word, as if it had been asked to, or renews its lease.
-func (x *Index) Hold(word string) { x.hold(keyOf(word)) }
+func (x *Index) Hold(word string) { x.takeReplica(keyOf(word)) }
 
-func (x *Index) hold(key wordKey) {
+func (x *Index) takeReplica(key wordKey) {
 	if r := x.replicas[key]; r != nil {
 		r.lease = leaseIntervals
 		return
 	}
 	r := &replica{lease: leaseIntervals}
-	if x.takesReplicas() && !x.ring.Owns(string(key)) && len(x.replicas) < maxReplicas && x.roomFor(r) >= answerBytes {
+	wanted := x.takesReplicas() && !x.ring.Owns(string(key))
+	hasRoom := len(x.replicas) < maxReplicas && x.roomFor(r) >= answerBytes
+	if wanted && hasRoom {
 		x.replicas[key] = r
 		x.stats.Taken++
 		x.wake()
@@ -124,7 +134,8 @@ func (x *Index) hold(key wordKey) {
 
 // exchange brings a replica up to date: it loads the list if it has none, and then follows the changes.
 func (x *Index) exchange(key wordKey, r *replica) {
-	if r.exchanging = true; r.home != "" {
+	r.exchanging = true
+	if r.home != "" {
 		x.follow(key, r)
 		return
 	}
@@ -138,7 +149,7 @@ func (x *Index) exchange(key wordKey, r *replica) {
 	})
 }
 
-// askHome calls done only with a reply that is of use, to a replica that is still held.
+// askHome calls done only with a reply that is of use, to a replica that has not been dropped.
 func (x *Index) askHome(home protocol.PeerID, key wordKey, r *replica, m *wire.Follow, done func(*wire.Reply)) {
 	x.call(home, key, []time.Duration{x.beat, x.beat, 2 * x.beat}, &wire.Index{Body: &wire.Index_Follow{Follow: m}}, func(reply *wire.Reply) {
 		if reply == nil || reply.GetRefused() {
@@ -171,11 +182,12 @@ func (x *Index) load(key wordKey, r *replica, home protocol.PeerID, from []byte)
 // follow counts the promise from before it asks, so that it ends here no later than at the home.
 func (x *Index) follow(key wordKey, r *replica) {
 	asked := x.now()
-	r.spoiled = false
+	r.invalidated = false
 	x.askHome(r.home, key, r, &wire.Follow{Since: new(r.version)}, func(reply *wire.Reply) {
 		r.apply(reply.GetEntries(), x.roomFor(r))
-		r.version, r.total, r.failures = reply.GetVersion(), int(reply.GetTotal()), 0
-		if r.spoiled { // the news of a later change has overtaken the reply
+		r.version, r.total = reply.GetVersion(), int(reply.GetTotal())
+		r.pause = 0
+		if r.invalidated { // the news of a later change has overtaken the reply
 			x.follow(key, r)
 			return
 		}
@@ -186,8 +198,8 @@ func (x *Index) follow(key wordKey, r *replica) {
 
 func (x *Index) failed(key wordKey, r *replica) {
 	r.home, r.promised, r.list = "", time.Time{}, list{}
-	r.failures++
-	x.exchangeAfter(x.beat<<min(r.failures, 5), key, r)
+	r.pause = protocol.Backoff{First: 2 * x.beat, Max: 32 * x.beat}.Next(r.pause)
+	x.exchangeAfter(r.pause, key, r)
 }
 
 func (x *Index) exchangeAfter(wait time.Duration, key wordKey, r *replica) {
@@ -195,30 +207,35 @@ func (x *Index) exchangeAfter(wait time.Duration, key wordKey, r *replica) {
 	r.round++
 	round := r.round
 	x.env.Clock.After(wait, func() {
-		if x.replicas[key] == r && r.round == round && !r.exchanging {
+		current := x.replicas[key] == r && r.round == round
+		if current && !r.exchanging {
 			x.exchange(key, r)
 		}
 	})
 }
 
-func (x *Index) spoil(key wordKey) {
-	if r := x.replicas[key]; r != nil {
-		if r.promised, r.spoiled = (time.Time{}), true; !r.exchanging && r.home != "" {
-			x.exchange(key, r)
-		}
+func (x *Index) invalidate(key wordKey) {
+	r := x.replicas[key]
+	if r == nil {
+		return
+	}
+	r.promised, r.invalidated = time.Time{}, true
+	if !r.exchanging && r.home != "" {
+		x.exchange(key, r)
 	}
 }
 
 // idleRate is the rate below which a replica is not worth keeping.
 func (x *Index) idleRate() float64 { return min(idleShare*x.settings.HotRate, x.settings.ChainRate) }
 
-func (x *Index) tendReplicas() {
+func (x *Index) expireReplicas() {
 	for key, r := range x.replicas {
 		r.idle++
 		if f := x.flows[key]; f != nil && f.answered.rate+f.routed.rate >= x.idleRate() {
 			r.idle = 0
 		}
-		if r.lease--; r.lease == 0 && r.idle < idleIntervals {
+		r.lease--
+		if r.lease == 0 && r.idle < idleIntervals {
 			r.lease = leaseIntervals
 		}
 		if r.lease == 0 || x.ring.Owns(string(key)) {

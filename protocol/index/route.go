@@ -9,14 +9,15 @@ import (
 	"peerd/protocol/wire"
 )
 
-// patienceSteps is how long a sub-query is repeated. It outlasts the mending of the ring.
-const patienceSteps = 12
+// askSteps is how long a sub-query is repeated. It outlasts the repair of the ring.
+const askSteps = 12
 
 // ask sends a sub-query until it is answered, the first time straight to holder
 // if that is set. It calls done with the answer or nil, unless the search has ended.
 func (s *search) ask(key wordKey, q *wire.Question, holder protocol.PeerID, done func(protocol.PeerID, *wire.Answer)) {
 	x := s.x
-	id, deadline, tries := x.env.Rand.Uint64(), x.now().Add(patienceSteps*x.step), 0
+	id, deadline, tries := x.env.Rand.Uint64(), x.now().Add(askSteps*x.step), 0
+	var pause time.Duration // after an answer that says busy
 	var send func()
 	repeatAfter := func(wait time.Duration) {
 		sent := tries
@@ -32,14 +33,18 @@ func (s *search) ask(key wordKey, q *wire.Question, holder protocol.PeerID, done
 	}
 	send = func() {
 		tries++
+		pause = protocol.Backoff{First: x.beat / 8, Max: x.beat}.Next(pause)
 		repeatAfter(x.step)
 		x.originate(key, &wire.Ask{Origin: x.contact(), Id: id, Question: q}, holder)
 		holder = ""
 	}
 	x.asks[id] = func(from protocol.PeerID, a *wire.Answer) {
 		if a.GetBusy() {
-			repeatAfter(x.beat / 16 << min(tries, 4))
-		} else if delete(x.asks, id); !s.ended {
+			repeatAfter(pause)
+			return
+		}
+		delete(x.asks, id)
+		if !s.ended {
 			done(from, a)
 		}
 	}
@@ -120,7 +125,8 @@ func (x *Index) forward(key wordKey, ask *wire.Ask) {
 	onward := &wire.Ask{Origin: ask.GetOrigin(), Id: ask.GetId(), Question: ask.GetQuestion(), Hops: ask.GetHops() + 1, Chain: x.flows[key].report()}
 	p, pointed := x.pointers[key]
 	next, found := p.home, pointed
-	if onward.Pointed = pointed; !pointed {
+	onward.Pointed = pointed
+	if !pointed {
 		var m ring.Member
 		m, onward.Gateway, found = x.nextHop(key, ask.Gateway)
 		next = m.ID
@@ -133,7 +139,8 @@ func (x *Index) forward(key wordKey, ask *wire.Ask) {
 		x.stats.ByPointer++
 	}
 	x.hop(next, key, onward, func(r *wire.Reply) {
-		if pointed && (r == nil || r.GetRefused()) {
+		notTaken := r == nil || r.GetRefused()
+		if pointed && notTaken {
 			x.dropPointer(key, next)
 		} else if r == nil {
 			x.ring.Suspect(next)
@@ -148,7 +155,8 @@ func (x *Index) forward(key wordKey, ask *wire.Ask) {
 // It returns the gateway that still lies ahead.
 func (x *Index) nextHop(key wordKey, gateway *uint32) (next ring.Member, ahead *uint32, found bool) {
 	if gateway != nil && !x.inSight(string(key)) {
-		if next, found = x.ring.NextHop(policy.GatewayKey(string(key), *gateway)); found {
+		next, found = x.ring.NextHop(policy.GatewayKey(string(key), *gateway))
+		if found {
 			return next, gateway, true
 		}
 	}

@@ -20,6 +20,8 @@ const (
 	// maxResults and maxStretches end a search that a peer would feed for ever.
 	maxResults   = 1 << 20
 	maxStretches = 1 << 16
+	// incomplete stands for the length of a list that may have gaps, so that any whole one is cheaper.
+	incomplete = math.MaxInt32 / 2
 )
 
 // Result is what a search found.
@@ -53,7 +55,8 @@ func (x *Index) Search(q Query, done func(Result)) (cancel func(), err error) {
 		return nil, err
 	}
 	s := &search{matcher: m, x: x, done: done, seen: map[string]bool{}, result: Result{Whole: true}}
-	if m.Any || len(m.terms) == 1 && len(m.terms[0].Parts) == 0 {
+	oneWord := len(m.terms) == 1 && len(m.terms[0].Parts) == 0
+	if m.Any || oneWord {
 		var cover []string
 		for _, t := range m.terms {
 			cover = append(cover, coverOf(t, func(part string) int { return -len(part) })...)
@@ -91,13 +94,15 @@ func (s *search) probe() {
 		q.Probe = true
 		s.ask(keyOf(word), q, "", func(_ protocol.PeerID, a *wire.Answer) {
 			enough := slices.ContainsFunc(terms, func(t words.Term) bool { return t.Word == word && len(t.Parts) == 0 })
-			if enough && a.GetWhole() && !a.GetCounted() && len(a.GetNext()) == 0 {
+			hasAllMatches := a.GetWhole() && !a.GetCounted() && len(a.GetNext()) == 0
+			if enough && hasAllMatches {
 				s.take(a, nil)
 				s.finish()
 				return
 			}
-			if lengths[word], silent[word] = int(a.GetTotal()), a == nil; !a.GetWhole() {
-				lengths[word] = math.MaxInt32 / 2
+			lengths[word], silent[word] = int(a.GetTotal()), a == nil
+			if !a.GetWhole() {
+				lengths[word] = incomplete
 			}
 			if len(lengths) == len(asked) {
 				s.readCheapest(terms, lengths, silent)
@@ -110,18 +115,20 @@ func (s *search) probe() {
 // all that answered, since each may have what another has lost.
 func (s *search) readCheapest(terms []words.Term, lengths map[string]int, silent map[string]bool) {
 	var cheapest, all []string
-	least := int64(math.MaxInt32 / 2)
+	least := int64(incomplete)
 	for _, t := range terms {
 		cover, cost := coverOf(t, func(word string) int { return lengths[word] }), int64(0)
 		for _, word := range cover {
 			cost += int64(lengths[word])
 		}
-		if all = append(all, cover...); cost < least {
+		all = append(all, cover...)
+		if cost < least {
 			cheapest, least = cover, cost
 		}
 	}
 	if cheapest == nil {
-		cheapest, s.result.Whole = slices.DeleteFunc(all, func(word string) bool { return silent[word] }), false
+		cheapest = slices.DeleteFunc(all, func(word string) bool { return silent[word] })
+		s.result.Whole = false
 	}
 	s.read(cheapest)
 }
@@ -163,11 +170,13 @@ func (s *search) readList(key wordKey, skip []string, done func()) {
 		s.ask(key, q, holder, func(holder protocol.PeerID, a *wire.Answer) {
 			s.take(a, skip)
 			stretches++
-			switch next := a.GetNext(); {
+			next := a.GetNext()
+			endless := bytes.Compare(next, from) <= 0 || stretches == maxStretches || len(s.seen) >= maxResults
+			switch {
 			case len(next) == 0:
-			case s.plain() && s.Limit > 0 && len(s.matches) == s.Limit:
+			case s.plain() && s.full(): // the list has the best first
 				s.result.Total = int(a.GetTotal())
-			case bytes.Compare(next, from) <= 0 || stretches == maxStretches || len(s.seen) >= maxResults:
+			case endless:
 				s.result.Whole = false
 			default:
 				s.x.env.Clock.After(0, func() { readFrom(next, holder) }) // a home that asks itself lets other work in
@@ -179,18 +188,23 @@ func (s *search) readList(key wordKey, skip []string, done func()) {
 	readFrom(nil, "")
 }
 
+// full reports whether the search has as many matches as were asked for.
+func (s *search) full() bool { return s.Limit > 0 && len(s.matches) == s.Limit }
+
 // take adds an answer's matches. It believes none that it has not judged and verified itself.
 func (s *search) take(a *wire.Answer, skip []string) {
 	s.result.Total += int(a.GetMatched())
 	s.result.Whole = s.result.Whole && a.GetWhole()
-	full := s.Limit > 0 && len(s.matches) == s.Limit
+	full := s.full()
 	for _, e := range a.GetEntries() {
 		m, matches := s.judge(e, skip)
 		identity := e.GetRecord().GetName() + "\x00" + string(e.GetRecord().GetPublisher())
+		tooPoor := matches && full && compare(m, s.matches[s.Limit-1]) > 0
 		switch {
-		case matches && (s.seen[identity] || full && compare(m, s.matches[s.Limit-1]) > 0):
+		case tooPoor, matches && s.seen[identity]:
 		case matches && s.x.cfg.Verify(e.GetRecord()):
-			s.matches, s.seen[identity] = append(s.matches, m), true
+			s.matches = append(s.matches, m)
+			s.seen[identity] = true
 		default:
 			s.result.Total--
 			s.result.Whole = false

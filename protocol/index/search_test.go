@@ -70,7 +70,8 @@ func TestAnEntryBelongsOnlyUnderItsOwnWordsAndRank(t *testing.T) {
 		}
 		for _, i := range []int{0, wire.MaxPrefixBytes - 1} {
 			moved := &wire.Entry{Prefix: slices.Clone(e.GetPrefix()), Record: e.GetRecord()}
-			if moved.Prefix[i]--; Belongs(moved) {
+			moved.Prefix[i]--
+			if Belongs(moved) {
 				t.Errorf("%v belongs", moved)
 			}
 		}
@@ -192,7 +193,8 @@ func TestAPeerThatReachesNoRingGivesUp(t *testing.T) {
 	}
 	cancel, _ := p.Search(Query{Text: "sun"}, func(Result) { t.Error("a cancelled search has ended") })
 	cancel()
-	if w.net.Run(2 * step); len(p.asks) > 0 {
+	w.net.Run(2 * step)
+	if len(p.asks) > 0 {
 		t.Error("a cancelled search goes on")
 	}
 }
@@ -211,7 +213,8 @@ func TestQueriesDoNotMultiplyWhenEveryAnswerIsLate(t *testing.T) {
 	}
 	w.net.Run(10 * step)
 	hops := (w.sum(routed) - before) / queries
-	if t.Logf("%d hops for each query", hops); hops > 60 {
+	t.Logf("%d hops for each query", hops)
+	if hops > 60 {
 		t.Error("want at most 60")
 	}
 	w.net.Delay = quick

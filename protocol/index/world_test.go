@@ -64,7 +64,8 @@ func newWorld(t testing.TB, seed uint64, peers int, settings Settings) *world {
 		}
 		raw, err := wire.Append(nil, m)
 		reader.Reset(bytes.NewReader(raw))
-		if err = errors.Join(err, wire.Read(reader, new(wire.Envelope))); err != nil {
+		err = errors.Join(err, wire.Read(reader, new(wire.Envelope)))
+		if err != nil {
 			w.t.Fatalf("%v: %.300v", err, m)
 		}
 		w.messages, w.bytes = w.messages+1, w.bytes+len(raw)
@@ -170,7 +171,8 @@ func (w *world) publish(records ...*wire.Record) {
 		var failure error
 		done := false
 		w.anyPeer().cfg.Catalog.Put(all, func(err error) { failure, done = err, true })
-		if w.await(&done); failure == nil {
+		w.await(&done)
+		if failure == nil {
 			return
 		} else if tries == 3 {
 			w.t.Fatal(failure)
@@ -237,7 +239,8 @@ func (w *world) check(p *testPeer, q Query) {
 	if got := slices.Sorted(slices.Values(names(all))); !all.Whole || all.Total != len(want) || !slices.Equal(got, want) {
 		w.t.Fatalf("%+v on peer %d: whole %v, total %d, %d names where %d are due:\n%.300s\n%.300s", q, p.number, all.Whole, all.Total, len(got), len(want), fmt.Sprint(got), fmt.Sprint(want))
 	}
-	if q.Limit = limit; limit > 0 {
+	q.Limit = limit
+	if limit > 0 {
 		top := w.search(p, q)
 		if !top.Whole || top.Total != len(want) || !slices.Equal(names(top), names(all)[:min(limit, len(want))]) {
 			w.t.Fatalf("%+v on peer %d: whole %v, total %d of %d, %.300s", q, p.number, top.Whole, top.Total, len(want), fmt.Sprint(names(top)))

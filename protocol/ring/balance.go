@@ -8,6 +8,7 @@ import (
 )
 
 const (
+	// neverCounted is far enough from any load for a census to be due.
 	neverCounted = -1 << 20
 	// A load that keeps changing, as under a large put, counts as settled
 	// after fillingSteps: moving boundaries meanwhile would be wasted work.
@@ -18,15 +19,17 @@ const (
 
 // balancing is one peer's part in moving boundaries.
 type balancing struct {
-	load     int // at the last step
-	changing int // steps in a row in which it changed
-	counted  int // by the last census
-	nextAsk  int
+	load     int        // at the last step
+	changing int        // steps in a row in which it changed
+	counted  int        // by the last census
+	nextAsk  int        // step
 	planned  *wire.Move // a timer will carry it out
 
 	// The owner of the empty key takes the census.
-	leads, wanted, counting bool
-	nextCensus              int
+	leads      bool // this peer did at the last step
+	wanted     bool // a peer has asked for one, or the last was void
+	counting   bool // one is under way
+	nextCensus int  // step
 }
 
 func (r *Ring) balance() {
@@ -38,11 +41,13 @@ func (r *Ring) balance() {
 		return
 	}
 	load, _ := r.records.Load()
-	if r.changing++; load == r.load {
+	r.changing++
+	if load == r.load {
 		r.changing = 0
 	}
 	r.load = load
-	if policy.Drifted(r.counted, load) && r.settled() && r.steps >= r.nextAsk {
+	worthCounting := policy.Drifted(r.counted, load) && r.settled()
+	if worthCounting && r.steps >= r.nextAsk {
 		r.nextAsk = r.steps + askSteps
 		r.Locate("", func(leader Owner, found bool) {
 			if found {
@@ -56,7 +61,8 @@ func (r *Ring) balance() {
 // settled reports whether this peer's load is worth counting.
 func (r *Ring) settled() bool {
 	load, settled := r.records.Load()
-	return settled && (r.changing >= fillingSteps || !policy.Drifted(r.load, load) && r.changing == 0)
+	steady := r.changing == 0 && !policy.Drifted(r.load, load)
+	return settled && (steady || r.changing >= fillingSteps)
 }
 
 func (r *Ring) answerSurvey(ask *wire.Survey) *wire.Ring_Survey {
@@ -84,20 +90,23 @@ func (r *Ring) answerCuts(ask *wire.Cuts) *wire.Ring_Cuts {
 }
 
 func (r *Ring) handleMove(move *wire.Move) {
-	if r.cfg.Balance != Quantiles || string(move.GetMember().GetId()) != string(r.env.Self) || move.GetMember().GetVersion() >= maxVersion {
+	valid := string(move.GetMember().GetId()) == string(r.env.Self) && move.GetMember().GetVersion() < maxVersion
+	if r.cfg.Balance != Quantiles || !valid {
 		return
 	}
 	first := r.planned == nil
-	if r.planned = move; first {
-		r.env.Clock.After(time.Duration(move.GetDelayMillis())*time.Millisecond, r.jump)
+	r.planned = move
+	if first {
+		r.env.Clock.After(time.Duration(move.GetDelayMillis())*time.Millisecond, r.carryOutMove)
 	}
 }
 
-// jump carries out the planned move. The peers keep their order, so the fingers
+// carryOutMove takes the planned position. The peers keep their order, so the fingers
 // stay the same peers, and only their positions have to be asked for.
-func (r *Ring) jump() {
+func (r *Ring) carryOutMove() {
 	move := r.planned
-	if r.planned = nil; r.state != inside || move.GetMember().GetVersion() < r.self.Version() {
+	r.planned = nil
+	if r.state != inside || move.GetMember().GetVersion() < r.self.Version() {
 		return
 	}
 	r.self = r.self.movedTo(string(move.GetMember().GetPosition()), move.GetMember().GetVersion())

@@ -15,10 +15,11 @@ const (
 	maxCensus = 1 << 14
 	// censusWindow is how many peers the leader asks at once.
 	censusWindow = 256
-	// The leader rests a step for each peersPerRestStep peers between two
+	// The leader pauses a step for each peersPerPauseStep peers between two
 	// censuses, which bounds its traffic whatever the ring's size.
-	peersPerRestStep = 64
-	// A census is void if more than one peer in unsettledShare is unsettled.
+	peersPerPauseStep = 64
+	// A census is void if more than one peer in unsettledShare is unsettled:
+	// records that are on their way would be counted twice, or not at all.
 	unsettledShare = 4
 )
 
@@ -34,12 +35,12 @@ type tally struct {
 type census struct {
 	started time.Time
 	heardOf map[protocol.PeerID]bool
-	queue   []protocol.PeerID
-	asking  int
+	queue   []protocol.PeerID // heard of, and not asked yet
+	asking  int               // calls under way
 	// silent holds those that did not answer at once, and have not been asked again.
-	silent    map[protocol.PeerID]bool
-	insisting bool // the first round is over
-	tallies   []tally
+	silent   map[protocol.PeerID]bool
+	retrying bool // the first round is over
+	tallies  []tally
 }
 
 // lead takes a census if this peer owns the empty key and one is wanted.
@@ -48,15 +49,25 @@ func (r *Ring) lead() {
 	if leads && !r.leads { // the last leader may have left one undone
 		r.wanted, r.nextCensus = true, max(r.nextCensus, r.steps+1)
 	}
-	if r.leads = leads; leads && r.wanted && !r.counting && r.steps >= r.nextCensus && len(r.sides[ahead]) > 0 {
-		r.wanted, r.counting = false, true
-		r.crawl(&census{started: r.now(), silent: map[protocol.PeerID]bool{}, heardOf: map[protocol.PeerID]bool{r.env.Self: true}, queue: []protocol.PeerID{r.env.Self}})
+	r.leads = leads
+	due := r.wanted && !r.counting && r.steps >= r.nextCensus
+	hasFollowers := leads && len(r.sides[ahead]) > 0
+	if !hasFollowers || !due {
+		return
 	}
+	r.wanted, r.counting = false, true
+	r.crawl(&census{
+		started: r.now(),
+		silent:  map[protocol.PeerID]bool{},
+		heardOf: map[protocol.PeerID]bool{r.env.Self: true},
+		queue:   []protocol.PeerID{r.env.Self},
+	})
 }
 
 func (r *Ring) endCensus(c *census, again bool) {
-	r.counting, r.wanted = false, r.wanted || again
-	r.nextCensus = r.steps + 2 + len(c.tallies)/peersPerRestStep
+	r.counting = false
+	r.wanted = r.wanted || again
+	r.nextCensus = r.steps + 2 + len(c.tallies)/peersPerPauseStep
 }
 
 // crawl asks every member that it hears of, along successors and fingers. Under
@@ -64,16 +75,17 @@ func (r *Ring) endCensus(c *census, again bool) {
 // one. So only a peer that is another's successor is asked a second time.
 func (r *Ring) crawl(c *census) {
 	waits := r.once
-	if c.insisting {
+	if c.retrying {
 		waits = r.thrice
 	}
 	for ; c.asking < censusWindow && len(c.queue) > 0; c.asking++ {
 		id := c.queue[0]
 		c.queue = c.queue[1:]
 		r.call(id, waits, survey(true), func(answer *wire.Ring) {
-			if c.asking--; answer.GetSender() != nil {
+			c.asking--
+			if answer.GetSender() != nil {
 				r.count(c, answer)
-			} else if answer == nil && !c.insisting {
+			} else if answer == nil && !c.retrying {
 				c.silent[id] = true
 			}
 			r.crawl(c)
@@ -84,13 +96,15 @@ func (r *Ring) crawl(c *census) {
 	}
 	for _, t := range c.tallies {
 		if c.silent[t.successor] {
-			c.silent[t.successor], c.queue = false, append(c.queue, t.successor)
+			c.silent[t.successor] = false
+			c.queue = append(c.queue, t.successor)
 		}
 	}
-	if c.insisting = true; len(c.queue) > 0 {
+	c.retrying = true
+	if len(c.queue) > 0 {
 		r.crawl(c)
 	} else {
-		r.judge(c)
+		r.evaluate(c)
 	}
 }
 
@@ -103,14 +117,15 @@ func (r *Ring) count(c *census, answer *wire.Ring) {
 			t.successor = id
 		}
 		if !c.heardOf[id] && len(c.heardOf) <= maxCensus {
-			c.heardOf[id], c.queue = true, append(c.queue, r.member(w).ID)
+			c.heardOf[id] = true
+			c.queue = append(c.queue, r.member(w).ID)
 		}
 	}
 	c.tallies = append(c.tallies, t)
 }
 
-// judge decides whether the count can be trusted, and whether it calls for a move.
-func (r *Ring) judge(c *census) {
+// evaluate decides whether the count can be trusted, and whether it calls for a move.
+func (r *Ring) evaluate(c *census) {
 	slices.SortFunc(c.tallies, func(a, b tally) int {
 		if a.before(b.Member) {
 			return -1
@@ -121,7 +136,9 @@ func (r *Ring) judge(c *census) {
 	complete := true
 	for i, t := range c.tallies {
 		linked := t.successor == c.tallies[(i+1)%len(c.tallies)].ID
-		if loads[i], complete = t.load, complete && linked; !t.settled || !linked {
+		loads[i] = t.load
+		complete = complete && linked
+		if !t.settled || !linked {
 			unsettled++
 		}
 		if t.load >= heaviest.load {
@@ -145,7 +162,8 @@ func (r *Ring) judge(c *census) {
 func (r *Ring) fetchCuts(c *census, cuts []policy.Cut) {
 	var starts []int // of the runs of cuts that one question covers
 	for i, cut := range cuts {
-		if i == 0 || cut.Peer != cuts[i-1].Peer || i-starts[len(starts)-1] == wire.MaxCuts {
+		newPeer := i == 0 || cut.Peer != cuts[i-1].Peer
+		if newPeer || i-starts[len(starts)-1] == wire.MaxCuts {
 			starts = append(starts, i)
 		}
 	}
@@ -174,7 +192,8 @@ func (r *Ring) announce(c *census, positions []string, at time.Time) {
 	var plan []Member
 	step := 1 + r.env.Rand.Uint64N(1<<16) // two leaders give out different versions
 	for i, t := range c.tallies {
-		if positions[i] != "" && validPosition(positions[i]) && t.Version() < maxVersion {
+		placed := positions[i] != "" && validPosition(positions[i])
+		if placed && t.Version() < maxVersion {
 			plan = append(plan, t.movedTo(positions[i], t.Version()+step))
 		}
 	}

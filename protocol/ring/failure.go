@@ -16,24 +16,28 @@ const (
 	retrySteps      = 16
 	retryShare      = 4
 	contactLifetime = 24 * time.Hour
-	// failedSteps is how long others' word cannot bring a failed peer back.
+	// failedSteps is how long others' word cannot bring a failed peer back, which
+	// gives them time to notice too.
 	failedSteps = 5
 )
 
 // failures is what a peer knows of those that do not answer.
 type failures struct {
+	// suspects has the peers that are being pinged. The value turns false when one
+	// is heard from, so a peer whose answers are only late is not dropped.
 	suspects map[protocol.PeerID]bool
 	contacts []contact // oldest first
-	reunions int
+	reunions int       // see [Ring.Reunions]
 }
 
 // contact is a peer that failed, or that has yet to be found on this ring.
 type contact struct {
-	id         protocol.PeerID
-	since      time.Time
-	born       uint64 // of the process that failed; 0 if none did
-	barred     bool   // others' word does not bring it back
-	next, wait int    // in steps
+	id     protocol.PeerID
+	since  time.Time
+	born   uint64        // of the process that failed; 0 if none did
+	barred bool          // others' word does not bring it back
+	next   int           // the step of the next try
+	wait   time.Duration // before that try
 }
 
 func (r *Ring) contactOf(id protocol.PeerID) *contact {
@@ -53,10 +57,11 @@ func (r *Ring) forgetContact(id protocol.PeerID) {
 }
 
 func (r *Ring) addContact(id protocol.PeerID, born uint64) {
-	if r.forgetContact(id); len(r.contacts) == maxContacts {
+	r.forgetContact(id)
+	if len(r.contacts) == maxContacts {
 		r.forgetContact(r.contacts[0].id)
 	}
-	r.contacts = append(r.contacts, contact{id: id, since: r.now(), born: born, barred: born != 0, next: r.steps + 1, wait: 1})
+	r.contacts = append(r.contacts, contact{id: id, since: r.now(), born: born, barred: born != 0, next: r.steps + 1, wait: r.cfg.Step})
 }
 
 // heard takes any message as a sign of life.
@@ -83,7 +88,8 @@ func (r *Ring) heard(from protocol.PeerID, m *wire.Ring) {
 		if c.born == m.GetSender().GetBorn() {
 			r.reunions++
 		}
-		c.born, c.next, c.wait = 0, r.steps, 1
+		c.born = 0
+		c.next, c.wait = r.steps, r.cfg.Step // it may be on a ring of its own by now
 		r.unbar(c)
 	}
 	r.update(m.GetSender())
@@ -99,9 +105,10 @@ func (r *Ring) Suspect(id protocol.PeerID) {
 		return
 	}
 	r.suspects[id] = true
-	r.call(id, r.insistence, &wire.Ring{}, func(answer *wire.Ring) {
+	r.call(id, r.eightTimes, &wire.Ring{}, func(answer *wire.Ring) {
 		silent := answer == nil && r.suspects[id]
-		if delete(r.suspects, id); silent {
+		delete(r.suspects, id)
+		if silent {
 			r.Unreachable(id)
 		}
 	})
@@ -128,7 +135,8 @@ func (r *Ring) Failed(id protocol.PeerID) bool {
 // unbar has the neighbours' views copied afresh, since the contact was left out of them.
 func (r *Ring) unbar(c *contact) {
 	if c.barred {
-		c.barred, r.links[ahead].view, r.links[behind].view = false, nil, nil
+		c.barred = false
+		r.links[ahead].view, r.links[behind].view = nil, nil
 	}
 }
 
@@ -172,10 +180,11 @@ func (r *Ring) retryContacts() {
 			r.unbar(c)
 		}
 		if c.next <= r.steps {
-			if r.state != outside {
-				c.wait = min(2*c.wait, max(retrySteps, age/retryShare))
+			if r.state != outside { // a newcomer can do nothing else, so it tries in every step
+				longest := time.Duration(max(retrySteps, age/retryShare)) * r.cfg.Step
+				c.wait = protocol.Backoff{First: r.cfg.Step, Max: longest}.Next(c.wait)
 			}
-			c.next = r.steps + c.wait
+			c.next = r.steps + int(c.wait/r.cfg.Step)
 			r.tryContact(c.id)
 		}
 	}
@@ -194,9 +203,10 @@ func (r *Ring) tryContact(id protocol.PeerID) {
 		return
 	}
 	r.locateFrom(id, r.self.Position, func(owner Owner, found bool) {
+		sharesPosition := owner.ID == r.links[ahead].id && owner.Position == r.self.Position
 		switch {
 		case !found:
-		case owner.ID == r.env.Self || owner.ID == r.links[ahead].id && owner.Position == r.self.Position:
+		case owner.ID == r.env.Self || sharesPosition:
 			r.forgetContact(id)
 		default:
 			r.greet(owner.ID)

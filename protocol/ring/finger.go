@@ -1,44 +1,49 @@
 package ring
 
 import (
+	"time"
+
 	"peerd/policy"
 	"peerd/protocol"
 	"peerd/protocol/wire"
 )
 
-// restSteps is the longest time between two sweeps of the fingers. The time
-// doubles up to it while sweeps find nothing new.
-const restSteps = 64
+// The pause between two sweeps of the fingers doubles while they find nothing new.
+const (
+	minSweepPauseSteps = 2
+	maxSweepPauseSteps = 64
+)
 
-// On a ring with more than nearLevels fingers, a peer rests at least leastRestSteps:
+// On a ring with more than nearLevels fingers, a peer pauses at least largeRingPauseSteps:
 // a new finger costs a connection, and a stale one at most a hop.
 const (
-	nearLevels     = 4
-	leastRestSteps = 16
+	nearLevels          = 4
+	largeRingPauseSteps = 16
 )
 
 // fingerTable holds the long links. Finger 0 is the successor, and finger i+1 is
 // finger i's finger i.
 type fingerTable struct {
 	fingers  []Member // the zero Member marks one that failed
-	sweeping bool
-	hurried  bool
+	sweeping bool     // they are being asked for, one level after the other
+	hurried  bool     // the next step sweeps, whatever the pause
 	// around is the two nearest peers at the last step. A change of them hurries a sweep.
-	around [2]protocol.PeerID
-	news   bool // the sweep under way has changed a finger
-	moved  bool // it has replaced one that drifted
-	// nextSweep and rest count steps.
-	nextSweep, rest int
+	around     [2]protocol.PeerID
+	news       bool          // the sweep under way has changed a finger
+	moved      bool          // it has replaced one that drifted
+	nextSweep  int           // step
+	sweepPause time.Duration // before that step
 }
 
-func (r *Ring) hurryFingers() { r.nextSweep, r.rest = 0, 0 }
+func (r *Ring) hurryFingers() { r.nextSweep, r.sweepPause = 0, 0 }
 
-func (r *Ring) tendFingers() {
+func (r *Ring) refreshFingers() {
 	if around := [...]protocol.PeerID{r.links[ahead].id, r.links[behind].id}; around != r.around {
 		r.around = around
 		r.hurryFingers()
 	}
-	if r.sweeping || r.steps < r.nextSweep && !r.hurried {
+	due := r.steps >= r.nextSweep || r.hurried
+	if r.sweeping || !due {
 		return
 	}
 	if len(r.sides[ahead]) == 0 {
@@ -65,13 +70,17 @@ func (r *Ring) setFinger(level int, m Member) {
 // endSweep keeps the given number of fingers.
 func (r *Ring) endSweep(levels int) {
 	r.news = r.news || levels != len(r.fingers)
-	r.fingers, r.sweeping, r.moved = r.fingers[:levels], false, false
-	if r.rest = min(2*r.rest, restSteps); r.news || r.rest == 0 {
-		if r.rest = 2; levels > nearLevels {
-			r.rest = leastRestSteps
-		}
+	r.fingers = r.fingers[:levels]
+	r.sweeping, r.moved = false, false
+	backoff := protocol.Backoff{First: minSweepPauseSteps * r.cfg.Step, Max: maxSweepPauseSteps * r.cfg.Step}
+	if levels > nearLevels {
+		backoff.First = largeRingPauseSteps * r.cfg.Step
 	}
-	r.nextSweep = r.steps + r.rest
+	if r.news {
+		r.sweepPause = 0
+	}
+	r.sweepPause = backoff.Next(r.sweepPause)
+	r.nextSweep = r.steps + int(r.sweepPause/r.cfg.Step)
 }
 
 // sweepInterrupted ends a sweep if this peer has stepped aside since it began,
@@ -88,7 +97,8 @@ func (r *Ring) sweepInterrupted() bool {
 func (r *Ring) sweepHops(level int) {
 	finger := r.fingers[level]
 	skip := func() { // the fingers beyond are still of use
-		if r.news = true; level+1 < len(r.fingers) {
+		r.news = true
+		if level+1 < len(r.fingers) {
 			r.sweepHops(level + 1)
 		} else {
 			r.endSweep(len(r.fingers))
@@ -131,8 +141,13 @@ func (r *Ring) sweepHops(level int) {
 // a far peer. That is no cause for hurry, and a sweep does it once: a finger is
 // exact only when those below it are, so the others would soon move again.
 func (r *Ring) drifted(level int, next Member) bool {
-	return level < len(r.fingers) && r.fingers[level].wire != nil && r.fingers[level].ID != next.ID &&
-		indexOf(r.sides[ahead], next.ID) < 0 && between(r.fingers[level-1], r.fingers[level], r.self)
+	if level >= len(r.fingers) {
+		return false
+	}
+	old := r.fingers[level]
+	works := old.wire != nil && between(r.fingers[level-1], old, r.self)
+	isFar := indexOf(r.sides[ahead], next.ID) < 0
+	return works && isFar && old.ID != next.ID
 }
 
 func (r *Ring) answerFinger(ask *wire.Finger) *wire.Ring_Finger {
@@ -149,7 +164,8 @@ func (r *Ring) answerFinger(ask *wire.Finger) *wire.Ring_Finger {
 // reach. It asks the old finger first, so an unchanged ring costs no search.
 func (r *Ring) sweepKeys(level int, reach string) {
 	key, more := policy.Doubling(r.self.Position, reach)
-	if !more || level == wire.MaxFingers || len(key) > wire.MaxKeyBytes || key >= End {
+	exists := more && validPosition(key)
+	if !exists || level == wire.MaxFingers {
 		r.endSweep(level)
 		return
 	}
@@ -163,7 +179,8 @@ func (r *Ring) sweepKeys(level int, reach string) {
 		}
 		switch {
 		case !found:
-			if r.news = true; old.wire != nil {
+			r.news = true
+			if old.wire != nil {
 				r.Suspect(old.ID)
 			}
 			r.endSweep(len(r.fingers))

@@ -25,7 +25,7 @@ const (
 
 // joining is a newcomer's search for the member nearest to it.
 type joining struct {
-	busy    bool
+	busy    bool // a search is under way, and other contacts start none
 	tried   map[protocol.PeerID]bool
 	timed   []candidate // nearest first
 	waiting int         // the step since which it has met only newcomers, or 0
@@ -49,8 +49,9 @@ func (r *Ring) join(through protocol.PeerID) {
 	}
 	j := r.joining
 	r.call(through, r.thrice, &wire.Ring{}, func(answer *wire.Ring) {
+		superseded := r.joining != j || j.busy
 		switch {
-		case answer == nil || r.joining != j || j.busy:
+		case answer == nil || superseded:
 		case answer.GetSender() == nil && len(answer.GetSurvey().GetMembers()) > 0:
 			// There is a ring, so this peer must not found another.
 			members := answer.GetSurvey().GetMembers()
@@ -73,7 +74,8 @@ func (r *Ring) join(through protocol.PeerID) {
 // with the lowest ID does; should several, their rings merge.
 func (r *Ring) metNewcomer(id protocol.PeerID) {
 	j, now := r.joining, r.steps+1
-	if j.waiting = cmp.Or(j.waiting, now); id < r.env.Self {
+	j.waiting = cmp.Or(j.waiting, now)
+	if id < r.env.Self {
 		j.yields = now
 	}
 	if now-max(j.waiting, j.yields) >= foundAfterSteps {
@@ -106,36 +108,51 @@ func (r *Ring) timeAll(j *joining, ids []protocol.PeerID) {
 	}, func() { r.descend(j) })
 }
 
-// descend follows the nearest member that has not been followed, or sits down.
+// descend follows the nearest member that has not been followed, or joins beside the nearest.
 func (r *Ring) descend(j *joining) {
 	if r.joining != j || len(j.timed) == 0 {
 		j.busy = false
 		return
 	}
 	slices.SortStableFunc(j.timed, func(a, b candidate) int { return cmp.Compare(a.rtt, b.rtt) })
+	mayFindNearer := !r.cfg.JoinAnywhere && j.timed[0].rtt > nearEnough
 	for i := range j.timed[:min(len(j.timed), nearestFew)] {
-		if c := &j.timed[i]; !c.followed && !r.cfg.AnySeat && j.timed[0].rtt > nearEnough {
-			c.followed = true
-			var ids []protocol.PeerID
-			for _, w := range c.knows {
-				if id := r.member(w).ID; !j.tried[id] && id != r.env.Self && len(j.tried) < maxTimed {
-					j.tried[id], ids = true, append(ids, id)
-				}
-			}
-			r.timeAll(j, ids)
+		if c := &j.timed[i]; mayFindNearer && !c.followed {
+			r.follow(j, c)
 			return
 		}
 	}
-	host := j.timed[0].ID
+	r.joinBeside(j, j.timed[0].ID)
+}
+
+// follow times the members that a candidate knows.
+func (r *Ring) follow(j *joining, c *candidate) {
+	c.followed = true
+	var ids []protocol.PeerID
+	for _, w := range c.knows {
+		id := r.member(w).ID
+		isNew := !j.tried[id] && id != r.env.Self
+		if isNew && len(j.tried) < maxTimed {
+			j.tried[id] = true
+			ids = append(ids, id)
+		}
+	}
+	r.timeAll(j, ids)
+}
+
+// joinBeside asks a member for a join position, which the wire calls a Seat, and takes it.
+func (r *Ring) joinBeside(j *joining, host protocol.PeerID) {
 	r.call(host, r.thrice, &wire.Ring{Body: &wire.Ring_Seat{Seat: &wire.Seat{}}}, func(answer *wire.Ring) {
-		if j.busy = false; answer.GetSeat() != nil && r.joining == j {
-			r.Resume(string(answer.GetSeat().GetPosition()))
-			r.addContact(host, 0)
-			r.greet(host)
-			for _, c := range j.timed[:min(len(j.timed), wire.MaxNear/2)] {
-				r.addNear(c.wire)
-				r.call(c.ID, r.once, &wire.Ring{Body: &wire.Ring_Near{Near: &wire.Near{}}}, func(*wire.Ring) {})
-			}
+		j.busy = false
+		if answer.GetSeat() == nil || r.joining != j {
+			return
+		}
+		r.Resume(string(answer.GetSeat().GetPosition()))
+		r.addContact(host, 0) // in case the greeting is lost
+		r.greet(host)
+		for _, c := range j.timed[:min(len(j.timed), wire.MaxNear/2)] {
+			r.addNear(c.wire)
+			r.call(c.ID, r.once, &wire.Ring{Body: &wire.Ring_Near{Near: &wire.Near{}}}, func(*wire.Ring) {})
 		}
 	})
 }
@@ -144,14 +161,15 @@ func (r *Ring) descend(j *joining) {
 // the ring are too few to lead a newcomer to its nearest peer. The oldest stay,
 // since they date from a sparser ring and reach farther.
 func (r *Ring) addNear(w *wire.Member) {
-	if w != nil && len(r.near) < wire.MaxNear && indexOf(r.near, protocol.PeerID(w.GetId())) < 0 {
+	isNew := w != nil && indexOf(r.near, protocol.PeerID(w.GetId())) < 0
+	if isNew && len(r.near) < wire.MaxNear {
 		r.near = append(r.near, r.member(w))
 	}
 }
 
-// answerSeat offers the upper half of this peer's records, or of its keys if it
+// offerPosition offers the upper half of this peer's records, or of its keys if it
 // has too few records. Newcomers that ask at once get different positions.
-func (r *Ring) answerSeat() *wire.Ring_Seat {
+func (r *Ring) offerPosition() *wire.Ring_Seat {
 	position := r.shorten(policy.Midpoint(r.self.Position, r.end()))
 	if r.records != nil {
 		if load, _ := r.records.Load(); load >= 2 {
@@ -160,7 +178,8 @@ func (r *Ring) answerSeat() *wire.Ring_Seat {
 			}
 		}
 	}
-	if position = justAfter(position, r.env.Rand.Uint32()); !validPosition(position) || !r.Owns(position) {
+	position = justAfter(position, r.env.Rand.Uint32())
+	if !validPosition(position) || !r.Owns(position) {
 		position = r.self.Position
 	}
 	return &wire.Ring_Seat{Seat: &wire.Seat{Position: []byte(position)}}

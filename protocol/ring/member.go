@@ -80,7 +80,9 @@ func (r *Ring) member(w *wire.Member) Member {
 	id := w.GetId()
 	for _, list := range [...][]Member{r.sides[ahead], r.sides[behind], r.fingers} {
 		for i := range list {
-			if m := &list[i]; m.wire == w || m.is(id) && m.Version() >= w.GetVersion() {
+			m := &list[i]
+			knowsBetter := m.wire == w || m.is(id) && m.Version() >= w.GetVersion()
+			if knowsBetter {
 				return *m
 			}
 		}

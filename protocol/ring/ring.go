@@ -1,24 +1,3 @@
-// Package ring arranges peers on a circle of byte-string keys. A peer owns the
-// keys from its position up to its successor's, knows seven peers on each side,
-// and keeps fingers 1, 2, 4, ... peers ahead, so that any key is a logarithmic
-// number of hops away however crowded the positions are. The ring mends after
-// crashes and merges after a partition. docs/internals/ring.md is the specification.
-//
-// A peer may be on several rings, told apart by [Config.Instance]:
-//
-//   - On an ordered ring, newcomers sit beside their nearest peer and boundaries
-//     move to even out the load.
-//   - On a hashed ring, boundaries stay put ([Fixed]), and each peer's
-//     [Config.Position] is the [Hash] of its ID.
-//
-// Call [Ring.Found] on the first peer, and [Ring.Meet] on the others.
-//
-// To reach a key's owner, call [Ring.Locate]; or forward your own messages by
-// [Ring.NextHop] until [Ring.Owns] is true, and call [Ring.Suspect] and
-// [Ring.Detour] on a hop that stays silent. [Ring.Watch] tells when the range or
-// the peers on either side change. Ownership is only each peer's present belief:
-// two peers may both believe it for a moment. Package catalog stores records
-// safely on top of that.
 package ring
 
 import (
@@ -59,6 +38,10 @@ type Config struct {
 	// Position is where this peer joins. Without one it joins beside its nearest peer.
 	Position string
 	// AnySeat joins beside the first member met instead.
+	JoinAnywhere bool
+	// AnySeat has the same effect.
+	//
+	// Deprecated: Use JoinAnywhere.
 	AnySeat bool
 	// KeyFingers places fingers at doubling distances between keys, as Chord does.
 	// FingersOnly routes as Chord's basic lookup does, without the peers on each side.
@@ -99,9 +82,10 @@ type Ring struct {
 	// A beat is a quarter of a step: the time that one answer may take. The
 	// others list the waits of calls that are sent one, three and eight times.
 	beat                     time.Duration
-	once, thrice, insistence []time.Duration
+	once, thrice, eightTimes []time.Duration
 
-	state   state
+	state state
+	// self's version rises with every change of it, so that others can tell the later word.
 	self    Member
 	founded bool
 	steps   int
@@ -122,11 +106,12 @@ type Ring struct {
 // New returns a peer that is not on the ring yet, and starts its upkeep.
 func New(cfg Config) *Ring {
 	cfg.Step = cmp.Or(cfg.Step, DefaultStep)
+	cfg.JoinAnywhere = cfg.JoinAnywhere || cfg.AnySeat
 	r := &Ring{cfg: cfg, env: cfg.Env, calls: call.NewTable[wire.Ring](cfg.Env), beat: cfg.Step / 4}
 	for range 8 {
-		r.insistence = append(r.insistence, r.beat)
+		r.eightTimes = append(r.eightTimes, r.beat)
 	}
-	r.once, r.thrice = r.insistence[:1], r.insistence[:3]
+	r.once, r.thrice = r.eightTimes[:1], r.eightTimes[:3]
 	born := uint64(max(1, r.now().UnixNano()))
 	r.self = Member{ID: r.env.Self, wire: &wire.Member{Id: []byte(r.env.Self), Born: born, Version: born}}
 	r.stamp, r.counted = born, neverCounted
@@ -166,7 +151,8 @@ func (r *Ring) Readdress() {
 	}
 	addrs := r.cfg.Addrs()
 	r.self = r.self.movedTo(r.self.Position, r.self.Version()+1)
-	if r.self.wire.Addrs = addrs[:min(len(addrs), wire.MaxMemberAddrs)]; r.state == inside {
+	r.self.wire.Addrs = addrs[:min(len(addrs), wire.MaxMemberAddrs)]
+	if r.state == inside {
 		r.changed(true)
 	}
 }
@@ -245,12 +231,13 @@ func (r *Ring) tick() {
 		return
 	}
 	r.env.Clock.After(r.cfg.Step, r.tick)
-	r.steps, r.detours = r.steps+1, 0
+	r.steps++
+	r.detours = 0
 	r.retryContacts()
 	if r.state == inside {
 		r.meetConnectedIfAlone()
 		r.stabilise()
-		r.tendFingers()
+		r.refreshFingers()
 		r.balance()
 	}
 	if r.state == aside {
@@ -261,7 +248,9 @@ func (r *Ring) tick() {
 // Handle takes in a message; those of other protocols and rings are ignored.
 func (r *Ring) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 	m := envelope.GetRing()
-	if m == nil || m.GetInstance() != r.cfg.Instance || m.GetSender() != nil && string(m.GetSender().GetId()) != string(from) {
+	forThisRing := m != nil && m.GetInstance() == r.cfg.Instance
+	posesAsAnother := m.GetSender() != nil && string(m.GetSender().GetId()) != string(from)
+	if !forThisRing || posesAsAnother {
 		return
 	}
 	if from != r.env.Self {
@@ -303,7 +292,7 @@ func (r *Ring) answer(from protocol.PeerID, m *wire.Ring) {
 		case *wire.Ring_Survey:
 			reply.Body = r.answerSurvey(b.Survey)
 		case *wire.Ring_Seat:
-			reply.Body = r.answerSeat()
+			reply.Body = r.offerPosition()
 		case *wire.Ring_Near:
 			r.addNear(m.GetSender())
 		case *wire.Ring_Recount:
@@ -324,20 +313,22 @@ func (r *Ring) wrap(m *wire.Ring) *wire.Envelope {
 	return &wire.Envelope{Body: &wire.Envelope_Ring{Ring: m}}
 }
 
-func (r *Ring) signed(m *wire.Ring) *wire.Envelope {
+// withSender names this peer as the sender if it is a member. Being named so is
+// what keeps it in the receiver's view.
+func (r *Ring) withSender(m *wire.Ring) *wire.Envelope {
 	if r.state == inside {
 		m.Sender = r.self.wire
 	}
 	return r.wrap(m)
 }
 
-func (r *Ring) send(to protocol.PeerID, m *wire.Ring) { r.env.Net.Send(to, r.signed(m)) }
+func (r *Ring) send(to protocol.PeerID, m *wire.Ring) { r.env.Net.Send(to, r.withSender(m)) }
 
 // call gives done the answer, or nil. An answer with no sender comes from a peer
 // that is not on the ring, and has removed it from this peer's view.
 func (r *Ring) call(to protocol.PeerID, waits []time.Duration, m *wire.Ring, done func(*wire.Ring)) {
 	r.calls.Go(to, waits, func(number uint64) *wire.Envelope {
 		m.Call = number
-		return r.signed(m)
+		return r.withSender(m)
 	}, done)
 }

@@ -45,7 +45,7 @@ func crowded(n int) *circle {
 	for i := 1; i < n; i++ {
 		c.add(Config{Position: fmt.Sprintf("deep/folder/%04d", i)}).Meet(c.net.ID(0))
 	}
-	c.net.Run(3 * restSteps * DefaultStep)
+	c.net.Run(3 * maxSweepPauseSteps * DefaultStep)
 	return c
 }
 
@@ -78,7 +78,7 @@ func TestFingersLiePowersOfTwoPeersAheadHoweverCrowded(t *testing.T) {
 	}
 }
 
-func TestARingMendsAfterMoreCrashesInARowThanASideHolds(t *testing.T) {
+func TestARingIsRepairedAfterMoreCrashesInARowThanASideHolds(t *testing.T) {
 	c := crowded(40)
 	for _, crash := range c.crashes[10:20] {
 		crash()
@@ -89,7 +89,7 @@ func TestARingMendsAfterMoreCrashesInARowThanASideHolds(t *testing.T) {
 	}
 }
 
-func TestANewcomerSitsRightAfterItsNearestPeer(t *testing.T) {
+func TestANewcomerJoinsRightAfterItsNearestPeer(t *testing.T) {
 	const n = 60
 	c, places := newCircle(n), rand.New(rand.NewPCG(3, 4)).Perm(n)
 	distance := func(a, b int) int { return max(places[a]-places[b], places[b]-places[a]) }
@@ -102,7 +102,7 @@ func TestANewcomerSitsRightAfterItsNearestPeer(t *testing.T) {
 		host := memnet.Number(r.Predecessors()[0].ID)
 		for other := range i {
 			if distance(i, other) < distance(i, host) {
-				t.Fatalf("peer %d sits after one at distance %d, not %d", i, distance(i, host), distance(i, other))
+				t.Fatalf("peer %d joined after one at distance %d, not %d", i, distance(i, host), distance(i, other))
 			}
 		}
 	}
@@ -113,11 +113,11 @@ func TestANewcomerFindsItsSuccessorWithoutGoingRoundTheRing(t *testing.T) {
 	c := newCircle(n + 1)
 	c.add(Config{}).Found()
 	for i := 1; i < n; i++ {
-		c.add(Config{AnySeat: true}).Meet(c.net.ID(i / 2))
+		c.add(Config{JoinAnywhere: true}).Meet(c.net.ID(i / 2))
 		c.net.Run(DefaultStep / 4)
 	}
 	c.net.Run(4 * DefaultStep)
-	next, newcomer := c.rings[50].Successors()[0].ID, c.add(Config{AnySeat: true})
+	next, newcomer := c.rings[50].Successors()[0].ID, c.add(Config{JoinAnywhere: true})
 	views := 0
 	c.net.Observe = func(from, _ int, m *wire.Envelope) {
 		if from == n && m.GetRing().GetView().GetAsk() {
@@ -125,7 +125,8 @@ func TestANewcomerFindsItsSuccessorWithoutGoingRoundTheRing(t *testing.T) {
 		}
 	}
 	newcomer.Meet(c.net.ID(50))
-	if c.net.Run(DefaultStep / 8); newcomer.Successors()[0].ID != next || views > 6 {
+	c.net.Run(DefaultStep / 8)
+	if newcomer.Successors()[0].ID != next || views > 6 {
 		t.Errorf("it asked for %d views, and is followed by %d", views, memnet.Number(newcomer.Successors()[0].ID))
 	}
 }
@@ -185,7 +186,8 @@ func TestSearchesDoNotMultiplyWhenEveryAnswerIsLate(t *testing.T) {
 		c.net.Run(DefaultStep)
 	}
 	c.net.Run(10 * DefaultStep)
-	if t.Logf("%d hops for each search", finds/(n*steps)); finds > 60*n*steps {
+	t.Logf("%d hops for each search", finds/(n*steps))
+	if finds > 60*n*steps {
 		t.Error("want at most 60")
 	}
 	c.net.Delay = nil

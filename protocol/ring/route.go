@@ -51,10 +51,9 @@ func (r *Ring) NextHop(key string) (Member, bool) {
 		best = r.self
 	}
 	for m := range r.known {
-		if r.cfg.FingersOnly && m.ID != r.links[ahead].id && indexOf(r.fingers, m.ID) < 0 {
-			continue
-		}
-		if (best.wire == nil || closer(m, best, key)) && !r.suspects[m.ID] {
+		allowed := !r.cfg.FingersOnly || m.ID == r.links[ahead].id || indexOf(r.fingers, m.ID) >= 0
+		better := allowed && (best.wire == nil || closer(m, best, key))
+		if better && !r.suspects[m.ID] {
 			best = m
 		}
 	}
@@ -94,7 +93,7 @@ func (r *Ring) end() string {
 }
 
 // Locate finds a key's owner. It calls done once, within a step, and never
-// before it returns. A search can fail while the ring mends; try again then.
+// before it returns. A search can fail while the ring is repaired; try again then.
 func (r *Ring) Locate(key string, done func(owner Owner, found bool)) {
 	r.forward(r.newSearch(key, done))
 }
@@ -137,7 +136,8 @@ func (r *Ring) forward(find *wire.Find) {
 	onward := &wire.Find{Origin: find.GetOrigin(), Search: find.GetSearch(), Key: find.GetKey(), Hops: find.GetHops() + 1}
 	r.call(next.ID, r.once, &wire.Ring{Body: &wire.Ring_Find{Find: onward}}, func(answer *wire.Ring) {
 		if answer == nil {
-			if r.Suspect(next.ID); !r.Detour(next.ID) {
+			r.Suspect(next.ID)
+			if !r.Detour(next.ID) {
 				return
 			}
 		}

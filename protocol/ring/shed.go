@@ -10,10 +10,13 @@ import (
 	"peerd/protocol/wire"
 )
 
+// A load that has not changed is told again every retellSteps, in case it was lost.
+const retellSteps = 64
+
 // shedding is a peer's state under the rule of [Predecessors].
 type shedding struct {
-	loads    map[protocol.PeerID]int
-	toldTo   []Member
+	loads    map[protocol.PeerID]int // as its predecessors have told them
+	toldTo   []Member                // the successors that have toldLoad
 	toldLoad int
 }
 
@@ -29,7 +32,8 @@ func (r *Ring) planShedding() {
 func (r *Ring) tellLoad() {
 	load, _ := r.records.Load()
 	same := load == r.toldLoad && slices.EqualFunc(r.toldTo, r.sides[ahead], func(a, b Member) bool { return a.ID == b.ID })
-	if r.state != inside || same && r.steps%restSteps != 0 {
+	due := !same || r.steps%retellSteps == 0
+	if r.state != inside || !due {
 		return
 	}
 	r.toldTo, r.toldLoad = r.sides[ahead], load
@@ -61,7 +65,8 @@ func (r *Ring) handleLoad(from protocol.PeerID, load *wire.Load) {
 	if r.loads == nil {
 		r.loads = map[protocol.PeerID]int{}
 	}
-	if r.loads[from] = int(load.GetRecords()); len(r.loads) > 4*wire.MaxSide {
+	r.loads[from] = int(load.GetRecords())
+	if len(r.loads) > 4*wire.MaxSide {
 		maps.DeleteFunc(r.loads, func(id protocol.PeerID, _ int) bool { return indexOf(r.sides[behind], id) < 0 })
 	}
 }

@@ -81,7 +81,8 @@ func (set Spans) With(added ...Span) Spans {
 func (set Spans) Without(removed ...Span) (rest Spans) {
 	for _, s := range set {
 		for _, hole := range removed {
-			if hole.Empty() || hole.To <= s.From || hole.From >= s.To {
+			apart := hole.To <= s.From || hole.From >= s.To
+			if apart || hole.Empty() {
 				continue
 			}
 			if s.From < hole.From {

@@ -32,16 +32,18 @@ const (
 type views struct {
 	sides [2][]Member // nearest first; replaced, never changed in place
 	links [2]link     // to the first of each side
-	owned Spans
+	owned Spans       // always from this peer's position to the first of sides[ahead]
 
+	// stamp rises with every change of the view, also from one process to the next.
+	// A neighbour that has seen it needs no lists, and ignores views with a lower one.
 	stamp    uint64
-	told     *wire.View // the lists under stamp, or nil until needed
-	pushing  bool       // a timer will tell the links
-	greeted  []protocol.PeerID
+	told     *wire.View        // the lists under stamp, or nil until needed
+	pushing  bool              // a timer will tell the links
+	greeted  []protocol.PeerID // in this beat
 	watchers []func()
 
-	changedStep int
-	pinged      time.Time
+	changedStep int       // of the last change
+	pinged      time.Time // when the successor last was
 }
 
 // link is the exchange of views with the nearest peer on one side.
@@ -63,7 +65,8 @@ func (r *Ring) nearer(s side, a, b Member) bool {
 // changed follows every change of the view. An urgent one is passed on at once,
 // and any other with the next step.
 func (r *Ring) changed(urgent bool) {
-	r.stamp, r.changedStep = r.stamp+1, r.steps
+	r.stamp++
+	r.changedStep = r.steps
 	r.told, r.owned = nil, r.Reach(1)
 	for s, list := range r.sides {
 		old := r.links[s].id
@@ -71,7 +74,8 @@ func (r *Ring) changed(urgent bool) {
 		case len(list) == 0:
 			r.links[s] = link{}
 		case list[0].ID != old:
-			r.links[s], urgent = link{id: list[0].ID, heard: r.now()}, true
+			r.links[s] = link{id: list[0].ID, heard: r.now()}
+			urgent = true
 			if indexOf(list, old) > 0 {
 				r.sendView(old, false) // it has a new neighbour as well
 			}
@@ -89,7 +93,9 @@ func (r *Ring) changed(urgent bool) {
 func (r *Ring) push() {
 	r.pushing = false
 	for s, l := range r.links {
-		if l.id != "" && l.seen != r.stamp && (side(s) == ahead || l.id != r.links[ahead].id) {
+		outdated := l.id != "" && l.seen != r.stamp
+		toldAlready := side(s) == behind && l.id == r.links[ahead].id // on a ring of two
+		if outdated && !toldAlready {
 			r.sendView(l.id, l.view == nil)
 		}
 	}
@@ -127,12 +133,17 @@ func (r *Ring) stabilise() {
 		if side(s) == behind {
 			silent = r.now().Sub(l.heard) > (calmSteps+1)*r.cfg.Step+r.beat
 		}
-		if l.id != "" && (side(s) == ahead && due || silent || l.view == nil) {
-			if r.sendView(l.id, true); side(s) == ahead {
-				r.pinged = r.now()
-			}
+		if l.id == "" {
+			continue
 		}
-		if l.id != "" && silent {
+		ping := side(s) == ahead && due || silent || l.view == nil
+		if ping {
+			r.sendView(l.id, true)
+		}
+		if ping && side(s) == ahead {
+			r.pinged = r.now()
+		}
+		if silent {
 			for _, m := range r.sides[s] { // they may have gone together
 				r.Suspect(m.ID)
 			}
@@ -177,16 +188,18 @@ func (r *Ring) takeView(sender Member, v *wire.View) {
 	var differs, urgent bool
 	for s, beyond := range [2][]*wire.Member{v.GetSuccessors(), v.GetPredecessors()} {
 		old := r.sides[s]
-		if len(old) > 0 && old[0].ID != sender.ID && !r.nearer(side(s), sender, old[0]) ||
-			r.links[s].id == sender.ID && r.links[s].view.GetStamp() > v.GetStamp() {
+		hasOther := len(old) > 0 && old[0].ID != sender.ID
+		otherIsNearer := hasOther && !r.nearer(side(s), sender, old[0])
+		overtaken := r.links[s].id == sender.ID && r.links[s].view.GetStamp() > v.GetStamp()
+		if otherIsNearer || overtaken {
 			continue
 		}
 		list := r.extend(side(s), append(make([]Member, 0, wire.MaxSide), sender), beyond)
-		if len(list) == 1 && len(old) > 0 && old[0].ID != sender.ID { // a newcomer, who knows nobody yet
+		if len(list) == 1 && hasOther { // a newcomer, who knows nobody yet
 			list = r.extend(side(s), list, toWire(old))
 		}
 		differs = differs || !slices.EqualFunc(old, list, func(a, b Member) bool { return a.wire == b.wire })
-		urgent = urgent || !slices.EqualFunc(pressing(old), pressing(list), func(a, b Member) bool { return a.ID == b.ID })
+		urgent = urgent || !slices.EqualFunc(urgentPart(old), urgentPart(list), func(a, b Member) bool { return a.ID == b.ID })
 		r.sides[s], taken[s] = list, true
 	}
 	if differs {
@@ -200,9 +213,9 @@ func (r *Ring) takeView(sender Member, v *wire.View) {
 	r.greetNearer(v)
 }
 
-// pressing returns the part of a side whose changes are passed on at once. On a
+// urgentPart returns the part of a side whose changes are passed on at once. On a
 // large ring that is the part that shares this peer's records.
-func pressing(list []Member) []Member {
+func urgentPart(list []Member) []Member {
 	if len(list) == wire.MaxSide {
 		return list[:2]
 	}
@@ -216,7 +229,9 @@ func (r *Ring) extend(s side, list []Member, beyond []*wire.Member) []Member {
 			break
 		}
 		m := r.member(w)
-		if !r.Failed(m.ID) && indexOf(list, m.ID) < 0 && (len(list) == 0 || r.nearer(s, list[len(list)-1], m)) {
+		usable := !r.Failed(m.ID) && indexOf(list, m.ID) < 0
+		continues := usable && (len(list) == 0 || r.nearer(s, list[len(list)-1], m))
+		if continues {
 			list = append(list, m)
 		}
 	}
@@ -251,7 +266,8 @@ func (r *Ring) greet(id protocol.PeerID) {
 	if len(r.greeted) == maxGreeted || slices.Contains(r.greeted, id) {
 		return
 	}
-	if r.greeted = append(r.greeted, id); len(r.greeted) == 1 {
+	r.greeted = append(r.greeted, id)
+	if len(r.greeted) == 1 {
 		r.env.Clock.After(r.beat, func() { r.greeted = nil })
 	}
 	r.sendView(id, true)
@@ -260,8 +276,11 @@ func (r *Ring) greet(id protocol.PeerID) {
 // correctSelf deals with word of this peer at a later version than its own: a
 // Move that it missed, or an earlier process with a faster clock.
 func (r *Ring) correctSelf(w *wire.Member) {
+	isLater := r.self.Version() < w.GetVersion() && w.GetVersion() < maxVersion
+	if !isLater || string(w.GetId()) != string(r.env.Self) {
+		return
+	}
 	switch {
-	case string(w.GetId()) != string(r.env.Self) || w.GetVersion() <= r.self.Version() || w.GetVersion() >= maxVersion:
 	case w.GetBorn() == r.self.Born() && r.cfg.Balance == Quantiles:
 		r.moveTo(string(w.GetPosition()), w.GetVersion())
 	case w.GetBorn() > r.self.Born() && !r.outlived:
@@ -277,7 +296,8 @@ func (r *Ring) correctSelf(w *wire.Member) {
 // its processes, as after a restore with an earlier clock.
 func (r *Ring) warnOfEarlier(w *wire.Member) {
 	for m := range r.known {
-		if m.is(w.GetId()) && m.Version() > w.GetVersion() && m.Born() != w.GetBorn() {
+		otherProcess := m.is(w.GetId()) && m.Born() != w.GetBorn()
+		if otherProcess && m.Version() > w.GetVersion() {
 			r.send(m.ID, &wire.Ring{Body: &wire.Ring_Earlier{Earlier: m.wire}})
 			return
 		}
@@ -345,14 +365,16 @@ func (r *Ring) sortSides() (broken bool) {
 			return 1
 		}
 		if !slices.IsSortedFunc(list, order) {
-			r.sides[s], r.links[s].view, broken = slices.SortedFunc(slices.Values(list), order), nil, true
+			r.sides[s] = slices.SortedFunc(slices.Values(list), order)
+			r.links[s].view = nil
+			broken = true
 		}
 	}
 	return broken
 }
 
 // remove forgets a peer. A side that runs empty starts again from the nearest
-// member that is still known.
+// member that is still known. All of those are pinged, since so many went at once.
 func (r *Ring) remove(id protocol.PeerID) {
 	for i, finger := range r.fingers {
 		if finger.ID == id {
@@ -364,7 +386,9 @@ func (r *Ring) remove(id protocol.PeerID) {
 	found := false
 	for s, list := range r.sides {
 		if i := indexOf(list, id); i >= 0 {
-			r.sides[s], r.links[s].view, found = slices.Delete(slices.Clone(list), i, i+1), nil, true
+			r.sides[s] = slices.Delete(slices.Clone(list), i, i+1)
+			r.links[s].view = nil
+			found = true
 		}
 	}
 	if !found {

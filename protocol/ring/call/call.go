@@ -88,7 +88,8 @@ func Each(n, window int, work func(i int, next func()), done func()) {
 		work(started-1, next)
 	}
 	next = func() {
-		if finished++; started < n {
+		finished++
+		if started < n {
 			start()
 		} else if finished == n {
 			done()

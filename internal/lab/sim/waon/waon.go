@@ -26,8 +26,8 @@ type Variant struct {
 // The papers keep each record on one peer.
 var variants = []Variant{
 	{Name: "chord", hashed: true, ring: ring.Config{KeyFingers: true, FingersOnly: true}, holders: 1},
-	{Name: "chord-balanced", ring: ring.Config{Balance: ring.Predecessors, KeyFingers: true, FingersOnly: true, AnySeat: true}, holders: 1},
-	{Name: "waon-random-join", ring: ring.Config{Balance: ring.Predecessors, AnySeat: true}, holders: 1},
+	{Name: "chord-balanced", ring: ring.Config{Balance: ring.Predecessors, KeyFingers: true, FingersOnly: true, JoinAnywhere: true}, holders: 1},
+	{Name: "waon-random-join", ring: ring.Config{Balance: ring.Predecessors, JoinAnywhere: true}, holders: 1},
 	{Name: "waon", ring: ring.Config{Balance: ring.Predecessors}, holders: 1},
 	{Name: "default", ring: ring.Config{Balance: ring.Quantiles}, holders: catalog.DefaultHolders},
 	// A stronger baseline than the paper's, run only on request: Chord that also

@@ -80,7 +80,8 @@ func fold(folded []byte, cluster string) ([]byte, character) {
 		cluster = norm.NFD.String(cluster)
 	}
 	for _, r := range cluster {
-		if accented && unicode.IsMark(r) || unicode.In(r, unicode.Cf, unicode.Variation_Selector) {
+		isAccent := accented && unicode.IsMark(r)
+		if isAccent || unicode.In(r, unicode.Cf, unicode.Variation_Selector) {
 			continue
 		}
 		r = unicode.ToLower(unicode.ToUpper(r)) // by way of upper case, ς is σ and ı is i

@@ -22,7 +22,8 @@ type Term struct {
 // match. A script without spaces gives each character and each pair.
 func Of(text string) (list []string) {
 	runs(text, func(kind class, pieces []string) {
-		switch list = append(list, pieces...); {
+		list = append(list, pieces...)
+		switch {
 		case len(pieces) == 1:
 		case kind == unspaced:
 			list = append(list, pairs(pieces)...)
@@ -74,8 +75,11 @@ func runs(text string, visit func(kind class, pieces []string)) {
 	var pieces []string
 	for from, i := 0, 0; i < len(chars); i++ {
 		kind, last := chars[i].class, i+1 == len(chars) || chars[i+1].class != chars[i].class
-		if last || kind == unspaced || kind == symbol || kind == letter && humpAt(folded, chars, i+1) {
-			pieces, from = append(pieces, folded[from:chars[i].end]), chars[i].end
+		standsAlone := kind == unspaced || kind == symbol
+		endsPiece := last || standsAlone || kind == letter && humpAt(folded, chars, i+1)
+		if endsPiece {
+			pieces = append(pieces, folded[from:chars[i].end])
+			from = chars[i].end
 		}
 		if last || kind == symbol {
 			if kind != gap {
@@ -91,7 +95,8 @@ func characters(text string) (string, []character) {
 	folded, chars := make([]byte, 0, len(text)), make([]character, 0, len(text))
 	for clusters := graphemes.FromString(norm.NFKC.String(strings.ToValidUTF8(text, " "))); clusters.Next(); {
 		var c character
-		if folded, c = fold(folded, clusters.Value()); c.class != invisible {
+		folded, c = fold(folded, clusters.Value())
+		if c.class != invisible {
 			c.end = len(folded)
 			chars = append(chars, c)
 		}
