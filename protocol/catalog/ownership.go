@@ -68,7 +68,7 @@ func (c *Catalog) updateGap() {
 		if len(c.gap) == 0 {
 			c.gapSince = c.now()
 		}
-		c.callRollAfter(settleSteps)
+		c.callRollAfter(settleSteps * c.step)
 		c.awaitHandover(handoverWaitSteps * c.step)
 	}
 	// The gap need not grow at the moment of the move: this peer may hear of its

@@ -16,7 +16,7 @@ const (
 	// It does without an absent neighbour only graceSteps after the last one arrived,
 	// since peers that restart together come back one by one.
 	graceSteps = 3
-	// While roll calls bring nothing, the pause between two grows to slowestRollSteps.
+	// While roll calls bring nothing, the pause between two doubles up to slowestRollSteps.
 	slowestRollSteps = 16
 	// One absent neighbour is tolerated, and another for each absentShare on the roster.
 	absentShare = 8
@@ -32,7 +32,7 @@ const (
 type rollCalls struct {
 	calling   bool // one is under way
 	nextRoll  time.Time
-	rollPause time.Duration // in steps
+	rollPause time.Duration // before nextRoll
 	arrived   time.Time     // when the latest neighbour did
 	// collected is set once the neighbours' entries of the gap have been fetched.
 	collected bool
@@ -77,8 +77,9 @@ func (c *Catalog) serveRollCall() *wire.Result {
 }
 
 // callRollAfter follows a change that may give a roll call another outcome.
-func (c *Catalog) callRollAfter(steps time.Duration) {
-	c.nextRoll, c.rollPause, c.collected = c.now().Add(steps*c.step), 0, false
+func (c *Catalog) callRollAfter(d time.Duration) {
+	c.nextRoll, c.rollPause = c.now().Add(d), 0
+	c.collected = false
 }
 
 func (c *Catalog) checkRollCall() {
@@ -91,8 +92,11 @@ func (c *Catalog) checkRollCall() {
 		return
 	}
 	c.calling = true
-	c.rollPause = min(c.rollPause+1, slowestRollSteps)
-	c.nextRoll = c.now().Add(max(1, c.rollPause-graceSteps) * c.step)
+	if c.now().Sub(c.arrived) < graceSteps*c.step {
+		c.rollPause = 0 // the end of the grace may change the outcome
+	}
+	c.rollPause = protocol.Backoff{First: c.step, Max: slowestRollSteps * c.step}.Next(c.rollPause)
+	c.nextRoll = c.now().Add(c.rollPause)
 	gap, asked := c.gap, slices.Clone(c.neighbours)
 	r := &roll{claims: c.claims}
 	call.Each(len(asked), len(asked), func(i int, next func()) {
@@ -165,10 +169,12 @@ func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 }
 
 // awaitLiveGiver goes on waiting for spans that a neighbour still has, since their
-// handover is only slow. It does so for as long as a put would keep trying.
+// handover is only slow. It waits until the next roll call has had time to end, but
+// in all no longer than a put would keep trying.
 func (c *Catalog) awaitLiveGiver(spans ring.Spans) {
-	if len(spans) > 0 && c.now().Sub(c.gapSince) < busySteps*c.step {
-		c.awaitHandover(handoverWaitSteps * c.step)
+	if len(spans) > 0 {
+		untilNextRoll := c.nextRoll.Sub(c.now()) + graceSteps*c.step
+		c.awaitHandover(min(untilNextRoll, busySteps*c.step-c.now().Sub(c.gapSince)))
 	}
 }
 

@@ -119,7 +119,7 @@ func (c *Catalog) addNeighbour(id protocol.PeerID) *neighbour {
 
 func (c *Catalog) neighbourArrived() {
 	c.arrived = c.now()
-	c.callRollAfter(settleSteps)
+	c.callRollAfter(settleSteps * c.step)
 	if c.resumedAlone {
 		// Its table may be an old backup. If so, newer entries are about to arrive.
 		c.resumedAlone = false
