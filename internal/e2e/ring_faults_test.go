@@ -94,7 +94,7 @@ func TestListingsAfterPeersStayAway(t *testing.T) {
 		return err
 	})
 
-	// The one that stays away stops last, and so takes every title with it.
+	// The one that stays away stops last, and so takes every span with it.
 	for _, p := range c.Peers {
 		testkit.Check(t, p.Stop())
 	}

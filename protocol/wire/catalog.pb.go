@@ -30,7 +30,7 @@ const (
 	Status_STATUS_DONE        Status = 1
 	Status_STATUS_DIFFERS     Status = 2 // the digests do
 	Status_STATUS_ELSEWHERE   Status = 3 // the receiver does not own the keys
-	Status_STATUS_BUSY        Status = 4 // it does, and expects their title soon
+	Status_STATUS_BUSY        Status = 4 // it does, and awaits their handover or its disk
 	Status_STATUS_REFUSED     Status = 5 // an entry is forged or does not belong
 	Status_STATUS_FULL        Status = 6 // its table takes no more
 )
@@ -560,12 +560,12 @@ type Sync struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Span          *Span                  `protobuf:"bytes,1,opt,name=span,proto3" json:"span,omitempty"`
 	Copy          bool                   `protobuf:"varint,2,opt,name=copy,proto3" json:"copy,omitempty"`   // from the span's owner to a backup, and not to its owner
-	Whole         bool                   `protobuf:"varint,3,opt,name=whole,proto3" json:"whole,omitempty"` // the sender has the span's title: an owner gets it, a backup backs it
+	Whole         bool                   `protobuf:"varint,3,opt,name=whole,proto3" json:"whole,omitempty"` // the sender has confirmed the span: an owner gets it, a backup backs it
 	Born          uint64                 `protobuf:"varint,4,opt,name=born,proto3" json:"born,omitempty"`
 	Digest        uint64                 `protobuf:"fixed64,5,opt,name=digest,proto3" json:"digest,omitempty"`
 	Listed        bool                   `protobuf:"varint,6,opt,name=listed,proto3" json:"listed,omitempty"` // entries are all that the sender has there
 	Entries       []*Entry               `protobuf:"bytes,7,rep,name=entries,proto3" json:"entries,omitempty"`
-	Lost          bool                   `protobuf:"varint,8,opt,name=lost,proto3" json:"lost,omitempty"`    // nobody has the span's title, so its new owner need not wait for one
+	Lost          bool                   `protobuf:"varint,8,opt,name=lost,proto3" json:"lost,omitempty"`    // the span is lost, so its new owner need not wait for a handover
 	Absent        [][]byte               `protobuf:"bytes,9,rep,name=absent,proto3" json:"absent,omitempty"` // with lost: the peers whose return the span waits for
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -741,10 +741,10 @@ func (x *List) GetAcceptLoss() bool {
 	return false
 }
 
-// Check asks a peer which titles the sender should go on backing.
+// Check asks a peer which spans the sender should go on backing.
 type Check struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
-	RollCall      bool                   `protobuf:"varint,1,opt,name=roll_call,json=rollCall,proto3" json:"roll_call,omitempty"` // asks instead what the receiver knows of titles that nobody holds
+	RollCall      bool                   `protobuf:"varint,1,opt,name=roll_call,json=rollCall,proto3" json:"roll_call,omitempty"` // asks instead what the receiver knows of spans that nobody has confirmed
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -786,7 +786,7 @@ func (x *Check) GetRollCall() bool {
 	return false
 }
 
-// Retire says that the sender leaves for good, so that no title waits for its return.
+// Retire says that the sender leaves for good, so that no roll call waits for its return.
 type Retire struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	unknownFields protoimpl.UnknownFields
@@ -868,9 +868,9 @@ type Result struct {
 	Next          []byte                 `protobuf:"bytes,3,opt,name=next,proto3" json:"next,omitempty"`                // List: where to go on
 	Whole         bool                   `protobuf:"varint,4,opt,name=whole,proto3" json:"whole,omitempty"`             // List: nothing before next is missing
 	Keep          bool                   `protobuf:"varint,5,opt,name=keep,proto3" json:"keep,omitempty"`               // Sync: the sender is one of the span's backups
-	Born          uint64                 `protobuf:"varint,6,opt,name=born,proto3" json:"born,omitempty"`               // Check
-	Titles        []*Span                `protobuf:"bytes,7,rep,name=titles,proto3" json:"titles,omitempty"`            // Check
-	Claims        []*Span                `protobuf:"bytes,8,rep,name=claims,proto3" json:"claims,omitempty"`            // roll call: the titles that it held or backed before a restart
+	Born          uint64                 `protobuf:"varint,6,opt,name=born,proto3" json:"born,omitempty"`               // Check: the spans to go on backing
+	Titles        []*Span                `protobuf:"bytes,7,rep,name=titles,proto3" json:"titles,omitempty"`            // Check: the spans to go on backing
+	Claims        []*Span                `protobuf:"bytes,8,rep,name=claims,proto3" json:"claims,omitempty"`            // roll call: the spans that it had confirmed or backed before a restart
 	InUse         []*Span                `protobuf:"bytes,9,rep,name=in_use,json=inUse,proto3" json:"in_use,omitempty"` // roll call: what it owns, holds or backs now
 	Absent        [][]byte               `protobuf:"bytes,10,rep,name=absent,proto3" json:"absent,omitempty"`           // roll call: its neighbours that are away
 	Faulty        bool                   `protobuf:"varint,11,opt,name=faulty,proto3" json:"faulty,omitempty"`          // roll call: its table takes no entries
@@ -989,7 +989,7 @@ func (x *Result) GetFaulty() bool {
 type Memory struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Position      []byte                 `protobuf:"bytes,1,opt,name=position,proto3" json:"position,omitempty"`
-	Titles        []*Span                `protobuf:"bytes,2,rep,name=titles,proto3" json:"titles,omitempty"`                      // held or backed
+	Titles        []*Span                `protobuf:"bytes,2,rep,name=titles,proto3" json:"titles,omitempty"`                      // the spans that it has confirmed or backs
 	Backups       [][]byte               `protobuf:"bytes,3,rep,name=backups,proto3" json:"backups,omitempty"`                    // its neighbours; release 1 kept only the backups among them
 	Version       uint64                 `protobuf:"varint,4,opt,name=version,proto3" json:"version,omitempty"`                   // the latest that it had as a member
 	NeverMet      bool                   `protobuf:"varint,5,opt,name=never_met,json=neverMet,proto3" json:"never_met,omitempty"` // it has never had a neighbour

@@ -408,7 +408,7 @@ func (x *Question) GetProbe() bool {
 type Answer struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Id            uint64                 `protobuf:"varint,1,opt,name=id,proto3" json:"id,omitempty"`
-	Busy          bool                   `protobuf:"varint,2,opt,name=busy,proto3" json:"busy,omitempty"`       // ask again: the ring is mending
+	Busy          bool                   `protobuf:"varint,2,opt,name=busy,proto3" json:"busy,omitempty"`       // ask again: the ring is being repaired
 	Whole         bool                   `protobuf:"varint,3,opt,name=whole,proto3" json:"whole,omitempty"`     // no entry is missing from the stretch
 	Total         uint64                 `protobuf:"varint,4,opt,name=total,proto3" json:"total,omitempty"`     // the word's entries
 	Counted       bool                   `protobuf:"varint,5,opt,name=counted,proto3" json:"counted,omitempty"` // nothing but total was looked at
