@@ -86,6 +86,10 @@ func (l *largeBlocks) findMarker() error {
 	if l.expectsFiles.Load() {
 		return errAway(l.dir)
 	}
+	// MakeDir syncs even if the folder is there, and [Store.Fault] must not wait for the disk.
+	if _, err := os.Stat(l.dir); err == nil {
+		return nil
+	}
 	return kv.ExplainFull(disk.MakeDir(l.dir))
 }
 
