@@ -36,12 +36,12 @@ Nothing is deleted from the data folder. For a restart, just stop the daemon.`,
 			if err != nil {
 				return err
 			}
-			return a.reportDeparture(d)
+			return a.reportDeparture(ctx, c, d)
 		}),
 	}
 }
 
-func (a *app) reportDeparture(d control.Departure) error {
+func (a *app) reportDeparture(ctx context.Context, c *control.Client, d control.Departure) error {
 	if d.Left {
 		if d.Short > 0 {
 			note("the remaining peers are too few for all the copies of %s; the rest are made as peers join", count(d.Short, "file"))
@@ -55,6 +55,13 @@ func (a *app) reportDeparture(d control.Departure) error {
 	}
 	for _, cid := range d.Stuck {
 		note("not handed over: %s", cid)
+	}
+	if d.Unreadable > 0 {
+		cause := "peerctl verify names the damage"
+		if s, err := c.Status(ctx); err == nil && s.StoreFault != "" {
+			cause = s.StoreFault
+		}
+		return partialError{fmt.Errorf("%s cannot be read here and no other holder answers, so this peer stays: %s", count(d.Unreadable, "file"), cause)}
 	}
 	return partialError{fmt.Errorf("no other peer took %s, so this one stays; add a peer with room and try again, or stop the daemon to go anyway",
 		count(len(d.Stuck), "file"))}

@@ -256,6 +256,28 @@ func TestAnIndexThatIsDamagedUnderARunningPeerIsRebuilt(t *testing.T) {
 	}
 }
 
+func TestTheOnlyCopyOnADiskThatIsNotMountedIsNeitherUnpinnedNorLeftBehind(t *testing.T) {
+	t.Parallel()
+	p := network(t, 2).Peers[0]
+	ctl(t, p, "put", testkit.File(t, 1, 2<<20), "--name", "only", "--copies", "1").want(0)
+	large, away := filepath.Join(p.Data, "store", "large"), filepath.Join(t.TempDir(), "away")
+	testkit.Check(t, errors.Join(os.Rename(large, away), os.Mkdir(large, 0o700)))
+	awaitFault := func(want bool) {
+		testkit.Eventually(t, func() error {
+			if fault := status(t, p).StoreFault; (fault != "") != want {
+				return fmt.Errorf("the store's fault is %q", fault)
+			}
+			return nil
+		})
+	}
+	awaitFault(true)
+	ctl(t, p, "leave").want(6, "cannot be read here", "mount")
+	ctl(t, p, "unpin", "only").want(1, "last copy", "mount")
+	testkit.Check(t, errors.Join(os.Remove(large), os.Rename(away, large)))
+	awaitFault(false)
+	ctl(t, p, "leave").want(0)
+}
+
 func TestAPeerWhoseBlocksAreNotMountedSaysSoAndLosesNothing(t *testing.T) {
 	t.Parallel()
 	c := network(t, 2)

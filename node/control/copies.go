@@ -60,6 +60,8 @@ type Departure struct {
 	Short int `json:"short"`
 	// Stuck lists the files that kept the peer from leaving.
 	Stuck []string `json:"stuck"`
+	// Unreadable counts those of them that cannot be read here, and that no other peer has whole.
+	Unreadable int `json:"unreadable,omitempty"`
 }
 
 // Where lists the live holders of a file: pinned first, then copies, then cache.

@@ -1,6 +1,7 @@
 package copies
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"strings"
@@ -201,5 +202,33 @@ func TestASlowDiskAnswersAtOnceAndSlowsOnlyThePutsThatPickIt(t *testing.T) {
 	}
 	if slow.saves > 4 {
 		t.Errorf("20 copies took %d saves", slow.saves)
+	}
+}
+
+func TestAnUnreadableLastCopyIsNeitherUnpinnedUnwarnedNorOfferedToOthers(t *testing.T) {
+	w := newWorld(t, 1, 3)
+	p := w.peers[0]
+	named, unnamed, shared := p.publish(1), p.publish(1), p.publish(2)
+	for _, root := range []cid.Cid{named, unnamed, shared} {
+		f := p.files[root]
+		f.Damaged = true
+		p.files[root] = f
+	}
+	if d := p.leave(); d.Unreadable != 2 || len(d.Stuck) != 2 || w.events["taken"] != 1 || p.machine.departing {
+		t.Errorf("leaving: %+v, after %v", d, w.events)
+	}
+	for _, c := range []struct {
+		root        cid.Cid
+		named, last bool
+		err         error
+	}{{named, true, false, errUnreadable}, {unnamed, false, true, nil}, {shared, true, false, nil}} {
+		unpin := func() error {
+			p.files[c.root] = held(false, false)
+			return nil
+		}
+		last, err := result(w, func(done func(bool, error)) { p.machine.Unpin(c.root, c.named, unpin, done) })
+		if last != c.last || !errors.Is(err, c.err) || p.files[c.root].Pinned != (c.err != nil) {
+			t.Errorf("%+v: last is %v, with %v", c, last, err)
+		}
 	}
 }

@@ -54,6 +54,7 @@ func TestASeedReplaysExactly(t *testing.T) {
 
 func runChaos(t *testing.T, seed uint64) *world {
 	c := &chaos{world: newWorld(t, seed, 7)}
+	c.refusals = seed%2 == 0
 	for range 50 {
 		c.act()
 		pause := time.Duration(c.rand.Int64N(int64(2*repairAfter))) >> c.rand.IntN(14)
@@ -74,7 +75,7 @@ func runChaos(t *testing.T, seed uint64) *world {
 func (c *chaos) act() {
 	live := c.live()
 	p := live[c.rand.IntN(len(live))]
-	switch c.rand.IntN(16) {
+	switch c.rand.IntN(17) {
 	case 0, 1, 2, 3:
 		c.startPut(p)
 	case 4, 5:
@@ -109,6 +110,8 @@ func (c *chaos) act() {
 			p.destroy()
 			c.join(100 * fileBytes)
 		}
+	case 16:
+		p.deaf = true
 	}
 }
 
@@ -237,8 +240,8 @@ func (c *chaos) checkRest() {
 			c.t.Fatal(problem)
 		}
 		for _, p := range c.live() {
-			if m := p.machine; m.Short() > 0 || len(m.waits) > 0 || len(m.answering) > 0 || m.work.jobs > 0 {
-				c.t.Logf("peer %d at rest: %d short, %d waits, %d jobs", p.number, m.Short(), len(m.waits), m.work.jobs)
+			if m := p.machine; m.Short()+len(m.answering)+m.work.jobs+m.takes.all.len() > 0 {
+				c.t.Errorf("peer %d at rest: %d short, %d replies due, %d jobs, %d takes", p.number, m.Short(), len(m.answering), m.work.jobs, m.takes.all.len())
 			}
 		}
 		return

@@ -243,8 +243,10 @@ func TestAPeerLeavesOnlyWhenItsCopiesAreElsewhere(t *testing.T) {
 	}
 	leaver := w.peers[1]
 	newcomer := w.join(fileBytes / 2)
-	if d := leaver.leave(); len(d.Stuck) != len(roots) || leaver.machine.departing {
-		t.Errorf("with no room elsewhere: %+v", d)
+	handedOver := 0
+	d := must(w, func(done func(Departure, error)) { leaver.machine.Leave(func(n, _ int) { handedOver = n }, done) })
+	if len(d.Stuck) != len(roots) || handedOver > 0 || leaver.machine.departing {
+		t.Errorf("with no room elsewhere: %+v, and %d are said to be handed over", d, handedOver)
 	}
 	newcomer.capacity = 100 * fileBytes
 	_, err := result(w, func(done func(Departure, error)) { leaver.machine.Leave(func(int, int) {}, done)() })

@@ -2,6 +2,7 @@ package copies
 
 import (
 	"cmp"
+	"errors"
 	"slices"
 
 	"github.com/ipfs/go-cid"
@@ -26,7 +27,13 @@ type Departure struct {
 	Files, Short int
 	// Stuck files could not be handed over, so the peer has to stay.
 	Stuck []cid.Cid
+	// Unreadable counts those of them that are damaged or out of reach here, and
+	// whole on no peer that answers.
+	Unreadable int
 }
+
+var errUnreadable = errors.New("this is the last copy, and it cannot be read to be handed over; " +
+	"mount its disk or bring a holder back, and unpin it then, or delete it with rm")
 
 // SetDeparting makes the peer refuse copies and offer no room, or ends that.
 // [Machine.Leave] does both by itself.
@@ -35,11 +42,13 @@ func (m *Machine) SetDeparting(departing bool) { m.departing = departing }
 // Unpin runs unpin as disk work, which turns a file that is pinned here into cache. If
 // that is the last copy of a file that this peer published, and the file is named or
 // is to have more copies, it is first offered to others. last reports that none has it.
+// If it cannot be offered because it cannot be read, it stays pinned.
 func (m *Machine) Unpin(root cid.Cid, named bool, unpin func() error, done func(last bool, err error)) (cancel func()) {
 	op, cancel := m.newOperation()
 	h := m.find(root, m.self)
-	counted := h != nil && m.state(h) == whole && !m.cfg.Storage.File(root).Copy
-	if !counted {
+	f := m.cfg.Storage.File(root)
+	onlyPinned := f.Pinned && !f.Copy
+	if h == nil || !h.mine || !onlyPinned {
 		m.onDisk(unpin, func(err error) {
 			m.Changed(root)
 			done(false, err)
@@ -47,10 +56,16 @@ func (m *Machine) Unpin(root cid.Cid, named bool, unpin func() error, done func(
 		return cancel
 	}
 	unmark := m.markLeaving(h)
+	worthKeeping := named || h.wanted() > 1
 	finish := func(others int) {
-		if op.cancelled {
+		err := op.err()
+		lastWorthKeeping := others == 0 && worthKeeping
+		if lastWorthKeeping && m.state(h) == damaged {
+			err = cmp.Or(err, errUnreadable)
+		}
+		if err != nil {
 			unmark()
-			done(false, op.err())
+			done(false, err)
 			return
 		}
 		m.onDisk(unpin, func(err error) {
@@ -61,7 +76,6 @@ func (m *Machine) Unpin(root cid.Cid, named bool, unpin func() error, done func(
 	}
 	m.confirm(op, h, func(answers []policy.Confirmation) {
 		others := countStaying(answers)
-		worthKeeping := named || h.wanted() > 1
 		if others > 0 || !worthKeeping {
 			finish(others)
 			return
@@ -121,17 +135,28 @@ type departure struct {
 
 // Leave hands every copy over to other peers, and takes no more. If a file is
 // stuck, or it is cancelled, the peer goes on as before with what it still has.
+// progress counts the files that have been handed over.
 func (m *Machine) Leave(progress func(done, total int), done func(Departure, error)) (cancel func()) {
 	op, cancel := m.newOperation()
 	m.departing = true
 	d := &departure{m: m, op: op, done: done}
 	d.holdings = slices.DeleteFunc(m.all.list(), func(h *holding) bool { return !h.mine })
+	for _, h := range d.holdings {
+		if m.unreadable(h) {
+			d.Stuck = append(d.Stuck, h.root)
+		}
+	}
+	if len(d.Stuck) > 0 { // the peer has to stay, so nothing need move
+		d.Files, d.Unreadable = len(d.holdings), len(d.Stuck)
+		m.soon(func() { d.end(nil) })
+		return cancel
+	}
 	handOver := func(i int, next func()) {
 		h := d.holdings[i]
 		d.unmarks = append(d.unmarks, m.markLeaving(h))
 		m.handOver(op, h, func(o Outcome) {
 			d.record(h, o)
-			progress(d.Files, len(d.holdings))
+			progress(d.Files-len(d.Stuck), len(d.holdings))
 			next()
 		})
 	}
@@ -148,6 +173,9 @@ func (d *departure) record(h *holding, o Outcome) {
 	switch {
 	case d.op.cancelled, short && refused:
 		d.Stuck = append(d.Stuck, h.root)
+		if d.m.unreadable(h) { // the store has found out only now
+			d.Unreadable++
+		}
 	case short:
 		d.Short++
 	}

@@ -66,7 +66,8 @@ func (p *placement) involves(id peer.ID) bool {
 }
 
 func (p *placement) advance(s *offerRound, done func()) {
-	if s.missing == 0 || p.op.cancelled || p.h.withdrawn() {
+	pointless := p.h.withdrawn() || p.m.unreadable(p.h)
+	if s.missing == 0 || p.op.cancelled || pointless {
 		done()
 		return
 	}

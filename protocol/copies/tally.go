@@ -1,6 +1,7 @@
 package copies
 
 import (
+	"slices"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -55,6 +56,17 @@ func (m *Machine) tally(h *holding) (t tally) {
 func (other holder) counted() bool {
 	vanishedTaker := other.state == taking && other.away()
 	return !other.gone && !vanishedTaker
+}
+
+// unreadable reports that a taker would find no source: the copy here is damaged or
+// out of reach, and no holder that answers has, or may have, a whole one.
+func (m *Machine) unreadable(h *holding) bool {
+	mayBeWhole := func(other holder) bool { return other.mayBeWhole() && !other.away() }
+	return m.state(h) == damaged && !slices.ContainsFunc(h.others, mayBeWhole)
+}
+
+func (other holder) mayBeWhole() bool {
+	return other.state == whole || other.state == leaving || other.state == unasked
 }
 
 // rank is this peer's place among the holders whose copies stay.
@@ -117,8 +129,7 @@ func (m *Machine) Standing(root cid.Cid, publisher peer.ID) Standing {
 		s.Copies++
 	}
 	for _, other := range h.others {
-		switch other.state {
-		case whole, leaving, unasked:
+		if other.mayBeWhole() {
 			s.Copies++
 		}
 		if !other.away() {

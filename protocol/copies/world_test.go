@@ -46,6 +46,8 @@ type world struct {
 	// lossy has messages lost, repeated and held back. slowestFetch bounds a fetch.
 	lossy        bool
 	slowestFetch time.Duration
+	// refusals has the sender of a message to a stopped peer told so, as by a refused dial.
+	refusals bool
 
 	wanted   map[cid.Cid]int // absent once a withdrawal has begun
 	losses   []loss
@@ -71,7 +73,8 @@ type testPeer struct {
 	saved    map[string][]byte
 	saves    int
 
-	side       int // of a partition
+	side       int  // of a partition
+	deaf       bool // it can send, and receives nothing
 	slow, full bool
 	destroyed  bool
 	diskLosses int
@@ -102,8 +105,15 @@ func newWorld(t testing.TB, seed uint64, peers int) *world {
 }
 
 func (w *world) delay(from, to int) time.Duration {
-	if to >= len(w.peers) || w.peers[from].side != w.peers[to].side {
+	if to >= len(w.peers) {
 		return -1
+	}
+	sender, receiver := w.peers[from], w.peers[to]
+	if sender.side != receiver.side || receiver.deaf {
+		return -1
+	}
+	if m := sender.machine; w.refusals && receiver.machine == nil {
+		sender.env.Clock.After(5*time.Millisecond, func() { m.Unreachable(receiver.id) })
 	}
 	if w.lossy {
 		switch w.rand.IntN(20) {
@@ -240,7 +250,7 @@ func (p *testPeer) destroy() {
 func (w *world) heal() {
 	w.lossy = false
 	for _, p := range w.peers {
-		p.side, p.slow = 0, false
+		p.side, p.slow, p.deaf = 0, false, false
 	}
 	for _, p := range w.peers {
 		if p.machine == nil && !p.destroyed {
