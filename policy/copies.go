@@ -6,7 +6,6 @@ import (
 	"crypto/sha256"
 	"math/rand/v2"
 	"slices"
-	"time"
 )
 
 const (
@@ -15,11 +14,9 @@ const (
 	driftGap = 0.05
 	// After a move a peer rests for driftPause, or for the file's time at driftRate
 	// if that is longer, which leaves its link to what people wait for.
-	driftPause = 250 * time.Millisecond
+	driftPause = 0.25 // seconds
 	driftRate  = 8 << 20 // bytes per second
 
-	// repairTurn is long enough for one holder's offer to reach the next holder.
-	repairTurn = 2 * time.Second
 	// lastRepairTurn bounds the wait of a holder that many others come before.
 	lastRepairTurn = 2
 )
@@ -62,10 +59,8 @@ func (r Room) MovesTo(other Room, size int64) bool {
 	return r.DriftsTo(other) && other.Fits(size) && other.keptShare(size) <= r.keptShare(-size)
 }
 
-// DriftRest is how long a peer rests after it has moved a copy.
-func DriftRest(size int64) time.Duration {
-	return max(driftPause, time.Duration(float64(size)/driftRate*float64(time.Second)))
-}
+// DriftRest is how many seconds a peer rests after it has moved a copy.
+func DriftRest(size int64) float64 { return max(driftPause, float64(size)/driftRate) }
 
 // HolderRank counts the holders that come before self, in an order that all peers
 // agree on without a message: the publisher first, and the others differently for
@@ -88,10 +83,8 @@ func HolderRank[ID ~string](file string, publisher, self ID, holders []ID) int {
 	return before
 }
 
-// RepairDelay is how long the holder of some rank leaves a repair to those before it.
-func RepairDelay(rank int) time.Duration {
-	return time.Duration(min(rank, lastRepairTurn)) * repairTurn
-}
+// RepairTurn is for how many turns the holder of some rank leaves a repair to those before it.
+func RepairTurn(rank int) int { return min(rank, lastRepairTurn) }
 
 // HoldsSurplus reports whether the holder of some rank should try to release its
 // copy. staying counts the whole copies, its own included. While any other is

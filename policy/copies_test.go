@@ -5,7 +5,6 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
-	"time"
 
 	"pgregory.net/rapid"
 
@@ -71,7 +70,7 @@ func TestCopiesDriftOnlyAcrossMoreThanFivePointsAndAtABoundedRate(t *testing.T) 
 	if !full.MovesTo(Room{Capacity: 100, Kept: 44}, 1) || full.MovesTo(Room{Capacity: 100, Kept: 46}, 1) {
 		t.Error("the gap is not five points")
 	}
-	if small, large := DriftRest(1), DriftRest(80<<20); small != 250*time.Millisecond || large != 10*time.Second {
+	if small, large := DriftRest(1), DriftRest(80<<20); small != 0.25 || large != 10 {
 		t.Errorf("rests of %v and %v", small, large)
 	}
 }
@@ -85,7 +84,7 @@ func TestHoldersAgreeOnWhoRepairsAndWhoReleases(t *testing.T) {
 		var repairAtOnce, release []string
 		for _, self := range holders {
 			rank := HolderRank(file, publisher, self, rapid.Permutation(holders).Draw(t, "as it lists them"))
-			if RepairDelay(rank) == 0 {
+			if RepairTurn(rank) == 0 {
 				repairAtOnce = append(repairAtOnce, self)
 			}
 			if HoldsSurplus(rank, len(holders), unsettled, wanted) {

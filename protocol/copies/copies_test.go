@@ -156,7 +156,7 @@ func TestCopiesDriftToNewcomersAtABoundedRateAndThenRest(t *testing.T) {
 	for range 30 {
 		before := w.events["moved"]
 		w.net.Run(10 * time.Second)
-		if moved := w.events["moved"] - before; moved > int(10*time.Second/policy.DriftRest(fileBytes)) {
+		if moved := w.events["moved"] - before; moved > int(10/policy.DriftRest(fileBytes)) {
 			t.Fatalf("%d copies moved in 10 s", moved)
 		}
 	}

@@ -61,7 +61,7 @@ func (m *Machine) driftOne(done func(rest time.Duration)) {
 				return
 			}
 			m.cfg.Did("moved")
-			done(policy.DriftRest(h.size()))
+			done(time.Duration(policy.DriftRest(h.size()) * float64(time.Second)))
 		})
 	})
 }

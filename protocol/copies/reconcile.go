@@ -14,6 +14,9 @@ const (
 	// since a start, or the loss of a partner, may queue them all.
 	reconcileAtOnce = 512
 	reconcilePause  = time.Millisecond
+	// Holders take turns at a repair. turnLength is enough for one's offer to be
+	// heard of by the next, so that usually only one acts.
+	turnLength = 2 * time.Second
 	// postponedScan is the least time between two looks through the postponed holdings.
 	postponedScan = 250 * time.Millisecond
 )
@@ -120,7 +123,7 @@ func (m *Machine) reconcileCount(h *holding) {
 	if h.shortSince.IsZero() {
 		h.shortSince = m.now()
 	}
-	turn := h.shortSince.Add(policy.RepairDelay(m.rank(h, t)))
+	turn := h.shortSince.Add(time.Duration(policy.RepairTurn(m.rank(h, t))) * turnLength)
 	if m.now().Before(turn) {
 		m.postpone(h, turn)
 		return
