@@ -95,7 +95,8 @@ func fraction(key string, width int) *big.Int {
 // distance is clockwise, and a whole turn between equal keys.
 func distance(from, to string, width int) *big.Int {
 	d := fraction(to, width)
-	if d.Sub(d, fraction(from, width)); d.Sign() <= 0 {
+	d.Sub(d, fraction(from, width))
+	if d.Sign() <= 0 {
 		d.Add(d, new(big.Int).Lsh(big.NewInt(1), uint(8*width)))
 	}
 	return d

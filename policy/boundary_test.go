@@ -18,7 +18,8 @@ func TestEvenCutsLeaveLoadsWithinOneAndThenRest(t *testing.T) {
 		cuts, after := EvenCuts(loads), make([]int, len(loads))
 		for i, cut := range cuts {
 			next := cuts[(i+1)%len(cuts)]
-			if after[i] = (starts[next.Peer] + next.Rank - starts[cut.Peer] - cut.Rank + total) % total; cut.Rank >= loads[cut.Peer] {
+			after[i] = (starts[next.Peer] + next.Rank - starts[cut.Peer] - cut.Rank + total) % total
+			if cut.Rank >= loads[cut.Peer] {
 				t.Fatalf("%v: cut %v is at no record", loads, cut)
 			}
 		}

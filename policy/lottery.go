@@ -39,7 +39,8 @@ func quietest(neighbours []Peer, candidates []int, rng *rand.Rand) int {
 		case access < neighbours[best].Access:
 			best, equals = i, 1
 		case access == neighbours[best].Access:
-			if equals++; rng.IntN(equals) == 0 {
+			equals++
+			if rng.IntN(equals) == 0 {
 				best = i
 			}
 		}

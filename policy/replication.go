@@ -140,7 +140,10 @@ func scatter(Peer, []Peer, *rand.Rand) (Placement, int) { return Anywhere, 0 }
 type history struct{ byDegree, onlyBusy bool }
 
 func (h history) divert(self Peer, neighbours []Peer, rng *rand.Rand) (Placement, int) {
-	if len(neighbours) == 0 || h.onlyBusy && self.Paths <= meanOf(neighbours).Paths {
+	if len(neighbours) == 0 {
+		return Here, 0
+	}
+	if h.onlyBusy && self.Paths <= meanOf(neighbours).Paths {
 		return Here, 0
 	}
 	weights := make([]float64, len(neighbours))

@@ -51,8 +51,8 @@ const backtrackers = 0b11
 func (f Forwarding) guide(at Junction, walkers uint64, rng *rand.Rand) ([]Move, uint64) {
 	untried := slices.DeleteFunc(slices.Clone(at.Matches), func(i int) bool { return slices.Contains(at.Seen, i) })
 	if len(untried) > 0 {
-		scout := walkers & -walkers
-		return []Move{{quietest(at.Neighbours, untried, rng), scout}}, walkers &^ scout
+		first := walkers & -walkers
+		return []Move{{quietest(at.Neighbours, untried, rng), first}}, walkers &^ first
 	}
 	if l := newLottery(onward.weights(at.Neighbours, at.Seen)); l.total() > 0 {
 		var moves []Move
@@ -118,7 +118,8 @@ const deadEnd = 0.01
 func (b bias) weights(neighbours []Peer, shunned []int) []float64 {
 	weights := make([]float64, len(neighbours))
 	for i := range neighbours {
-		switch degree := float64(max(1, neighbours[i].Degree)); b {
+		degree := float64(max(1, neighbours[i].Degree))
+		switch b {
 		case unbiased:
 			weights[i] = 1
 		case towardHigh:

@@ -64,7 +64,7 @@ func TestEachRuleWeighsNeighboursItsOwnWay(t *testing.T) {
 	}
 }
 
-func TestGuidedSendsOneScoutToTheQuietestMatch(t *testing.T) {
+func TestGuidedSendsOneWalkerToTheQuietestMatch(t *testing.T) {
 	at := Junction{Neighbours: []Peer{{Access: 0}, {Access: 9}, {Access: 3}}, Matches: []int{1, 2}}
 	moves, waiting := mustParse(t, ParseForwarding, "guided").Route(at, 0b11100, seeded(1))
 	if !slices.Equal(moves, []Move{{2, 0b100}}) || waiting != 0b11000 {

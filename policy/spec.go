@@ -50,8 +50,9 @@ func (p param) check(value string) error {
 		return nil
 	}
 	n, err := strconv.ParseFloat(value, 64)
+	inRange := n >= p.min && n <= p.max // NaN is not
 	switch {
-	case err != nil || !(n >= p.min && n <= p.max):
+	case err != nil || !inRange:
 		return fmt.Errorf("%s must be a number from %g to %g, not %q", p.name, p.min, p.max, value)
 	case p.whole && n != math.Trunc(n):
 		return fmt.Errorf("%s must be a whole number, not %q", p.name, value)

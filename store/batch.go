@@ -113,7 +113,8 @@ func (s *Store) plan(b *batch) (files map[string][][]byte) {
 
 // pointerTo returns where a block has been written, if it has.
 func (b *batch) pointerTo(hash string) (p pointer, written bool) {
-	if p, written = b.files[hash]; !written && b.pack != nil {
+	p, written = b.files[hash]
+	if !written && b.pack != nil {
 		p, written = b.pack.blocks[hash]
 	}
 	return p, written
@@ -132,7 +133,8 @@ func (w *Writer) writeBatch(list []blocks.Block) error {
 			// Eviction may take blocks that the batch shares, so it is planned again.
 			fits := false
 			if !w.spareCache {
-				if fits, err = s.makeRoom(need, w.kind != Cache); err != nil {
+				fits, err = s.makeRoom(need, w.kind != Cache)
+				if err != nil {
 					return err
 				}
 			}
@@ -211,7 +213,8 @@ func (c *change) addBlock(e *entry, b *batch, block blocks.Block) (int64, error)
 func (c *change) replaceValue(b *batch, block blocks.Block) error {
 	hash := block.Cid().Hash()
 	lost := c.store.isLost(hash)
-	if c.stored[string(hash)] || b.intact[string(hash)] && !lost {
+	stillSound := b.intact[string(hash)] && !lost
+	if c.stored[string(hash)] || stillSound {
 		return nil
 	}
 	c.dropValue(hash, len(block.RawData()))
@@ -252,7 +255,7 @@ func (c *change) commitBatch(b *batch) error {
 			b.committed = append(b.committed, p.name([]byte(hash)))
 			delete(b.files, hash)
 		}
-		c.store.found(hash)
+		c.store.markSound(hash)
 	}
 	return nil
 }

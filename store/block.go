@@ -42,7 +42,7 @@ func (s *Store) Block(c cid.Cid, buf []byte) ([]byte, error) {
 		data, err = read()
 	}
 	if errors.Is(err, ErrDamaged) || errors.Is(err, errUnreadable) {
-		s.suspect(c.Hash())
+		s.reportFailedRead(c.Hash())
 		err = fmt.Errorf("block %s: %w", c, err)
 	}
 	return data, err
@@ -110,7 +110,7 @@ func (c *change) dropValue(hash []byte, size int) {
 	raw, _ := c.txn.Get(pointerKey(hash)) // the error sticks
 	switch p, valid := decodePointer(raw); {
 	case valid && p.packed:
-		c.thin(p.serial, int64(size))
+		c.markFragmented(p.serial, int64(size))
 	case valid:
 		c.trash = append(c.trash, p.name(hash))
 	}

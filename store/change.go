@@ -123,7 +123,7 @@ func (c *change) applyToMemory() {
 	s.usedLarge += c.usedLarge
 	for e, r := range c.records {
 		if r.kept() < e.kept() {
-			s.doomed = nil
+			s.victims = nil
 		}
 		s.tally(e.record, -1)
 		s.tally(r, +1)

@@ -10,12 +10,12 @@ import (
 	"github.com/ipfs/go-cid"
 )
 
-// A block that fails its check is lost, and the files that have it need mending.
+// A block that fails its check is lost, and the files that have it need repair.
 // Nothing of it is deleted: its record and its bytes stay until it is stored
 // again, and it is whole again as soon as a check finds it so.
 
-// maxSuspects bounds the failed reads that wait to be looked into.
-const maxSuspects = 1024
+// maxFailedReads bounds the failed reads that wait to be looked into.
+const maxFailedReads = 1024
 
 // condition is what a check of a block has found.
 type condition int
@@ -43,34 +43,35 @@ func (b *lostBlock) count(e *entry, sign int) {
 	}
 }
 
-func (s *Store) suspect(hash []byte) {
+// reportFailedRead has a block checked in the background.
+func (s *Store) reportFailedRead(hash []byte) {
 	if s.isLost(hash) {
 		return
 	}
 	select {
-	case s.suspects <- hash:
+	case s.failedReads <- hash:
 	default: // the next read of it will tell again
 	}
 }
 
-func (s *Store) runSuspects(ctx context.Context) {
+func (s *Store) checkFailedReads(ctx context.Context) {
 	for {
 		select {
 		case <-ctx.Done():
 			return
-		case hash := <-s.suspects:
+		case hash := <-s.failedReads:
 			hashes := [][]byte{hash}
-			for len(s.suspects) > 0 && len(hashes) < batchBlocks {
-				hashes = append(hashes, <-s.suspects)
+			for len(s.failedReads) > 0 && len(hashes) < batchBlocks {
+				hashes = append(hashes, <-s.failedReads)
 			}
-			if _, err := s.judge(hashes); err != nil {
+			if _, err := s.checkBlocks(hashes); err != nil {
 				s.log.Error("could not look into a failed read", "error", err)
 			}
 		}
 	}
 }
 
-// examine hashes a stored block. An error is no judgement on it.
+// examine hashes a stored block. An error says nothing about it.
 func (s *Store) examine(rows reader, hash []byte, scratch *[]byte) (c condition, err error) {
 	*scratch, err = s.readBlock(rows, hash, (*scratch)[:0])
 	switch {
@@ -87,9 +88,9 @@ func (s *Store) examine(rows reader, hash []byte, scratch *[]byte) (c condition,
 	return sound, nil
 }
 
-// judge looks again, with writers shut out, at up to a batch of blocks: a read
+// checkBlocks looks again, with writers shut out, at up to a batch of blocks: a read
 // also fails if its block is removed meanwhile. It returns how many are in each condition.
-func (s *Store) judge(hashes [][]byte) (counts map[condition]int64, err error) {
+func (s *Store) checkBlocks(hashes [][]byte) (counts map[condition]int64, err error) {
 	s.write.Lock()
 	defer s.write.Unlock()
 	if err := s.db.CheckIfCheap(); err != nil { // the fault may be the index's
@@ -100,7 +101,7 @@ func (s *Store) judge(hashes [][]byte) (counts map[condition]int64, err error) {
 		return counts, err
 	}
 	for hash := range news {
-		s.found(hash)
+		s.markSound(hash)
 	}
 	maps.DeleteFunc(news, func(_ string, c condition) bool { return c == sound })
 	return counts, s.markLost(news)
@@ -161,7 +162,7 @@ func (s *Store) loadLost() error {
 		return true
 	})
 	if len(s.Lost()) > 0 {
-		nudge(s.damage)
+		notify(s.damage)
 	}
 	return errors.Join(err, s.markLost(hashes))
 }
@@ -171,7 +172,7 @@ func (s *Store) markLost(hashes map[string]condition) error {
 	if len(hashes) == 0 {
 		return nil
 	}
-	defer nudge(s.damage)
+	defer notify(s.damage)
 	return s.scan([]byte{memberPrefix}, nil, func(key, _ []byte) bool {
 		id, hash := splitMemberKey(key)
 		condition, isLost := hashes[string(hash)]
@@ -205,8 +206,8 @@ func (s *Store) conditionOf(hash []byte) condition {
 
 func (s *Store) isLost(hash []byte) bool { return s.conditionOf(hash) != sound }
 
-// found notes that a block is not lost.
-func (s *Store) found(hash string) {
+// markSound notes that a block is not lost.
+func (s *Store) markSound(hash string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if b := s.lost[hash]; b != nil {
@@ -260,7 +261,7 @@ func (s *Store) Recheck() error {
 	}
 	s.mu.Unlock()
 	for some := range slices.Chunk(hashes, batchBlocks) {
-		if _, err := s.judge(some); err != nil {
+		if _, err := s.checkBlocks(some); err != nil {
 			return err
 		}
 	}

@@ -31,7 +31,7 @@ func isDamaged(s *Store, name int) bool {
 
 func TestADamagedBlockIsLostUntilItIsStoredAgain(t *testing.T) {
 	for _, size := range []int{4096, largeBytes + 1, 1 << 20} {
-		for _, how := range []string{"put", "mend"} {
+		for _, how := range []string{"put", "repair"} {
 			t.Run(fmt.Sprint(size, how), func(t *testing.T) {
 				dir, opts, bad := t.TempDir(), Options{Capacity: 10 << 20}, sized(1, size)
 				s := open(t, dir, opts)

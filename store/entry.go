@@ -47,7 +47,8 @@ type entry struct {
 
 // kept is the part of an entry's charge that cannot be evicted.
 func (r record) kept() int64 {
-	if r.State == unclaimed || r.State == whole && (r.Pinned || r.Copy) {
+	durable := r.State == whole && (r.Pinned || r.Copy)
+	if durable || r.State == unclaimed {
 		return r.Charged
 	}
 	return 0

@@ -22,7 +22,7 @@ const (
 func (s *Store) SetEviction(order Eviction) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.eviction, s.doomed = order, nil
+	s.eviction, s.victims = order, nil
 }
 
 // SetCapacity changes the quota. Lowering it evicts cache and nothing else, so
@@ -64,23 +64,29 @@ func (s *Store) makeRoom(need int64, urgent bool) (bool, error) {
 	}
 }
 
-// doomed is an entry that is soon to be evicted, unless it is used meanwhile.
-type doomed struct {
+// queuedVictim is an entry that is soon to be evicted, unless it is used meanwhile.
+type queuedVictim struct {
 	*entry
 	usedAt time.Time
 }
 
 // victim needs mu. It sorts the entries only once for many evictions.
 func (s *Store) victim(urgent bool) *entry {
-	for ; len(s.doomed) > 0; s.doomed = s.doomed[1:] {
-		d := s.doomed[0]
-		if s.byRoot[d.Root] == d.entry && d.evictable() && d.writers == 0 && (s.eviction == FIFO || d.lastUsed().Equal(d.usedAt)) {
+	for ; len(s.victims) > 0; s.victims = s.victims[1:] {
+		d := s.victims[0]
+		stillIdle := s.byRoot[d.Root] == d.entry && d.evictable() && d.writers == 0
+		keptItsPlace := s.eviction == FIFO || d.lastUsed().Equal(d.usedAt)
+		if stillIdle && keptItsPlace {
 			return d.entry
 		}
 	}
 	var order []*entry
 	for _, e := range s.byRoot {
-		if e.evictable() && (urgent || e.writers == 0) {
+		beingWritten := e.writers > 0
+		if beingWritten && !urgent {
+			continue
+		}
+		if e.evictable() {
 			order = append(order, e)
 		}
 	}
@@ -90,7 +96,7 @@ func (s *Store) victim(urgent bool) *entry {
 	slices.SortFunc(order, s.compareVictims)
 	for _, e := range order[:len(order)/8] {
 		if e.writers == 0 {
-			s.doomed = append(s.doomed, doomed{e, e.lastUsed()})
+			s.victims = append(s.victims, queuedVictim{e, e.lastUsed()})
 		}
 	}
 	return order[0]
@@ -119,7 +125,8 @@ func (s *Store) fits(size int64, except *entry) bool {
 		if room >= size {
 			break
 		}
-		if e != except && e.evictable() && e.writers == 0 {
+		idleCache := e.evictable() && e.writers == 0
+		if idleCache && e != except {
 			room += e.Charged
 		}
 	}

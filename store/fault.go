@@ -15,7 +15,7 @@ func (s *Store) Fault() error {
 
 // CheckDisk fails with [ErrNoSpace] unless the disk can take size more bytes,
 // as far as the quota lets the store grow, and still has a reserve: for the
-// batches under way, and for upkeep to rewrite a pack, the journal or some tables.
+// batches under way, and for maintenance to rewrite a pack, the journal or some tables.
 // It also fails while the folder of blocks is not mounted.
 func (s *Store) CheckDisk(size int64) error {
 	u := s.Usage()

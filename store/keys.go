@@ -7,19 +7,19 @@ import (
 
 // The first byte of a key says what it holds. These are part of the disk format.
 const (
-	blockPrefix   = 'b' // + multihash: the bytes of a block under inlineBytes
-	pointerPrefix = 'f' // + multihash: a pointer to the file with a larger block
-	refsPrefix    = 'r' // + multihash: how many entries refer to the block, and its size
-	entryPrefix   = 'e' // + entry ID: the entry's record, as JSON
-	memberPrefix  = 'm' // + entry ID + multihash: the entry refers to the block
-	usedPrefix    = 'u' // alone: the used bytes
-	largePrefix   = 'l' // alone: the part of them that is in large blocks
-	serialPrefix  = 's' // alone: a serial number above all that were ever pointed to
-	lostPrefix    = 'd' // + multihash: the block is damaged
-	packPrefix    = 'p' // + serial + end: the multihashes in the run of a pack that ends there
-	thinnedPrefix = 'q' // + serial: the pack has lost blocks
-	trashPrefix   = 'x' // + number: files that are meant to be deleted
-	tablePrefix   = 't' // + name + 0 + key: a row of a Table
+	blockPrefix      = 'b' // + multihash: the bytes of a block under inlineBytes
+	pointerPrefix    = 'f' // + multihash: a pointer to the file with a larger block
+	refsPrefix       = 'r' // + multihash: how many entries refer to the block, and its size
+	entryPrefix      = 'e' // + entry ID: the entry's record, as JSON
+	memberPrefix     = 'm' // + entry ID + multihash: the entry refers to the block
+	usedPrefix       = 'u' // alone: the used bytes
+	largePrefix      = 'l' // alone: the part of them that is in large blocks
+	serialPrefix     = 's' // alone: a serial number above all that were ever pointed to
+	lostPrefix       = 'd' // + multihash: the block is damaged
+	packPrefix       = 'p' // + serial + end: the multihashes in the run of a pack that ends there
+	fragmentedPrefix = 'q' // + serial: the pack has lost blocks
+	trashPrefix      = 'x' // + number: files that are meant to be deleted
+	tablePrefix      = 't' // + name + 0 + key: a row of a Table
 )
 
 // reader is a view of the rows, or a transaction.
@@ -53,8 +53,8 @@ func trashKey(number uint64) []byte {
 	return binary.BigEndian.AppendUint64([]byte{trashPrefix}, number)
 }
 
-func thinnedKey(serial uint64) []byte {
-	return binary.BigEndian.AppendUint64([]byte{thinnedPrefix}, serial)
+func fragmentedKey(serial uint64) []byte {
+	return binary.BigEndian.AppendUint64([]byte{fragmentedPrefix}, serial)
 }
 
 func memberKey(id uint64, hash []byte) []byte {

@@ -41,7 +41,8 @@ func (s *Store) start(recovering bool) error {
 	var err error
 	for _, e := range s.byID {
 		expired := e.State == partial && time.Since(e.LastUsed) > partialLifetime
-		if e.State == staging || e.State == removing || expired {
+		interrupted := e.State == staging || e.State == removing
+		if interrupted || expired {
 			err = cmp.Or(err, s.remove(e))
 		}
 	}

@@ -68,15 +68,15 @@ func (c *change) addPack(p *pack) bool {
 	}
 	c.set(runKey(p.serial, p.size), hashes)
 	if dead > 0 {
-		c.thin(p.serial, dead)
+		c.markFragmented(p.serial, dead)
 	}
 	return true
 }
 
-// thin notes that a pack has lost some bytes.
-func (c *change) thin(serial uint64, dead int64) {
+// markFragmented notes that a pack has lost some bytes.
+func (c *change) markFragmented(serial uint64, dead int64) {
 	c.deadBytes += dead
-	c.set(thinnedKey(serial), nil)
+	c.set(fragmentedKey(serial), nil)
 }
 
 // openPack is the pack that runs are appended to. With size 0 there is none.
@@ -107,7 +107,8 @@ func (c *change) addToRun(hash, data []byte) pointer {
 func (l *largeBlocks) packForRun() openPack {
 	if open := l.open; open.size > 0 && open.size < openPackBytes {
 		info, err := os.Stat(l.path(packName(open.serial)))
-		if err == nil && info.Mode().IsRegular() && info.Size() == int64(open.size) {
+		asItWasLeft := err == nil && info.Mode().IsRegular() && info.Size() == int64(open.size)
+		if asItWasLeft {
 			return open
 		}
 	}
@@ -131,7 +132,8 @@ func (c *change) writeRun() error {
 	}
 	f, err := os.OpenFile(path, flag, 0o600)
 	if isNew && errors.Is(err, fs.ErrNotExist) {
-		if err = disk.MakeDir(filepath.Dir(path)); err == nil {
+		err = disk.MakeDir(filepath.Dir(path))
+		if err == nil {
 			f, err = os.OpenFile(path, flag, 0o600)
 		}
 	}
@@ -183,7 +185,8 @@ type lastPack struct {
 func (l *lastPack) read(p pointer, data []byte) bool {
 	l.mu.RLock()
 	defer l.mu.RUnlock()
-	if l.file == nil || !p.packed || l.serial != p.serial {
+	hasBlock := l.file != nil && p.packed && l.serial == p.serial
+	if !hasBlock {
 		return false
 	}
 	_, err := l.file.ReadAt(data, int64(p.offset))

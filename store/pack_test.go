@@ -48,7 +48,8 @@ func TestAPackGoesWhenEnoughOfItIsDeadAndItsReadersDoNotNotice(t *testing.T) {
 	pin(t, s, 1, list...)
 	pin(t, s, 2, list[1:]...)
 	pin(t, s, 3, list[20:]...)
-	if testkit.Check(t, errors.Join(drop(s, 1), s.tendPacks(t.Context()))); packs(dir) != 1 {
+	testkit.Check(t, errors.Join(drop(s, 1), s.compactPacks(t.Context())))
+	if packs(dir) != 1 {
 		t.Fatalf("%d packs after one block of 40 has gone", packs(dir))
 	}
 	var reader sync.WaitGroup
@@ -60,7 +61,7 @@ func TestAPackGoesWhenEnoughOfItIsDeadAndItsReadersDoNotNotice(t *testing.T) {
 			}
 		}
 	})
-	testkit.Check(t, errors.Join(drop(s, 2), s.tendPacks(t.Context()), reads(s, list[20:]), audit(s)))
+	testkit.Check(t, errors.Join(drop(s, 2), s.compactPacks(t.Context()), reads(s, list[20:]), audit(s)))
 	live := s.Usage().Used - 20*blockOverhead
 	testkit.Eventually(t, func() error {
 		if packs(dir) != 1 || s.packedBytes() != live {
@@ -75,7 +76,7 @@ func TestDamageInAPackCostsOnlyThatBlock(t *testing.T) {
 	s := open(t, dir, Options{Capacity: 10 << 20})
 	pin(t, s, 1, list...)
 	pin(t, s, 2, list[4:]...)
-	testkit.Check(t, errors.Join(testkit.Damage(dir, list[4].RawData()[:32]), drop(s, 1), s.tendPacks(t.Context())))
+	testkit.Check(t, errors.Join(testkit.Damage(dir, list[4].RawData()[:32]), drop(s, 1), s.compactPacks(t.Context())))
 	<-s.Damage()
 	if lost := s.Lost()[rootFor(2)]; len(lost) != 1 || lost[0] != list[4].Cid() {
 		t.Fatalf("lost %v", lost)
@@ -100,8 +101,9 @@ func TestFilesThatSharePacksStayWholeAndWasteLittle(t *testing.T) {
 					pin(t, s, name, files[name]...)
 				}
 			},
-			"tend": func(rt *rapid.T) {
-				if testkit.Check(t, s.tendPacks(t.Context())); float64(s.packedBytes())*(1-deadShare) > float64(s.Usage().Used) {
+			"compact": func(rt *rapid.T) {
+				testkit.Check(t, s.compactPacks(t.Context()))
+				if float64(s.packedBytes())*(1-deadShare) > float64(s.Usage().Used) {
 					rt.Fatalf("packs take %d bytes, and %d are used", s.packedBytes(), s.Usage().Used)
 				}
 			},

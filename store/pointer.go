@@ -91,7 +91,8 @@ func parseFileName(name string) (low uint64, hash []byte, ours bool) {
 		var hashDigits string
 		digits, hashDigits, _ = strings.Cut(name, "-")
 		var err error
-		if hash, err = hex.DecodeString(hashDigits); err != nil || len(hash) == 0 {
+		hash, err = hex.DecodeString(hashDigits)
+		if err != nil || len(hash) == 0 {
 			return 0, nil, false
 		}
 	}

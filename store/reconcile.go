@@ -18,7 +18,8 @@ func (s *Store) reconcileIfRebuilt() error {
 	rebuilt, _ := view.Get(kv.RebuiltKey) // the error sticks
 	salvaged, err := view.Get(kv.SalvagedKey)
 	view.Close()
-	if err == nil && (rebuilt != nil || salvaged != nil) {
+	repaired := rebuilt != nil || salvaged != nil
+	if err == nil && repaired {
 		err = s.reconcile(salvaged != nil)
 	}
 	if err != nil {
@@ -205,7 +206,7 @@ func (r *reconciliation) fixEntries(salvaged bool) {
 		}
 	}
 	if incomplete > 0 {
-		s.log.Warn("some files have lost the records of their blocks, and need mending", "files", incomplete)
+		s.log.Warn("some files have lost the records of their blocks, and need repair", "files", incomplete)
 	}
 	if salvaged {
 		s.log.Warn("salvaged the store's records; the cached files may have been pins, so they are pinned now", "files", pinned)

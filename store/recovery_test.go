@@ -97,7 +97,7 @@ func TestRecoveryTakesAnEmptyFolderOfBlocksForALoss(t *testing.T) {
 	}
 	// The new files take no serial number that a lost one had, or dropping the old would delete them.
 	pin(t, s, 1, mixed(1)...)
-	testkit.Check(t, errors.Join(s.tendPacks(t.Context()), s.Close()))
+	testkit.Check(t, errors.Join(s.compactPacks(t.Context()), s.Close()))
 	s = open(t, dir, roomy)
 	testkit.Check(t, errors.Join(reads(s, mixed(1)), audit(s)))
 }
@@ -250,8 +250,8 @@ func TestLostRowsCostOnlyTheirOwnFilesAndNoBlock(t *testing.T) {
 			s = loseRows(t, s, c.prefixes...)
 			verify(t, s)
 			testkit.Check(t, errors.Join(audit(s), reads(s, append(mixed(2), shared))))
-			_, needsMending := s.Lost()[rootFor(1)]
-			if holds(s, 1) != c.held || isDamaged(s, 1) != c.damaged || needsMending != c.damaged || isDamaged(s, 2) || (s.Usage().SetAside > 0) != c.anySetAside {
+			_, needsRepair := s.Lost()[rootFor(1)]
+			if holds(s, 1) != c.held || isDamaged(s, 1) != c.damaged || needsRepair != c.damaged || isDamaged(s, 2) || (s.Usage().SetAside > 0) != c.anySetAside {
 				t.Fatalf("%+v; %+v", s.Files(), s.Usage())
 			}
 			if f, _ := s.File(rootFor(3)); f.Kind != Pinned {
@@ -260,7 +260,7 @@ func TestLostRowsCostOnlyTheirOwnFilesAndNoBlock(t *testing.T) {
 
 			// Once it is put again, nothing that it needs goes with the rest.
 			pin(t, s, 1, append(own, shared)...)
-			testkit.Check(t, errors.Join(s.DiscardSetAside(), drop(s, 2), s.tendPacks(t.Context()), reads(s, append(own, shared)), audit(s)))
+			testkit.Check(t, errors.Join(s.DiscardSetAside(), drop(s, 2), s.compactPacks(t.Context()), reads(s, append(own, shared)), audit(s)))
 			if v := verify(t, s); v.Lost > 0 || len(s.Lost()) > 0 || s.Usage().SetAside > 0 || s.Count(Pinned) != 2 {
 				t.Errorf("%+v; lost %v; %+v", v, s.Lost(), s.Usage())
 			}
@@ -355,8 +355,8 @@ func TestTheIndexIsCompactedWhileThePacksAreOutOfReach(t *testing.T) {
 	pin(t, s, 1, mixed(1)...)
 	pin(t, s, 2, mixed(2)...)
 	testkit.Check(t, errors.Join(drop(s, 1), os.Rename(s.large.dir, filepath.Join(t.TempDir(), "away"))))
-	err := s.tidy(t.Context(), backlog{1, 1})
-	if tree, dead := s.upkeep.treeBytes.Load(), s.upkeep.deadBytes.Load(); err == nil || tree > 0 || dead == 0 {
+	err := s.maintain(t.Context(), backlog{1, 1})
+	if tree, dead := s.maintenance.treeBytes.Load(), s.maintenance.deadBytes.Load(); err == nil || tree > 0 || dead == 0 {
 		t.Errorf("got %v, with %d bytes to compact and %d to reclaim", err, tree, dead)
 	}
 }

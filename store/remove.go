@@ -22,9 +22,11 @@ func (s *Store) remove(e *entry) error {
 			s.changed(e.Root, false)
 		}
 	}
-	for from := memberKey(e.id, nil); from != nil; {
+	from := memberKey(e.id, nil)
+	for from != nil {
 		var err error
-		if from, err = s.releaseBatch(e, from); err != nil {
+		from, err = s.releaseBatch(e, from)
+		if err != nil {
 			return err
 		}
 	}

@@ -15,15 +15,15 @@ import (
 // deadShare is the share of a pack that may be dead and stay.
 const deadShare = 0.05
 
-// tendPacks looks at each pack that has lost blocks. Once enough of one is dead,
+// compactPacks looks at each pack that has lost blocks. Once enough of one is dead,
 // the rest moves to the open pack.
-func (s *Store) tendPacks(ctx context.Context) error {
-	var thinned []uint64
-	err := s.scan([]byte{thinnedPrefix}, nil, func(key, _ []byte) bool {
-		thinned = append(thinned, binary.BigEndian.Uint64(key[1:]))
+func (s *Store) compactPacks(ctx context.Context) error {
+	var fragmented []uint64
+	err := s.scan([]byte{fragmentedPrefix}, nil, func(key, _ []byte) bool {
+		fragmented = append(fragmented, binary.BigEndian.Uint64(key[1:]))
 		return true
 	})
-	if err != nil || len(thinned) == 0 {
+	if err != nil || len(fragmented) == 0 {
 		return err
 	}
 	// A block counts as dead here if its pointer is not found, so the index has to be sound.
@@ -31,8 +31,8 @@ func (s *Store) tendPacks(ctx context.Context) error {
 		return err
 	}
 	var noSpace error
-	for i := 0; i < len(thinned) && ctx.Err() == nil; i++ {
-		err := s.tendPack(thinned[i])
+	for i := 0; i < len(fragmented) && ctx.Err() == nil; i++ {
+		err := s.compactPack(fragmented[i])
 		if errors.Is(err, ErrNoSpace) {
 			noSpace = err // a pack that is all dead needs no room, and makes some
 		} else if err != nil {
@@ -43,7 +43,7 @@ func (s *Store) tendPacks(ctx context.Context) error {
 	return noSpace
 }
 
-func (s *Store) tendPack(serial uint64) error {
+func (s *Store) compactPack(serial uint64) error {
 	s.write.Lock()
 	defer s.write.Unlock()
 	if err := errors.Join(s.db.CheckIfCheap(), s.reconcileIfRebuilt()); err != nil {
@@ -55,7 +55,7 @@ func (s *Store) tendPack(serial uint64) error {
 	if err != nil {
 		return err
 	}
-	c.delete(thinnedKey(serial))
+	c.delete(fragmentedKey(serial))
 	if float64(contents.liveBytes) >= (1-deadShare)*float64(contents.size) {
 		return c.commit()
 	}
@@ -70,8 +70,8 @@ func (s *Store) tendPack(serial uint64) error {
 	for _, b := range contents.live {
 		data, err := s.large.read(b.hash, b.pointer, []byte{})
 		if err != nil {
-			// The pack stays as it is until the block is mended, or can be read again.
-			s.suspect(b.hash)
+			// The pack stays as it is until the block is repaired, or can be read again.
+			s.reportFailedRead(b.hash)
 			return nil
 		}
 		c.delete(pointerKey(b.hash))
@@ -115,7 +115,9 @@ func readPack(rows reader, serial uint64) (contents packContents, err error) {
 		if err != nil {
 			return contents, err
 		}
-		if p, valid := decodePointer(raw); valid && p.serial == serial && !seen[string(hash)] {
+		p, valid := decodePointer(raw)
+		pointsHere := valid && p.serial == serial
+		if pointsHere && !seen[string(hash)] {
 			seen[string(hash)] = true
 			contents.live = append(contents.live, packedBlock{hash, p})
 			contents.liveBytes += int64(p.size)

@@ -64,13 +64,13 @@ type Store struct {
 	changed func(cid.Cid, bool)
 	log     *slog.Logger
 
-	// write serialises transactions. It is taken after upkeep.run and before mu.
+	// write serialises transactions. It is taken after maintenance.run and before mu.
 	write sync.Mutex
 
-	// batches has a place for each batch being written. It is taken before upkeep.run.
-	batches  chan struct{}
-	suspects chan []byte // hashes of blocks that failed a read
-	damage   chan struct{}
+	// batches has a place for each batch being written. It is taken before maintenance.run.
+	batches     chan struct{}
+	failedReads chan []byte // hashes of blocks that failed a read
+	damage      chan struct{}
 
 	// mu guards what follows, and is never held during I/O.
 	mu         sync.Mutex
@@ -89,19 +89,19 @@ type Store struct {
 	dropped    int64 // damaged blocks, since Open
 	capacity   int64
 	eviction   Eviction
-	doomed     []doomed // the next victims; dropped when another may belong in front
-	evicted    int64    // whole files, since Open
-	promised   int64    // what open writers still expect to store
+	victims    []queuedVictim // the next victims; dropped when another may belong in front
+	evicted    int64          // whole files, since Open
+	promised   int64          // what open writers still expect to store
 
 	// rebuilt is set when the index may have been rebuilt, until [Store.reconcile] has looked.
 	rebuilt atomic.Bool
 	// sweeping is held while files are set aside, or those are counted or deleted. It is taken before write.
 	sweeping sync.Mutex
 
-	upkeep upkeep
-	closed atomic.Bool
-	stop   context.CancelFunc
-	done   sync.WaitGroup
+	maintenance maintenance
+	closed      atomic.Bool
+	stop        context.CancelFunc
+	done        sync.WaitGroup
 }
 
 // Open opens the store in dir, creating it if need be. It repairs what it
@@ -111,9 +111,9 @@ func Open(dir string, opts Options) (*Store, error) {
 	s := &Store{
 		dir: dir, changed: func(cid.Cid, bool) {}, log: opts.Log, large: newLargeBlocks(filepath.Join(dir, "large")),
 		counts: map[Kind]int{}, incomplete: map[cid.Cid]bool{}, lost: map[string]*lostBlock{}, batches: make(chan struct{}, maxBatches),
-		suspects: make(chan []byte, maxSuspects), damage: make(chan struct{}, 1),
+		failedReads: make(chan []byte, maxFailedReads), damage: make(chan struct{}, 1),
 		capacity: opts.Capacity, eviction: opts.Eviction,
-		upkeep: upkeep{wake: make(chan struct{}, 1)},
+		maintenance: maintenance{wake: make(chan struct{}, 1)},
 	}
 	if s.log == nil {
 		s.log = slog.New(slog.DiscardHandler)
@@ -125,7 +125,7 @@ func Open(dir string, opts Options) (*Store, error) {
 		NewImporter:  func() kv.Importer { return s.newUpgrade(opts) },
 		Rebuilt: func() {
 			s.rebuilt.Store(true)
-			nudge(s.upkeep.wake)
+			notify(s.maintenance.wake)
 		},
 		Log: s.log,
 	})
@@ -140,9 +140,9 @@ func Open(dir string, opts Options) (*Store, error) {
 	}
 	var ctx context.Context
 	ctx, s.stop = context.WithCancel(context.Background())
-	s.done.Go(func() { s.runUpkeep(ctx) })
+	s.done.Go(func() { s.runMaintenance(ctx) })
 	s.done.Go(func() { s.runTrash(ctx) })
-	s.done.Go(func() { s.runSuspects(ctx) })
+	s.done.Go(func() { s.checkFailedReads(ctx) })
 	return s, nil
 }
 
@@ -220,8 +220,8 @@ func (s *Store) taken() int64 {
 	return s.used + s.setAside + max(s.db.RowBytes()*3/2-free, 0)
 }
 
-// nudge signals on a channel with room for one, and never blocks.
-func nudge(ch chan<- struct{}) {
+// notify signals on a channel with room for one, and never blocks.
+func notify(ch chan<- struct{}) {
 	select {
 	case ch <- struct{}{}:
 	default:

@@ -47,7 +47,10 @@ func add(s *Store, kind Kind, seeds ...int) (err error) {
 	var w *Writer
 	if kind == Pinned {
 		w = s.Stage(0)
-	} else if w, err = s.Download(rootFor(seeds...), int64(4096*len(seeds)), kind); err != nil {
+	} else {
+		w, err = s.Download(rootFor(seeds...), int64(4096*len(seeds)), kind)
+	}
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, w.Close()) }()
@@ -266,7 +269,8 @@ func TestAnySeriesOfOperationsKeepsTheInvariants(t *testing.T) {
 				slices.Sort(need)
 				files[rootFor(seeds...)] = seeds
 				if err := add(s, kind, seeds...); !errors.Is(err, ErrNoSpace) {
-					if must(err); kind == Pinned {
+					must(err)
+					if kind == Pinned {
 						pinned[rootFor(seeds...)] = true
 					}
 				} else if kind == Pinned && len(slices.Compact(need)) <= 8 {

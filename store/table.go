@@ -67,8 +67,10 @@ func (t Table) writeSome(rows []Row) (n int, err error) {
 	defer s.write.Unlock()
 	c := s.begin()
 	defer c.close()
-	for ; n < len(rows) && n < 2*batchBlocks && c.treeBytes < tableBatchBytes; n++ {
-		if key := slices.Concat(t.prefix, rows[n].Key); rows[n].Value == nil {
+	most := min(len(rows), 2*batchBlocks)
+	for ; n < most && c.treeBytes < tableBatchBytes; n++ {
+		key := slices.Concat(t.prefix, rows[n].Key)
+		if rows[n].Value == nil {
 			c.delete(key)
 		} else {
 			c.set(key, rows[n].Value)

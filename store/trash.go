@@ -82,7 +82,7 @@ func (t *trash) discard(number uint64, names ...string) {
 	t.files += len(names)
 	t.lastRow = max(t.lastRow, number)
 	t.mu.Unlock()
-	nudge(t.wake)
+	notify(t.wake)
 }
 
 // emptyTrash deletes queued files until at most keep are left, unless the folder is away.
@@ -124,7 +124,8 @@ func (l *largeBlocks) deleteOne(keep int) (deleted bool) {
 	if finished {
 		l.queue = l.queue[1:]
 	}
-	if finished && row.number > 0 && !row.failed {
+	rowCanGo := finished && row.number > 0 && !row.failed
+	if rowCanGo {
 		l.emptied = append(l.emptied, row.number)
 	}
 	return true
@@ -172,7 +173,8 @@ func (l *largeBlocks) deleteFile(name string) (err error) {
 
 // runTrash sweeps once, and then deletes what is discarded. Both wait while the folder is away.
 func (s *Store) runTrash(ctx context.Context) {
-	for swept := false; ; {
+	swept := false
+	for {
 		s.large.emptyTrash(0)
 		if !swept && s.large.check() == nil {
 			swept = true

@@ -28,7 +28,8 @@ func (s *Store) Verify(ctx context.Context, first, last uint32, progress func(Ve
 	if err := errors.Join(s.CheckRecords(), s.sweep(ctx)); err != nil {
 		return v, err
 	}
-	if v, err = s.verifyBlocks(ctx, first, last, progress); err != nil {
+	v, err = s.verifyBlocks(ctx, first, last, progress)
+	if err != nil {
 		return v, err
 	}
 	return v, s.dropRedundant()
@@ -48,7 +49,8 @@ func (s *Store) CheckRecords() error {
 func (s *Store) verifyBlocks(ctx context.Context, first, last uint32, progress func(Verified)) (v Verified, err error) {
 	s.large.last.keep(0, nil) // an open file reads well even if it has been deleted
 	var scratch []byte
-	for from, more := digestKey(first), true; more; {
+	from, more := digestKey(first), true
+	for more {
 		hashes, err := s.listBlocks(from, digestKey(last))
 		if err != nil {
 			return v, err
@@ -72,7 +74,7 @@ func (s *Store) verifyBlocks(ctx context.Context, first, last uint32, progress f
 			from = append(refsKey(hash), 0)
 		}
 		if len(doubtful) > 0 {
-			counts, err := s.judge(doubtful)
+			counts, err := s.checkBlocks(doubtful)
 			if err != nil {
 				return v, err
 			}

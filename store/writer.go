@@ -75,7 +75,8 @@ func (s *Store) Reserve(root cid.Cid, dagSize int64, kind Kind) (*Writer, error)
 			need = 0
 		}
 	}
-	if need > 0 && kind == Cache && !s.fits(need, e) {
+	wantsCacheRoom := need > 0 && kind == Cache
+	if wantsCacheRoom && !s.fits(need, e) {
 		return nil, s.errFull()
 	}
 	if e == nil {
@@ -107,7 +108,11 @@ func (w *Writer) Put(b blocks.Block) error {
 	bufpool.Retain(b)
 	w.batch = append(w.batch, b)
 	w.bytes += len(b.RawData())
-	if (w.bytes >= minBatchBytes && w.bytes >= w.batchShare() || len(w.batch) >= batchBlocks) && w.wait(writerBatches-1) == nil {
+	batchIsFull := w.bytes >= minBatchBytes && w.bytes >= w.batchShare() || len(w.batch) >= batchBlocks
+	if !batchIsFull {
+		return w.err
+	}
+	if err := w.wait(writerBatches - 1); err == nil {
 		batch, done := w.batch, make(chan error, 1)
 		w.batch, w.bytes, w.inFlight = nil, 0, append(w.inFlight, done)
 		go func() { done <- w.writeBatch(batch) }()
@@ -236,7 +241,7 @@ func (w *Writer) end(keep bool) error {
 	s.promised -= w.promised
 	drop := e.State == staging || e.State == partial && e.writers == 0 && (!keep || e.Charged == 0)
 	if e.State == partial && !drop {
-		s.doomed = nil
+		s.victims = nil
 	}
 	if drop && s.byRoot[e.Root] == e {
 		delete(s.byRoot, e.Root) // no Download may join it from here on

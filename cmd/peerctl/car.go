@@ -70,7 +70,8 @@ refused, and nothing of it remains.`,
 func (a *app) importCAR(ctx context.Context, c *control.Client, path string, opts control.PutOptions) (err error) {
 	in := os.Stdin
 	if path != "-" {
-		if in, err = os.Open(path); err != nil {
+		in, err = os.Open(path)
+		if err != nil {
 			return err
 		}
 		defer in.Close()

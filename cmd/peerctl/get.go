@@ -94,7 +94,8 @@ func (flags getFlags) writesTo(f *os.File) bool {
 func (a *app) get(ctx context.Context, c *control.Client, ref string, flags getFlags) (err error) {
 	bar := &progress{label: "get"}
 	toStdout, toStderr := flags.writesTo(os.Stdout), flags.writesTo(os.Stderr)
-	if toStderr || toStdout && isTerminal(os.Stdout) {
+	sharesScreen := toStderr || toStdout && isTerminal(os.Stdout)
+	if sharesScreen {
 		bar.ended = true // it would draw over the content
 	}
 	flags.Progress = bar.callback()
@@ -141,7 +142,8 @@ func (a *app) get(ctx context.Context, c *control.Client, ref string, flags getF
 }
 
 func describe(r control.GetResult) string {
-	switch size := text.Size(r.Size); r.FoundBy {
+	size := text.Size(r.Size)
+	switch r.FoundBy {
 	case "local":
 		return size + ", held by this peer"
 	case "walk":

@@ -73,11 +73,14 @@ func (a *app) ls(ctx context.Context, c *control.Client, opts control.ListOption
 		}
 		return printEntries(entries, first)
 	})
-	if raw, escaped := text.Unescape(opts.Prefix); err == nil && first && escaped && utf8.ValidString(raw) {
+	foundNothing := err == nil && first
+	raw, escaped := text.Unescape(opts.Prefix)
+	hasPlainForm := escaped && utf8.ValidString(raw)
+	if foundNothing && hasPlainForm {
 		opts.Prefix = raw // it may have been copied from the table
 		return a.ls(ctx, c, opts)
 	}
-	if err == nil && first && !a.json {
+	if foundNothing && !a.json {
 		note("no names found")
 	}
 	return err

@@ -22,7 +22,8 @@ func main() {
 	err := rootCommand().ExecuteContext(ctx)
 	// An interrupt makes all sorts of errors. Only those that say what was done are worth showing.
 	saysWhatWasDone := errors.Is(err, errInterrupted) || errors.As(err, new(partialError))
-	if err != nil && ctx.Err() != nil && !saysWhatWasDone {
+	interrupted := err != nil && ctx.Err() != nil
+	if interrupted && !saysWhatWasDone {
 		err = errInterrupted
 	}
 	if err != nil {

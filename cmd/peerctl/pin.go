@@ -20,7 +20,8 @@ func (a *app) pinCommand() *cobra.Command {
 			bar := &progress{label: "pin"}
 			opts.Progress = bar.callback()
 			result, err := c.Pin(ctx, args[0], opts)
-			if bar.end(result.Size, err); err != nil {
+			bar.end(result.Size, err)
+			if err != nil {
 				return err
 			}
 			result.Trace = nil

@@ -128,7 +128,8 @@ func putPath(ctx context.Context, c *control.Client, path string, opts control.P
 	if err != nil {
 		return result, err
 	}
-	if target, err := os.Readlink(path); err == nil && !strings.HasPrefix(path, "/dev/") && !strings.HasPrefix(path, "/proc/") {
+	isDescriptor := strings.HasPrefix(path, "/dev/") || strings.HasPrefix(path, "/proc/")
+	if target, err := os.Readlink(path); err == nil && !isDescriptor {
 		note("%s is a symlink, so only the link was put; for what it points to, put %s", path, target)
 	}
 	return result, nil

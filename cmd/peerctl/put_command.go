@@ -29,7 +29,8 @@ const commandStopWait = 2 * time.Second
 // is a command only if it cannot be a PATH. Without --name, nothing that exists
 // as a file is run, since `put -- *` is a mistake and no command.
 func isCommand(put *cobra.Command, args []string) bool {
-	if put.ArgsLenAtDash() != 0 || len(args) == 0 || args[0] == "-" {
+	allAfterDashes := put.ArgsLenAtDash() == 0 && len(args) > 0
+	if !allAfterDashes || args[0] == "-" {
 		return false
 	}
 	named := put.Flags().Changed("name")

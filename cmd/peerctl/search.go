@@ -36,13 +36,15 @@ and exits 6.`,
 				return usagef("--limit must be 0, for all, or more")
 			}
 			if cmd.Flags().Changed("min-size") {
-				if opts.MinSize, err = text.ParseSize(least); err != nil {
+				opts.MinSize, err = text.ParseSize(least)
+				if err != nil {
 					return usagef("--min-size: %w", err)
 				}
 			}
 			if cmd.Flags().Changed("max-size") {
 				opts.MaxSize = new(int64)
-				if *opts.MaxSize, err = text.ParseSize(most); err != nil {
+				*opts.MaxSize, err = text.ParseSize(most)
+				if err != nil {
 					return usagef("--max-size: %w", err)
 				}
 			}

@@ -64,7 +64,8 @@ func (t *testbedApp) locked(f func(*testbed.Testbed) error) error {
 // peerNumber reads "7" or "peer7".
 func peerNumber(bed *testbed.Testbed, arg string) (int, error) {
 	n, err := strconv.Atoi(strings.TrimPrefix(arg, "peer"))
-	if err != nil || n < 0 || n >= bed.Size() {
+	inRange := n >= 0 && n < bed.Size()
+	if err != nil || !inRange {
 		return 0, usagef("there is no peer %q; this testbed has peers 0 to %d", arg, bed.Size()-1)
 	}
 	return n, nil
@@ -79,7 +80,8 @@ func (t *testbedApp) switchCommand(name, short string, do func(*testbed.Testbed,
 			return t.locked(func(bed *testbed.Testbed) (err error) {
 				peers := make([]int, len(args))
 				for i, arg := range args {
-					if peers[i], err = peerNumber(bed, arg); err != nil {
+					peers[i], err = peerNumber(bed, arg)
+					if err != nil {
 						return err
 					}
 				}
@@ -139,7 +141,8 @@ func (t *testbedApp) become(root *cobra.Command, args []string, data string) err
 	}
 	program, err := exec.LookPath(args[0])
 	if args[0] == root.Name() {
-		if program, err = os.Executable(); t.json {
+		program, err = os.Executable()
+		if t.json {
 			args = slices.Insert(args, 1, "--json")
 		}
 	}

@@ -63,7 +63,8 @@ It exits with 6 if a request failed outside a partition, or something is missing
 
 // resolve checks every flag, so that no mistake shows only after a long run.
 func (o *runOptions) resolve() (err error) {
-	if o.Size, err = text.ParseSize(o.size); err != nil {
+	o.Size, err = text.ParseSize(o.size)
+	if err != nil {
 		return fmt.Errorf("--size: %w", err)
 	}
 	for _, spec := range o.policies {
@@ -90,10 +91,12 @@ func (t *testbedApp) compare(ctx context.Context, bed *testbed.Testbed, o *runOp
 	var results []workload.Result
 	for i := 0; err == nil && i < max(1, len(o.policies)); i++ {
 		var result workload.Result
-		if result, err = o.run(ctx, bed, i); err != nil {
+		result, err = o.run(ctx, bed, i)
+		if err != nil {
 			break
 		}
-		if results = append(results, result); t.json {
+		results = append(results, result)
+		if t.json {
 			err = printJSON(result)
 		}
 	}
@@ -103,7 +106,7 @@ func (t *testbedApp) compare(ctx context.Context, bed *testbed.Testbed, o *runOp
 	if err := errors.Join(err, t.present(results, o.html)); err != nil {
 		return err
 	}
-	return trouble(results)
+	return reportFailures(results)
 }
 
 func (o *runOptions) run(ctx context.Context, bed *testbed.Testbed, i int) (workload.Result, error) {
@@ -134,7 +137,7 @@ func (t *testbedApp) present(results []workload.Result, html string) error {
 	return os.WriteFile(html, page.Bytes(), 0o666)
 }
 
-func trouble(results []workload.Result) error {
+func reportFailures(results []workload.Result) error {
 	var errs []error
 	for _, r := range results {
 		for _, failure := range slices.Concat(r.Gets.Errors, r.Searches.Errors) {

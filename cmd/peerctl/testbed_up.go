@@ -67,7 +67,8 @@ func (o *upOptions) resolveSettings() error {
 	o.Settings = map[string][]string{}
 	for _, pair := range o.settings {
 		key, value, ok := strings.Cut(pair, "=")
-		if key = strings.ReplaceAll(strings.ToLower(strings.TrimSpace(key)), "_", "-"); !ok || key == "" {
+		key = strings.ReplaceAll(strings.ToLower(strings.TrimSpace(key)), "_", "-")
+		if !ok || key == "" {
 			return fmt.Errorf("--set takes KEY=VALUE, not %q", pair)
 		}
 		o.Settings[key] = append(o.Settings[key], strings.TrimSpace(value))
@@ -95,7 +96,8 @@ func (o *upOptions) resolveGraph(f *pflag.FlagSet) error {
 	if err := shared.resolveTopology(f.Changed("peers")); err != nil {
 		return err
 	}
-	if o.Peers = shared.Peers; o.Peers >= 2 && o.Peers <= testbed.MaxPeers {
+	o.Peers = shared.Peers
+	if o.Peers >= 2 && o.Peers <= testbed.MaxPeers {
 		o.Graph = shared.Topology(o.Peers, rand.New(rand.NewPCG(o.seed, 0)))
 	}
 	return nil

@@ -64,7 +64,8 @@ func tarball(entries []entry, date time.Time) ([]byte, error) {
 	for _, e := range entries {
 		folder := ""
 		for part := range strings.SplitSeq(strings.TrimSuffix(e.name, "/"+path.Base(e.name)), "/") {
-			if folder += part + "/"; !made[folder] {
+			folder += part + "/"
+			if !made[folder] {
 				made[folder] = true
 				add(tar.TypeDir, entry{name: folder, mode: 0o755})
 			}

@@ -45,7 +45,8 @@ func (r *release) describe(arch string, files []entry) ([]entry, error) {
 	var sums, conffiles []byte
 	kib := 0
 	for _, f := range files {
-		if kib += len(f.content)/1024 + 1; strings.HasPrefix(f.name, "etc/") {
+		kib += len(f.content)/1024 + 1
+		if strings.HasPrefix(f.name, "etc/") {
 			conffiles = fmt.Appendf(conffiles, "/%s\n", f.name)
 		} else {
 			sums = fmt.Appendf(sums, "%x  %s\n", md5.Sum(f.content), f.name)

@@ -49,7 +49,8 @@ func main() {
 	if err == nil {
 		err = r.build(ctx)
 	}
-	if stop(); err != nil {
+	stop()
+	if err != nil {
 		fmt.Fprintln(os.Stderr, "release:", err)
 		os.Exit(1)
 	}

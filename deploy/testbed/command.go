@@ -31,7 +31,7 @@ func output(cmd *exec.Cmd) (string, error) {
 	cmd.Stderr = &stderr
 	out, err := cmd.Output()
 	if err != nil {
-		return "", fmt.Errorf("%s: %s", strings.Join(cmd.Args[:min(2, len(cmd.Args))], " "), cmp.Or(complaint(stderr.String()), err.Error()))
+		return "", fmt.Errorf("%s: %s", strings.Join(cmd.Args[:min(2, len(cmd.Args))], " "), cmp.Or(errorLine(stderr.String()), err.Error()))
 	}
 	return strings.TrimSpace(string(out)), nil
 }
@@ -40,8 +40,8 @@ func docker(ctx context.Context, args ...string) (string, error) {
 	return output(command(ctx, append([]string{"docker"}, args...)...))
 }
 
-// complaint picks the line that names the cause out of a tool's progress notes.
-func complaint(stderr string) string {
+// errorLine picks the line that names the cause out of a tool's progress notes.
+func errorLine(stderr string) string {
 	for line := range strings.Lines(stderr) {
 		if strings.HasPrefix(line, "ERROR") || strings.HasPrefix(line, "Error") {
 			return strings.TrimSpace(line)

@@ -84,7 +84,8 @@ func (d containers) chooseImage(ctx context.Context, o Options) (err error) {
 		d.plan.Peerd, err = findProgram("peerd", o.Peerd)
 		return err
 	}
-	if d.plan.Image = o.Image; o.Peerd != "" {
+	d.plan.Image = o.Image
+	if o.Peerd != "" {
 		return invalid("an image brings its own daemon; name one or the other")
 	}
 	return checkImage(ctx, o.Image)
@@ -161,7 +162,9 @@ func (d containers) container(peer int) string { return d.plan.Name + "-" + serv
 // provide has Compose make the containers that are missing, but not start them
 // all at once.
 func (d containers) provide(ctx context.Context, peers []int) error {
-	if made, err := d.list(ctx, "ps", "--all"); err != nil || len(made) == len(d.services()) || len(peers) == 0 {
+	made, err := d.list(ctx, "ps", "--all")
+	noneNeeded := len(made) == len(d.services()) || len(peers) == 0
+	if err != nil || noneNeeded {
 		return err
 	}
 	args, err := composeTool(ctx)
@@ -228,7 +231,7 @@ func (d containers) log(ctx context.Context, peer int) string {
 
 // kill removes the containers one by one: when many leave a network at once, the
 // engine can lose count of them, and then refuses to remove it. They are frozen
-// first, or the rest would set about mending after each.
+// first, or the rest would set about repairing after each.
 func (d containers) kill(ctx context.Context) error {
 	if running, _ := d.list(ctx, "ps"); len(running) > 0 { // sweep reports a silent engine
 		_, _ = docker(ctx, append([]string{"kill", "--signal", "STOP"}, running...)...) // some may have ended

@@ -69,7 +69,8 @@ func Create(ctx context.Context, o Options) (t *Testbed, unlock func(), err erro
 		return nil, nil, err
 	}
 	maps.Copy(t.plan.Settings, o.Settings)
-	if t.plan.MadeDir, err = checkVacant(o.Dir); err != nil {
+	t.plan.MadeDir, err = checkVacant(o.Dir)
+	if err != nil {
 		return nil, nil, err
 	}
 	if err := t.driver.prepare(ctx, o); err != nil {
@@ -80,10 +81,12 @@ func Create(ctx context.Context, o Options) (t *Testbed, unlock func(), err erro
 	if err != nil {
 		return nil, nil, err
 	}
-	if unlock, err = t.claim(); err != nil {
+	unlock, err = t.claim()
+	if err != nil {
 		return nil, nil, err
 	}
-	if err = t.write(identities); err == nil {
+	err = t.write(identities)
+	if err == nil {
 		err = t.driver.create(ctx)
 	}
 	if err != nil {
@@ -121,7 +124,7 @@ const (
 )
 
 // slowRings suits the rings' pace to a crowded machine, where answers come late
-// and their upkeep alone would take much of the CPU.
+// and their maintenance alone would take much of the CPU.
 func (t *Testbed) slowRings(note func(string)) {
 	step := (coreRingStep * time.Duration(t.Size()) / time.Duration(runtime.NumCPU())).Round(time.Second)
 	if step > usualRingStep && t.Setting("ring-step") == "" {
@@ -151,10 +154,12 @@ func (t *Testbed) claim() (unlock func(), err error) {
 	if err := os.MkdirAll(t.dir, 0o700); err != nil {
 		return nil, err
 	}
-	if unlock, err = t.Lock(); err != nil {
+	unlock, err = t.Lock()
+	if err != nil {
 		return nil, err
 	}
-	if _, err = checkVacant(t.dir); err == nil {
+	_, err = checkVacant(t.dir)
+	if err == nil {
 		err = t.save()
 	}
 	if err != nil {
@@ -172,7 +177,8 @@ func (t *Testbed) drawIdentities() ([][]byte, error) {
 			return nil, err
 		}
 		id, idErr := peer.IDFromPrivateKey(key)
-		if keys[i], err = crypto.MarshalPrivateKey(key); err != nil || idErr != nil {
+		keys[i], err = crypto.MarshalPrivateKey(key)
+		if err != nil || idErr != nil {
 			return nil, errors.Join(err, idErr)
 		}
 		t.plan.Peers[i].ID = id.String()
@@ -210,7 +216,8 @@ func (t *Testbed) configure(i int) error {
 	self := t.plan.Peers[i]
 	doc := map[string]any{"listen": []string{self.listen()}, "http": self.http()}
 	for key, values := range t.plan.Settings {
-		if doc[key] = values; len(values) == 1 {
+		doc[key] = values
+		if len(values) == 1 {
 			doc[key] = values[0]
 		}
 	}

@@ -78,7 +78,8 @@ const subnetBits = 22
 func chooseSubnet(given string, peers int, used []netip.Prefix) (netip.Prefix, error) {
 	if given != "" {
 		subnet, err := netip.ParsePrefix(given)
-		if err != nil || !subnet.Addr().Is4() || !subnet.Addr().IsPrivate() {
+		isPrivateIPv4 := subnet.Addr().Is4() && subnet.Addr().IsPrivate()
+		if err != nil || !isPrivateIPv4 {
 			return subnet, invalid("%q is not a private IPv4 subnet such as 10.200.0.0/22", given)
 		}
 		if 1<<(32-subnet.Bits()) < firstPeerAddr+peers+1 {

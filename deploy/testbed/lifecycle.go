@@ -97,7 +97,8 @@ func (t *Testbed) awaitAnswer(ctx context.Context, peer int) error {
 		}
 		if time.Since(looked) > lookEvery {
 			pids, err := t.running(ctx)
-			if looked = time.Now(); err == nil && pids[peer] == 0 {
+			looked = time.Now()
+			if err == nil && pids[peer] == 0 {
 				return 0, "", t.died(ctx, peer)
 			}
 		}
@@ -251,7 +252,9 @@ func (t *Testbed) awaitRing(ctx context.Context) error {
 		})
 		numbers, agreed, unsettled := t.numbers(), make(topology.Graph, t.Size()), 0
 		for i, r := range rings {
-			if next, known := numbers[r.Successor]; known && r.Whole && rings[next].Predecessor == t.plan.Peers[i].ID {
+			next, known := numbers[r.Successor]
+			mutual := known && rings[next].Predecessor == t.plan.Peers[i].ID
+			if mutual && r.Whole {
 				agreed.Link(i, next)
 			} else {
 				unsettled++

@@ -37,7 +37,8 @@ func (d processes) prepare(_ context.Context, o Options) (err error) {
 	if err := checkMemory(d.Size(), processMemory, availableMemory()); err != nil {
 		return err
 	}
-	if d.plan.Peerd, err = findProgram("peerd", o.Peerd); err != nil {
+	d.plan.Peerd, err = findProgram("peerd", o.Peerd)
+	if err != nil {
 		return err
 	}
 	// An address of its own keeps a stopped peer's ports from other testbeds.
@@ -53,7 +54,8 @@ func (d processes) prepare(_ context.Context, o Options) (err error) {
 	switch o.Prometheus {
 	case "off":
 	case "auto":
-		if d.plan.Prometheus.Binary, err = findProgram("prometheus", ""); err != nil {
+		d.plan.Prometheus.Binary, err = findProgram("prometheus", "")
+		if err != nil {
 			o.Note("running without Prometheus, which is not installed")
 		}
 	default:
@@ -161,7 +163,8 @@ func end(ctx context.Context, pids []int, grace time.Duration) error {
 		}
 	}
 	return poll(ctx, func() (_ int, reason string, err error) {
-		if pids = slices.DeleteFunc(pids, ended); !time.Now().Before(deadline) {
+		pids = slices.DeleteFunc(pids, ended)
+		if !time.Now().Before(deadline) {
 			err = signal(pids, syscall.SIGKILL)
 		}
 		return len(pids), fmt.Sprintf("the processes %v do not end", pids), err

@@ -73,7 +73,8 @@ func (t *Testbed) awaitPrometheus(ctx context.Context) error {
 			return 0, "", fmt.Errorf("the peers run, but Prometheus ended at once, saying: %s", t.driver.log(ctx, prometheus))
 		}
 		if resp, err := client.Do(req); err == nil {
-			if resp.Body.Close(); resp.StatusCode == http.StatusOK {
+			resp.Body.Close()
+			if resp.StatusCode == http.StatusOK {
 				return 0, "", nil
 			}
 		}

@@ -133,7 +133,9 @@ func Open(dir string) (*Testbed, error) {
 	if err := json.Unmarshal(raw, &p); err != nil {
 		return nil, fmt.Errorf("%s is damaged: %w", filepath.Join(dir, planFile), err)
 	}
-	if p.Version != planVersion || p.Settings == nil || !testbedName.MatchString(p.Name) || p.Graph != nil && len(p.Graph) != len(p.Peers) {
+	graphFits := p.Graph == nil || len(p.Graph) == len(p.Peers)
+	wellFormed := p.Settings != nil && testbedName.MatchString(p.Name) && graphFits
+	if p.Version != planVersion || !wellFormed {
 		return nil, fmt.Errorf("%s was not written by this version of peerctl", filepath.Join(dir, planFile))
 	}
 	return assemble(dir, p)
@@ -154,7 +156,8 @@ func assemble(dir string, p plan) (*Testbed, error) {
 		return nil, invalid("the driver must be compose or process, not %q", p.Driver)
 	}
 	for i := range t.clients {
-		if t.clients[i], err = control.NewClient(t.Data(i)); err != nil {
+		t.clients[i], err = control.NewClient(t.Data(i))
+		if err != nil {
 			return nil, err
 		}
 	}

@@ -88,7 +88,8 @@ func TestConfigFilesHaveEachLinkOnceAndSettingsAsText(t *testing.T) {
 		if err != nil || keys[string(key)] {
 			r.Fatalf("the key is not fresh: %v", err)
 		}
-		if keys[string(key)] = true; len(keys) == 1 { // a refusal takes a while
+		keys[string(key)] = true
+		if len(keys) == 1 { // a refusal takes a while
 			_, err = bed.Lock()
 			wantError(t, err, "another peerctl")
 		}

@@ -10,7 +10,8 @@ import (
 func reusable(release func(*Block)) bool {
 	for range 50 {
 		b, _ := NewBlock(blocks.NewBlock(nil).Cid(), Get(Bytes))
-		if release(b); &Get(Bytes)[0] == &b.RawData()[0] {
+		release(b)
+		if &Get(Bytes)[0] == &b.RawData()[0] {
 			return true
 		}
 	}
@@ -25,7 +26,8 @@ func TestABufferIsUsedAgainOnlyAfterItsLastReference(t *testing.T) {
 		t.Error("a buffer is never used again")
 	}
 	b, _ := NewBlock(blocks.NewBlock(nil).Cid(), Get(Bytes))
-	if Release(b); Retain(b) {
+	Release(b)
+	if Retain(b) {
 		t.Error("a block could be held after its buffer had gone")
 	}
 }

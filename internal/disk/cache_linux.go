@@ -35,7 +35,8 @@ type stream struct {
 func (s *stream) Write(p []byte) (int, error) {
 	n, err := s.f.Write(p)
 	before := s.written
-	if s.written += int64(n); s.written > s.kept && s.written/dropEvery > before/dropEvery {
+	s.written += int64(n)
+	if s.written > s.kept && s.written/dropEvery > before/dropEvery {
 		// This starts to write the dirty pages, and drops those that an earlier call has cleaned.
 		_ = unix.Fadvise(int(s.f.Fd()), s.kept, 0, unix.FADV_DONTNEED) // it is only advice
 	}
@@ -59,7 +60,8 @@ func newReader(perMinute int64) *Reader {
 func (r *Reader) Read(f *os.File, p []byte) error {
 	cached, err := unix.Preadv2(int(f.Fd()), [][]byte{p}, 0, unix.RWF_NOWAIT)
 	missed := err == nil || errors.Is(err, unix.EAGAIN) // or else the file system cannot tell
-	if cached = max(cached, 0); cached == len(p) {
+	cached = max(cached, 0)
+	if cached == len(p) {
 		return nil
 	}
 	_, err = f.ReadAt(p[cached:], int64(cached))

@@ -40,7 +40,8 @@ func fileOnDisk(t *testing.T) *os.File {
 	check(t, err)
 	t.Cleanup(func() { f.Close() })
 	var system unix.Statfs_t
-	if check(t, unix.Fstatfs(int(f.Fd()), &system)); system.Type == unix.TMPFS_MAGIC {
+	check(t, unix.Fstatfs(int(f.Fd()), &system))
+	if system.Type == unix.TMPFS_MAGIC {
 		t.Skip("the temporary folder is in memory")
 	}
 	return f
@@ -56,7 +57,8 @@ func TestAScanLeavesOnlyItsStartInTheCache(t *testing.T) {
 		if _, err := unix.Preadv2(int(f.Fd()), [][]byte{{0}}, size, unix.RWF_NOWAIT); errors.Is(err, unix.EOPNOTSUPP) {
 			t.Skip("the temporary folder's file system cannot tell what is cached")
 		}
-		if check(t, r.Read(f, got)); !bytes.Equal(got, want) {
+		check(t, r.Read(f, got))
+		if !bytes.Equal(got, want) {
 			t.Errorf("file %d is not what was written", i)
 		}
 		if cachedPages(t, f, 0, size) > 0 {

@@ -75,7 +75,8 @@ func (c *Creator) write(path string, parts [][]byte) (*os.File, error) {
 	}
 	f, err := try(direct)
 	if errors.Is(err, fs.ErrNotExist) {
-		if err = MakeDir(filepath.Dir(path)); err == nil {
+		err = MakeDir(filepath.Dir(path))
+		if err == nil {
 			f, err = try(direct)
 		}
 	}
@@ -91,7 +92,8 @@ func (c *Creator) writeSectors(f *os.File, parts [][]byte) (err error) {
 	for _, part := range parts {
 		for len(part) > 0 {
 			n := copy(buf[filled:], part)
-			if part, filled = part[n:], (filled+n)%len(buf); filled == 0 {
+			part, filled = part[n:], (filled+n)%len(buf)
+			if filled == 0 {
 				if _, err := f.Write(buf); err != nil {
 					return err
 				}

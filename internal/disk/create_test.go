@@ -33,7 +33,8 @@ func TestManyWritersShareTheSlotsAndTheMemoryGoesBack(t *testing.T) {
 			}
 			writers.Wait()
 			time.Sleep(3 * restAfter)
-			if c.mu.Lock(); c.unmap != nil {
+			c.mu.Lock()
+			if c.unmap != nil {
 				t.Error("it keeps its memory at rest")
 			}
 			c.mu.Unlock()

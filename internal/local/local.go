@@ -52,7 +52,9 @@ func DataDir(dir string) (string, error) {
 
 // ExpandHome does for a leading ~ what a shell would have done.
 func ExpandHome(path string) string {
-	if rest, ok := strings.CutPrefix(path, "~"); ok && (rest == "" || os.IsPathSeparator(rest[0])) {
+	rest, hasTilde := strings.CutPrefix(path, "~")
+	tildeIsAlone := rest == "" || os.IsPathSeparator(rest[0])
+	if hasTilde && tildeIsAlone {
 		if home, err := os.UserHomeDir(); err == nil {
 			return home + rest
 		}

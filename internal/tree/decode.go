@@ -46,15 +46,20 @@ func (d *Decoder) Note() ([]byte, error) {
 
 // Decode sends one tree to sink.
 func (d *Decoder) Decode(sink Sink) error {
-	for depth := 0; ; {
+	depth := 0
+	for {
 		kind, size, err := d.next()
 		if err != nil {
 			return err
 		}
-		if kind == frameLeave && depth > 0 && size == 0 {
+		leavesFolder := kind == frameLeave && depth > 0 && size == 0
+		if leavesFolder {
 			depth--
 			err = sink.Leave()
-		} else if err = d.entry(sink, kind, size, depth); kind == frameEnter {
+		} else {
+			err = d.entry(sink, kind, size, depth)
+		}
+		if kind == frameEnter {
 			depth++
 		}
 		if err != nil || depth == 0 {
@@ -64,7 +69,8 @@ func (d *Decoder) Decode(sink Sink) error {
 }
 
 func (d *Decoder) entry(sink Sink, kind byte, size, depth int) error {
-	if kind != frameFile && kind != frameSymlink && kind != frameEnter || depth >= MaxDepth {
+	isEntry := kind == frameFile || kind == frameSymlink || kind == frameEnter
+	if !isEntry || depth >= MaxDepth {
 		return fmt.Errorf("%w: frame %q at depth %d", ErrBadStream, kind, depth)
 	}
 	payload, err := d.payload(size, metaBytes+MaxNameBytes)
@@ -83,7 +89,8 @@ func (d *Decoder) entry(sink Sink, kind byte, size, depth int) error {
 	case kind == frameFile:
 		return sink.File(name, meta, &content{d: d})
 	}
-	if size, err = d.data(); err != nil {
+	size, err = d.data()
+	if err != nil {
 		return err
 	}
 	target, err := d.payload(size, MaxNameBytes)
@@ -109,7 +116,8 @@ func (d *Decoder) header() (kind byte, size int, err error) {
 // next returns the header of the next frame that is not a note.
 func (d *Decoder) next() (kind byte, size int, err error) {
 	for {
-		if kind, size, err = d.header(); err != nil || kind != frameNote {
+		kind, size, err = d.header()
+		if err != nil || kind != frameNote {
 			return kind, size, err
 		}
 		note, err := d.payload(size, maxNoteBytes)
@@ -155,7 +163,8 @@ type content struct {
 
 func (c *content) advance() (err error) {
 	if c.left == 0 && !c.done {
-		if c.left, err = c.d.data(); err != nil {
+		c.left, err = c.d.data()
+		if err != nil {
 			return err
 		}
 		c.done = c.left == 0
@@ -192,7 +201,8 @@ func (c *content) WriteTo(w io.Writer) (total int64, err error) {
 			return total, err
 		}
 		n, err := w.Write(p)
-		if total += int64(n); err != nil {
+		total += int64(n)
+		if err != nil {
 			return total, err
 		}
 	}

@@ -135,7 +135,9 @@ func lastElement(rel string) string { return rel[strings.LastIndex(rel, "/")+1:]
 
 // stat looks through the links by which a shell passes an open file.
 func (s Source) stat() (fs.FileInfo, error) {
-	if dir := filepath.Dir(s.Path); s.Path == "/dev/stdin" || dir == "/dev/fd" || dir == "/proc/self/fd" {
+	dir := filepath.Dir(s.Path)
+	isDescriptor := s.Path == "/dev/stdin" || dir == "/dev/fd" || dir == "/proc/self/fd"
+	if isDescriptor {
 		return os.Stat(s.Path)
 	}
 	return os.Lstat(s.Path)

@@ -40,7 +40,9 @@ func (t *Target) checkExisting() error {
 // checkKind keeps a single file from replacing a folder with entries, which is
 // what a user who means "into this folder" would ask for by mistake.
 func (t *Target) checkKind() error {
-	if info, err := os.Lstat(t.path); err == nil && info.IsDir() && t.isFile {
+	info, err := os.Lstat(t.path)
+	isFolder := err == nil && info.IsDir()
+	if isFolder && t.isFile {
 		if entries, _ := os.ReadDir(t.path); len(entries) > 0 {
 			return fmt.Errorf("refusing to replace the folder %s with a single file; name a path inside it, or use --into", t.path)
 		}

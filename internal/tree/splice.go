@@ -62,7 +62,9 @@ func (e *Encoder) splice(content io.Reader) error {
 
 // unread returns 0 if it cannot tell.
 func unread(f *os.File) int64 {
-	if info, err := f.Stat(); err == nil && info.Mode().IsRegular() && info.Size() >= maxFrameBytes {
+	info, err := f.Stat()
+	isLargeFile := err == nil && info.Mode().IsRegular() && info.Size() >= maxFrameBytes
+	if isLargeFile {
 		if at, err := f.Seek(0, io.SeekCurrent); err == nil {
 			return info.Size() - at
 		}

@@ -38,7 +38,8 @@ func newStaging(dir *os.Root, final string) (*staging, error) {
 	sweep(dir)
 	for slot := range maxSlots {
 		s := &staging{dir: dir, slot: slot}
-		if _, err := dir.Lstat(s.name()); err == nil || final == s.name() || final == s.lockName() {
+		isFinalName := final == s.name() || final == s.lockName()
+		if _, err := dir.Lstat(s.name()); err == nil || isFinalName {
 			continue
 		}
 		lock, err := dir.OpenFile(s.lockName(), os.O_RDWR|os.O_CREATE|os.O_EXCL|disk.NoWait, 0o600)

@@ -108,7 +108,8 @@ func (d dataWriter) Write(p []byte) (n int, err error) {
 	for n < len(p) && err == nil {
 		d.e.hasData = true
 		chunk := p[n:min(len(p), n+maxFrameBytes)]
-		if err = d.e.frame(frameData, chunk); err == nil {
+		err = d.e.frame(frameData, chunk)
+		if err == nil {
 			n += len(chunk)
 		}
 	}

@@ -43,8 +43,8 @@ var ErrUnsafeName = errors.New("unsafe name")
 
 // CheckName accepts what can be one entry of a folder.
 func CheckName(name string) error {
-	if name == "." || !filepath.IsLocal(name) || len(name) > MaxNameBytes ||
-		strings.ContainsAny(name, "/\x00"+string(filepath.Separator)) {
+	isOneElement := name != "." && filepath.IsLocal(name) && !strings.ContainsAny(name, "/\x00"+string(filepath.Separator))
+	if !isOneElement || len(name) > MaxNameBytes {
 		return fmt.Errorf("%w: a folder has an entry called %.100q", ErrUnsafeName, name)
 	}
 	return nil

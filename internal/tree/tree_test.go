@@ -27,7 +27,8 @@ func copyTree(t *testing.T, from, to string, force bool) error {
 	if err != nil {
 		return err
 	}
-	if err = tree.NewDecoder(bytes.NewReader(encode(t, tree.Source{Path: from, Preserve: true})), nil).Decode(target); err == nil {
+	err = tree.NewDecoder(bytes.NewReader(encode(t, tree.Source{Path: from, Preserve: true})), nil).Decode(target)
+	if err == nil {
 		err = target.Commit()
 	}
 	return errors.Join(err, target.Close())
@@ -149,7 +150,8 @@ func FuzzDecoder(f *testing.F) {
 		var again bytes.Buffer
 		encoder := tree.NewEncoder(&again)
 		testkit.Check(t, errors.Join(tree.NewDecoder(bytes.NewReader(stream), nil).Decode(encoder), encoder.Flush()))
-		if testkit.Check(t, tree.NewDecoder(&again, nil).Decode(&second)); first.String() != second.String() {
+		testkit.Check(t, tree.NewDecoder(&again, nil).Decode(&second))
+		if first.String() != second.String() {
 			t.Fatalf("read\n%s\nbut after writing it\n%s", &first, &second)
 		}
 	})

@@ -73,7 +73,8 @@ func (t *Target) place(name string, kind fs.FileMode, meta Meta) (e entry, err e
 		name = filepath.Base(t.path)
 		e.name, err = t.stage(kind)
 	}
-	if err != nil || current.oldDir == nil || !t.force {
+	mayReplace := t.force && current.oldDir != nil
+	if err != nil || !mayReplace {
 		return e, err
 	}
 	if old, err := current.oldDir.Lstat(name); err == nil && old.Mode().Type() == kind {

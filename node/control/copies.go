@@ -96,7 +96,8 @@ func follow[T any](ctx context.Context, c *Client, route string, progress func(d
 		return result, err
 	}
 	defer body.Close()
-	for lines := json.NewDecoder(body); ; {
+	lines := json.NewDecoder(body)
+	for {
 		var step api.Step
 		switch err := lines.Decode(&step); {
 		case err != nil:

@@ -90,7 +90,8 @@ func (c *Client) List(ctx context.Context, opts ListOptions, visit func([]Entry)
 		return err
 	}
 	defer body.Close()
-	for lines := json.NewDecoder(body); ; {
+	lines := json.NewDecoder(body)
+	for {
 		var page api.Page[Entry]
 		switch err := lines.Decode(&page); {
 		case err != nil:

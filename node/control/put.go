@@ -79,7 +79,9 @@ func (c *Client) Put(ctx context.Context, path string, opts PutOptions) (PutResu
 			return PutResult{}, &Error{Invalid, err.Error()}
 		}
 	}
-	if abs, err := filepath.Abs(path); opts.Name == "" && err == nil && abs != filepath.Dir(abs) {
+	abs, err := filepath.Abs(path)
+	hasLastElement := err == nil && abs != filepath.Dir(abs)
+	if opts.Name == "" && hasLastElement {
 		opts.Name = filepath.Base(abs)
 		if !utf8.ValidString(opts.Name) { // with U+FFFD for its odd bytes, it would share a name with others
 			opts.Name = text.Escape(opts.Name)

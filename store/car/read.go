@@ -95,13 +95,13 @@ func (r *reader) next() (blocks.Block, error) {
 		return nil, damaged(fmt.Sprintf("has no valid CID, or is larger than the %s that peers exchange", text.Size(int64(r.maxBlock))))
 	case len(b.RawData()) > r.maxBlock:
 		return nil, fmt.Errorf("block %s is larger than the %s that peers exchange", b.Cid(), text.Size(int64(r.maxBlock)))
-	case !genuine(b.Cid(), b.RawData()):
+	case !matchesHash(b.Cid(), b.RawData()):
 		return nil, damaged(fmt.Sprintf("does not match its CID %s", b.Cid()))
 	}
 	return b, nil
 }
 
-func genuine(c cid.Cid, data []byte) bool {
+func matchesHash(c cid.Cid, data []byte) bool {
 	sum, err := c.Prefix().Sum(data)
 	return err == nil && sum.Equals(c)
 }

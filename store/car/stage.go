@@ -16,7 +16,8 @@ func Stage(ctx context.Context, s *store.Store, r io.Reader, opts Options, accep
 	if err != nil {
 		return nil, err
 	}
-	if roots, err = rootsOf(in.Roots, opts.Name); err != nil {
+	roots, err = rootsOf(in.Roots, opts.Name)
+	if err != nil {
 		return nil, err
 	}
 	all := &staged{store: s, w: s.Stage(opts.Size), reached: map[digest]bool{}}

@@ -26,14 +26,15 @@ func NewWriter(w io.Writer, v0 bool) *Writer {
 // Put verifies a block and writes it. The first is the root.
 func (w *Writer) Put(ctx context.Context, b blocks.Block) (err error) {
 	c := b.Cid()
-	if !genuine(c, b.RawData()) {
+	if !matchesHash(c, b.RawData()) {
 		return fmt.Errorf("block %s does not match its CID", c)
 	}
 	if w.car == nil {
 		if w.v0 && c.Type() == cid.DagProtobuf {
 			c = cid.NewCidV0(c.Hash())
 		}
-		if w.car, err = storage.NewWritable(w.w, []cid.Cid{c}, gocar.WriteAsCarV1(true), gocar.UseWholeCIDs(true)); err != nil {
+		w.car, err = storage.NewWritable(w.w, []cid.Cid{c}, gocar.WriteAsCarV1(true), gocar.UseWholeCIDs(true))
+		if err != nil {
 			return err
 		}
 	}

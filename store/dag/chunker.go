@@ -40,7 +40,8 @@ func (c *chunker) NextBytes() ([]byte, error) {
 	if !waited {
 		next = c.read()
 	}
-	if c.total += int64(len(next.data)); next.err == nil && !c.ended {
+	c.total += int64(len(next.data))
+	if next.err == nil && !c.ended {
 		ahead := make(chan chunk, 1)
 		c.ahead = ahead
 		go func() { ahead <- c.read() }()
@@ -60,7 +61,8 @@ func (c *chunker) read() chunk {
 		filled += n
 	}
 	c.ended = err == io.EOF
-	if filled == len(buf) && (err == nil || c.ended) {
+	readWell := err == nil || c.ended
+	if readWell && filled == len(buf) {
 		return chunk{data: buf}
 	}
 	defer bufpool.Put(buf)

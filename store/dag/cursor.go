@@ -51,17 +51,17 @@ type cursor struct {
 	visited int64
 	visit   func(blocks.Block) error
 
-	scout     scout
-	expansion expansion
+	prefetcher prefetcher
+	expansion  expansion
 }
 
 type pending struct {
-	next      *pending
-	cid       cid.Cid
-	size      int64 // of its subtree, by its link
-	requested bool
-	scouted   bool  // requested by the scout, and not yet here
-	node      *node // once it has arrived; its links then follow it in the list
+	next        *pending
+	cid         cid.Cid
+	size        int64 // of its subtree, by its link
+	requested   bool
+	prefetching bool  // requested by the prefetcher, and not yet here
+	node        *node // once it has arrived; its links then follow it in the list
 }
 
 func newCursor(f Fetcher, root blocks.Block, visit func(blocks.Block) error) (*cursor, error) {
@@ -91,7 +91,7 @@ func (c *cursor) next(ctx context.Context) (*node, error) {
 	size := int64(len(n.block.RawData()))
 	done := c.head
 	c.head, c.count = done.next, c.count-1
-	done.next, done.node = nil, nil // the scout may still list it
+	done.next, done.node = nil, nil // the prefetcher may still list it
 	c.held -= size
 	c.visited += size
 	c.slack += max(size, minWeight)
@@ -102,7 +102,7 @@ func (c *cursor) next(ctx context.Context) (*node, error) {
 }
 
 func (c *cursor) checkExpansion(ctx context.Context, n *node) error {
-	if suspect, err := c.expansion.count(n); !suspect {
+	if surveyIsDue, err := c.expansion.count(n); !surveyIsDue {
 		return err
 	}
 	for len(c.waiting) > 0 {
@@ -115,10 +115,12 @@ func (c *cursor) checkExpansion(ctx context.Context, n *node) error {
 
 func (c *cursor) advance(ctx context.Context, wait bool) error {
 	window := c.fetcher.Window()
-	if c.grown || c.slack >= window/16 || c.head.node == nil && !c.head.requested {
+	readerStalled := c.head.node == nil && !c.head.requested
+	windowMoved := c.grown || c.slack >= window/16
+	if windowMoved || readerStalled {
 		c.scan(window)
 	}
-	c.scoutAhead(window)
+	c.prefetch(window)
 	return c.receive(ctx, wait, window)
 }
 
@@ -144,10 +146,12 @@ func (c *cursor) scan(window int64) {
 			continue
 		}
 		weight := max(p.size, minWeight)
-		if p.size == 0 && p.cid.Type() != cid.Raw || c.misled {
+		sizeUnknown := p.size == 0 && p.cid.Type() != cid.Raw
+		if sizeUnknown || c.misled {
 			weight = max(weight, maxWeight)
 		}
-		if ahead += weight; !p.requested {
+		ahead += weight
+		if !p.requested {
 			c.request(p, weight)
 		}
 	}
@@ -155,7 +159,8 @@ func (c *cursor) scan(window int64) {
 
 func (c *cursor) request(p *pending, weight int64) {
 	p.requested = true
-	if c.waiting[p.cid] = append(c.waiting[p.cid], p); len(c.waiting[p.cid]) == 1 {
+	c.waiting[p.cid] = append(c.waiting[p.cid], p)
+	if len(c.waiting[p.cid]) == 1 {
 		if p.cid.Type() != cid.Raw {
 			weight = min(weight, 8*minWeight) // a node is far smaller than its subtree
 		}
@@ -175,7 +180,7 @@ func (c *cursor) take(b blocks.Block, window int64) error {
 	// block is dropped, to be asked for again when the reader is nearer.
 	crowded := c.held > 2*window+maxWeight && !slices.Contains(waiters, c.head)
 	for _, p := range waiters {
-		c.scout.arrived(p, n)
+		c.prefetcher.arrived(p, n)
 		c.misled = c.misled || int64(len(b.RawData())) > max(p.size, minWeight)
 		if crowded {
 			p.requested = false
@@ -190,13 +195,14 @@ func (c *cursor) fill(p *pending, n *node) error {
 	p.node = n
 	bufpool.Retain(n.block)
 	c.held += int64(len(n.block.RawData()))
-	if c.count += len(n.links); c.count > maxPending {
+	c.count += len(n.links)
+	if c.count > maxPending {
 		return fmt.Errorf("%w: more than %d links are open at once", ErrMalformed, maxPending)
 	}
 	for _, l := range slices.Backward(n.links) {
 		p.next = &pending{next: p.next, cid: l.Cid, size: int64(min(l.Size, maxSize))}
 		c.grown = true
 	}
-	c.scout.note(p)
+	c.prefetcher.enqueueLinks(p)
 	return nil
 }

@@ -60,8 +60,8 @@ func (m *memory) Receive(_ context.Context, wait bool) (arrived []blocks.Block, 
 		if b == nil {
 			return nil, os.ErrNotExist
 		}
-		lent, _ := bufpool.NewBlock(b.Cid(), append(bufpool.Get(len(b.RawData()))[:0], b.RawData()...))
-		arrived = append(arrived, lent)
+		pooled, _ := bufpool.NewBlock(b.Cid(), append(bufpool.Get(len(b.RawData()))[:0], b.RawData()...))
+		arrived = append(arrived, pooled)
 		m.ahead += int64(len(b.RawData()))
 	}
 	m.pending, m.peak = nil, max(m.peak, m.ahead)
@@ -192,7 +192,8 @@ func TestAnyTreeComesBackTheSame(t *testing.T) {
 		root, imported := m.importTree(t, tree.NewDecoder(&sent, nil).Decode)
 		encoder = tree.NewEncoder(&back)
 		exported, err := m.export(root, encoder)
-		if err = errors.Join(err, encoder.Flush()); err != nil || exported != imported {
+		err = errors.Join(err, encoder.Flush())
+		if err != nil || exported != imported {
 			rt.Fatalf("%v; imported %+v, exported %+v", err, imported, exported)
 		}
 		if info, err := Stat(m.blocks[root]); err != nil || info.DAGSize != imported.DAGSize {
@@ -236,7 +237,8 @@ func TestFoldersBeyondTheWindowCostNoRoundTrips(t *testing.T) {
 		links = append(links, named(fmt.Sprint(i), link))
 	}
 	_, err := m.export(m.node(unixfs.FolderPBData(), links...).Cid, tree.Discard{})
-	if testkit.Check(t, err); m.trips > depth+2*branches || m.peak > m.window+1<<20 {
+	testkit.Check(t, err)
+	if m.trips > depth+2*branches || m.peak > m.window+1<<20 {
 		t.Errorf("%d round trips, and %d bytes held at once", m.trips, m.peak)
 	}
 }
@@ -263,7 +265,8 @@ func TestLinksThatLieAboutSizesDoNotFillTheMemory(t *testing.T) {
 	testkit.Check(t, err)
 	for range 41 {
 		_, err := c.next(t.Context())
-		if testkit.Check(t, err); c.held > 8<<20 {
+		testkit.Check(t, err)
+		if c.held > 8<<20 {
 			t.Fatalf("%d bytes are held", c.held)
 		}
 	}
@@ -276,7 +279,8 @@ func TestResolveFetchesOnlyTheWayThere(t *testing.T) {
 	for i := 0; i < 10000; i += 97 {
 		m.requests = 0
 		b, err := Resolve(t.Context(), m, root, []string{"wide", fmt.Sprintf("f%05d", i)})
-		if testkit.Check(t, err); string(b.RawData()) != fmt.Sprint(i) || m.requests > 6 {
+		testkit.Check(t, err)
+		if string(b.RawData()) != fmt.Sprint(i) || m.requests > 6 {
 			t.Fatalf("file %d: got %q for %d blocks", i, b.RawData(), m.requests)
 		}
 	}

@@ -57,8 +57,11 @@ func (l lister) folder(n *node, prefix string, depth, shardDepth int) (total int
 		var size int64
 		if name := link.Name[min(n.slotDigits, len(link.Name)):]; name == "" && n.slotDigits > 0 {
 			size, err = l.shard(link.Cid, prefix, depth, shardDepth+1)
-		} else if err = tree.CheckName(name); err == nil {
-			size, err = l.entry(link, prefix+name, depth+1)
+		} else {
+			err = tree.CheckName(name)
+			if err == nil {
+				size, err = l.entry(link, prefix+name, depth+1)
+			}
 		}
 		if err != nil {
 			return 0, err
@@ -86,8 +89,10 @@ func (l lister) entry(link *ipld.Link, path string, depth int) (int64, error) {
 		if err != nil {
 			return 0, err
 		}
-		if e.Size, e.Folder = n.size, n.isFolder(); e.Folder {
-			if e.Size, err = l.folder(n, path+"/", depth, 0); err != nil {
+		e.Size, e.Folder = n.size, n.isFolder()
+		if e.Folder {
+			e.Size, err = l.folder(n, path+"/", depth, 0)
+			if err != nil {
 				return 0, err
 			}
 		}

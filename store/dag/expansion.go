@@ -32,8 +32,9 @@ type expansion struct {
 }
 
 // count notes a visit, and reports whether it is time to measure the DAG.
-func (x *expansion) count(n *node) (suspect bool, err error) {
-	if x.blocks++; x.blocks > MaxBlocks {
+func (x *expansion) count(n *node) (surveyIsDue bool, err error) {
+	x.blocks++
+	if x.blocks > MaxBlocks {
 		return false, errTooMany
 	}
 	if x.seen == nil || len(n.links) == 0 {
@@ -64,13 +65,15 @@ func (x *expansion) survey(ctx context.Context, f Fetcher) error {
 	x.seen = nil
 	root := x.root.block.Cid()
 	shapes, links := outline{root: {}}, 0
-	for queue := shapes.add(x.root); len(queue) > 0; {
+	queue := shapes.add(x.root)
+	for len(queue) > 0 {
 		batch := slices.Clone(queue[:min(len(queue), surveyBatch)])
 		queue = queue[len(batch):]
 		for _, c := range batch {
 			f.Request(c, minWeight)
 		}
-		for left := len(batch); left > 0; {
+		left := len(batch)
+		for left > 0 {
 			arrived, err := f.Receive(ctx, true)
 			if err != nil {
 				return err
@@ -101,7 +104,8 @@ func (o outline) add(n *node) (unknown []cid.Cid) {
 			s.raw++
 			continue
 		}
-		if s.links = append(s.links, l.Cid); o[l.Cid] == nil {
+		s.links = append(s.links, l.Cid)
+		if o[l.Cid] == nil {
 			o[l.Cid], unknown = new(shape), append(unknown, l.Cid)
 		}
 	}
@@ -119,9 +123,11 @@ func (o outline) total(c cid.Cid, level int) (int, error) {
 	total := 1 + s.raw
 	for _, l := range s.links {
 		below, err := o.total(l, level+1)
-		if total += below; err != nil {
+		if err != nil {
 			return 0, err
-		} else if total > MaxBlocks {
+		}
+		total += below
+		if total > MaxBlocks {
 			return 0, errTooMany
 		}
 	}

@@ -19,7 +19,8 @@ type tally struct {
 }
 
 func (t *tally) Enter(string, tree.Meta) error {
-	if t.folders++; t.folders > 100_000 {
+	t.folders++
+	if t.folders > 100_000 {
 		return io.ErrShortWrite
 	}
 	return nil

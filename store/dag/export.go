@@ -68,7 +68,8 @@ func (e *exporter) entries(n *node, depth, shardDepth int) error {
 			err = e.shard(depth, shardDepth+1)
 		default:
 			name := l.Name[n.slotDigits:]
-			if err = tree.CheckName(name); err == nil {
+			err = tree.CheckName(name)
+			if err == nil {
 				err = e.entry(name, depth+1)
 			}
 		}
@@ -84,7 +85,8 @@ func (e *exporter) shard(depth, shardDepth int) error {
 	if err != nil {
 		return err
 	}
-	if n.kind != unixfs.THAMTShard || len(n.links) == 0 || shardDepth > maxShardDepth {
+	isShard := n.kind == unixfs.THAMTShard && len(n.links) > 0
+	if !isShard || shardDepth > maxShardDepth {
 		return fmt.Errorf("%w: block %s is not the shard that it should be", ErrMalformed, n.block.Cid())
 	}
 	return e.entries(n, depth, shardDepth)
@@ -115,7 +117,8 @@ func (r *fileReader) add(n *node) error {
 	r.data = n.data
 	r.links += len(n.links)
 	r.left -= int64(len(n.data))
-	if n.kind != unixfs.TFile || r.left < 0 || r.links == 0 && r.left > 0 {
+	sizeIsWrong := r.left < 0 || r.links == 0 && r.left > 0
+	if n.kind != unixfs.TFile || sizeIsWrong {
 		return fmt.Errorf("%w: block %s does not fit the file that links to it", ErrMalformed, n.block.Cid())
 	}
 	return nil
@@ -154,7 +157,8 @@ func (r *fileReader) WriteTo(w io.Writer) (total int64, err error) {
 		}
 		n, err := w.Write(r.data)
 		r.data = r.data[n:]
-		if total += int64(n); err != nil {
+		total += int64(n)
+		if err != nil {
 			return total, err
 		}
 	}

@@ -72,7 +72,8 @@ func (im *Importer) File(name string, meta tree.Meta, content io.Reader) error {
 	}
 	if _, raw := top.(*merkledag.RawNode); raw && meta != (tree.Meta{}) {
 		// A raw block has no place for a mode or a time, so it gets a parent.
-		if top, err = im.wrap(top, im.chunks.total-before); err != nil {
+		top, err = im.wrap(top, im.chunks.total-before)
+		if err != nil {
 			return err
 		}
 	}
@@ -209,10 +210,12 @@ func (o *output) Add(_ context.Context, n ipld.Node) error {
 
 func (o *output) flush() error {
 	n := o.held
-	if o.held = nil; n == nil {
+	o.held = nil
+	if n == nil {
 		return nil
 	}
-	if o.blocks++; o.blocks > MaxBlocks {
+	o.blocks++
+	if o.blocks > MaxBlocks {
 		return errTooMany // no peer would fetch it
 	}
 	b, err := bufpool.NewBlock(n.Cid(), n.RawData())

@@ -81,7 +81,8 @@ func decodeUnixFS(b blocks.Block) (*node, error) {
 		}
 	case unixfs.THAMTShard:
 		fanout := inner.GetFanout()
-		if bits.OnesCount64(fanout) != 1 || fanout < 8 || fanout > 1024 {
+		validFanout := bits.OnesCount64(fanout) == 1 && fanout >= 8 && fanout <= 1024
+		if !validFanout {
 			return nil, fmt.Errorf("a sharded folder with fanout %d", fanout)
 		}
 		n.slotBits = bits.TrailingZeros64(fanout)

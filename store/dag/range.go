@@ -124,12 +124,14 @@ func (r *RangeReader) enter(n *node, p part) error {
 	}
 	for i, size := range sizes[:min(len(sizes), len(n.links))] {
 		child := part{cid: n.links[i].Cid, offset: end, size: int64(min(size, maxSize))}
-		if end = min(end+child.size, 2*maxSize); max(r.at, child.offset) < min(r.to, end) {
+		end = min(end+child.size, 2*maxSize)
+		if max(r.at, child.offset) < min(r.to, end) {
 			r.parts = append(r.parts, child)
 		}
 	}
 	slices.Reverse(r.parts[first:])
-	if n.kind != unixfs.TFile || len(sizes) != len(n.links) || end != p.offset+p.size || len(r.parts) > maxPending {
+	fitsParent := n.kind == unixfs.TFile && len(sizes) == len(n.links) && end == p.offset+p.size
+	if !fitsParent || len(r.parts) > maxPending {
 		return fmt.Errorf("%w: block %s does not fit the file that links to it", ErrMalformed, n.block.Cid())
 	}
 	return nil

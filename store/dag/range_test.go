@@ -66,7 +66,8 @@ func TestARangeGetsOnlyTheLeavesThatItTouches(t *testing.T) {
 			rt.Fatalf("one byte took %d leaves: %v", len(source.leaves), err)
 		}
 		rest, err := io.ReadAll(r)
-		if to = min(to, len(data)); err != nil || !bytes.Equal(append(first, rest...), data[from:to]) {
+		to = min(to, len(data))
+		if err != nil || !bytes.Equal(append(first, rest...), data[from:to]) {
 			rt.Fatalf("read %d bytes that are not the range: %v", 1+len(rest), err)
 		}
 		if want := (to-1)/chunk - from/chunk + 1; len(source.leaves) != want {

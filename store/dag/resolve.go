@@ -21,7 +21,8 @@ func Resolve(ctx context.Context, f Fetcher, root cid.Cid, path []string) (block
 		if n.kind != unixfs.TDirectory && n.kind != unixfs.THAMTShard {
 			return nil, fmt.Errorf("%w: %s is not a folder", ErrNoEntry, strings.Join(append([]string{root.String()}, path[:i]...), "/"))
 		}
-		if n, err = lookUp(ctx, f, n, path[i]); n == nil && err == nil {
+		n, err = lookUp(ctx, f, n, path[i])
+		if n == nil && err == nil {
 			return nil, fmt.Errorf("%w: %s has no %q", ErrNoEntry, root, strings.Join(path[:i+1], "/"))
 		}
 	}
@@ -52,7 +53,8 @@ func lookUp(ctx context.Context, f Fetcher, folder *node, name string) (*node, e
 		if err != nil || link.Name != slot {
 			return n, err
 		}
-		if folder = n; n.kind != unixfs.THAMTShard {
+		folder = n
+		if n.kind != unixfs.THAMTShard {
 			break
 		}
 	}

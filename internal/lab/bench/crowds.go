@@ -32,19 +32,22 @@ func getSmall(b *bench) error {
 		return err
 	}
 	ours, err := b.startPeers(peers-1, first)
-	if ours = append(ours, first); err != nil {
+	ours = append(ours, first)
+	if err != nil {
 		return err
 	}
 	kubos := []*kubo{nil}
 	for b.kubo != "" && len(kubos) <= peers {
 		k, err := b.startKubo(kubos[min(1, len(kubos)-1)])
-		if kubos = append(kubos, k); err != nil {
+		kubos = append(kubos, k)
+		if err != nil {
 			return err
 		}
 	}
 	time.Sleep(10 * time.Second / time.Duration(b.shrink)) // both networks settle
 	var times [2][]time.Duration
-	for draw := rand.New(rand.NewPCG(1, 1)); len(times[0]) < max(40*b.rounds/int(b.shrink), 1); {
+	draw := rand.New(rand.NewPCG(1, 1))
+	for len(times[0]) < max(40*b.rounds/int(b.shrink), 1) {
 		from, to := draw.IntN(peers), draw.IntN(peers)
 		neighbours, err := ours[to].Client.Peers(b.ctx)
 		if err != nil {
@@ -77,7 +80,8 @@ func getSmall(b *bench) error {
 		}
 	}
 	for _, p := range []int{50, 99} {
-		if work := fmt.Sprintf("get 4 KiB among 30 peers, percentile %d", p); b.kubo == "" {
+		work := fmt.Sprintf("get 4 KiB among 30 peers, percentile %d", p)
+		if b.kubo == "" {
 			b.row(work, round(percentile(times[0], p)), "", "", "", "", true)
 		} else {
 			b.faster(work, percentile(times[0], p), "Kubo", percentile(times[1], p), 2)

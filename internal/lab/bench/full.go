@@ -50,7 +50,8 @@ func fullStore(b *bench) error {
 	b.under("start with 100,000 files", t[0].Seconds(), 2, " s")
 	peak := cluster.WatchMemory(full.PID())
 	err = b.useStores(full, tenth)
-	if most := peak(); err == nil {
+	most := peak()
+	if err == nil {
 		b.under("its anonymous memory since", mib(most), 256, " MiB")
 	}
 	return err
@@ -59,7 +60,8 @@ func fullStore(b *bench) error {
 // useStores first gives each a neighbour, which takes over its share of the names.
 func (b *bench) useStores(full, tenth *stocked) (err error) {
 	for _, s := range []*stocked{full, tenth} {
-		if s.neighbour, err = b.startPeerd(loopback, s.daemon); err != nil {
+		s.neighbour, err = b.startPeerd(loopback, s.daemon)
+		if err != nil {
 			return err
 		}
 	}

@@ -50,8 +50,12 @@ func (b *bench) goTree() (string, error) {
 		}
 		source, seen := os.DirFS(filepath.Join(root, "src")), int64(0)
 		return fs.WalkDir(source, ".", func(name string, e fs.DirEntry, err error) error {
-			if seen++; err != nil || !e.Type().IsRegular() || seen%b.shrink != 0 {
+			seen++
+			if err != nil {
 				return err
+			}
+			if !e.Type().IsRegular() || seen%b.shrink != 0 {
+				return nil
 			}
 			content, err := fs.ReadFile(source, name)
 			if err != nil || len(content) == 0 {

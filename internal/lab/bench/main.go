@@ -91,16 +91,21 @@ func (b *bench) run(parent string, names []string) (err error) {
 			return fmt.Errorf("unknown work %q; choose from %s", name, strings.Join(workNames(), ", "))
 		}
 	}
-	if b.rounds < 1 || b.shrink < 1 || b.shrink > 256 {
+	shrinkInRange := b.shrink >= 1 && b.shrink <= 256
+	if b.rounds < 1 || !shrinkInRange {
 		return errors.New("-rounds must be at least 1, and -shrink from 1 to 256")
 	}
-	if b.inputs, err = os.MkdirTemp(parent, "peerd-bench"); err != nil {
+	b.inputs, err = os.MkdirTemp(parent, "peerd-bench")
+	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, os.RemoveAll(b.inputs)) }()
 	if b.binaries.Peerd != "" {
 		b.binaries.Peerctl = filepath.Join(filepath.Dir(b.binaries.Peerd), "peerctl")
-	} else if b.binaries, err = cluster.Build(b.ctx, b.inputs); err != nil {
+	} else {
+		b.binaries, err = cluster.Build(b.ctx, b.inputs)
+	}
+	if err != nil {
 		return err
 	}
 	fmt.Print("| work | peerd | beside | | ratio | target |\n| --- | --- | --- | --- | --- | --- |\n")
@@ -122,7 +127,8 @@ func (b *bench) run(parent string, names []string) (err error) {
 func (b *bench) scoped(do func() error) (err error) {
 	outer, undo := b.dir, b.undo
 	b.dir, b.undo = filepath.Join(outer, "in"), nil
-	if err = os.MkdirAll(b.dir, 0o700); err == nil {
+	err = os.MkdirAll(b.dir, 0o700)
+	if err == nil {
 		err = do()
 	}
 	for _, stop := range slices.Backward(b.undo) {

@@ -134,7 +134,8 @@ func (b *bench) awaitIdle(share float64, peers ...*daemon) error {
 				return err
 			}
 			stat, err := proc.Stat()
-			if err = cmp.Or(err, b.ctx.Err()); err != nil {
+			err = cmp.Or(err, b.ctx.Err())
+			if err != nil {
 				return err
 			}
 			used += stat.CPUTime()

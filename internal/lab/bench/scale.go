@@ -39,7 +39,8 @@ func (b *bench) tenfold(work, beside, small, large string, mostMiB float64) erro
 	if err := cmp.Or(largeErr, smallErr); err != nil {
 		return err
 	}
-	if t, err = b.medians(getLarge, getSmall); err != nil {
+	t, err = b.medians(getLarge, getSmall)
+	if err != nil {
 		return err
 	}
 	b.slower("get "+work, t[0]/10, beside, t[1], 1.3)

@@ -60,7 +60,8 @@ func (p *Peer) Start(ctx context.Context, flags ...string) error {
 		return err
 	}
 	defer log.Close()
-	if p.Client, err = control.NewClient(p.Data); err != nil {
+	p.Client, err = control.NewClient(p.Data)
+	if err != nil {
 		return err
 	}
 	cmd, exited := p.Daemon(flags...), make(chan struct{})

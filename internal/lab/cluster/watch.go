@@ -27,7 +27,8 @@ func AnonymousMemory(pid int) (int64, error) {
 func WatchMemory(pids ...int) (stop func() int64) {
 	done, result := make(chan struct{}), make(chan int64)
 	go func() {
-		for peak := int64(0); ; {
+		peak := int64(0)
+		for {
 			for _, pid := range pids {
 				bytes, _ := AnonymousMemory(pid) // it may have ended
 				peak = max(peak, bytes)
@@ -66,7 +67,8 @@ func Metric(ctx context.Context, hostPort, prefix string) (sum float64, err erro
 	for line := range strings.Lines(string(body)) {
 		if rest, ok := strings.CutPrefix(line, prefix); ok && strings.ContainsAny(rest[:1], " {") {
 			var value float64
-			if value, err = strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndex(line, " "):]), 64); err != nil {
+			value, err = strconv.ParseFloat(strings.TrimSpace(line[strings.LastIndex(line, " "):]), 64)
+			if err != nil {
 				return 0, err
 			}
 			sum += value

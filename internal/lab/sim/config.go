@@ -60,7 +60,8 @@ func (c Config) Check() error {
 	if c.Full && c.Capacity == 0 {
 		return errors.New("caches of unlimited capacity cannot be full; set a capacity")
 	}
-	if c.Scenario == Thermal && (c.Full || c.Capacity == 0) {
+	storesCanFill := !c.Full && c.Capacity != 0
+	if c.Scenario == Thermal && !storesCanFill {
 		return errors.New("the thermal scenario measures stores as they fill: they need a capacity, and cannot start full")
 	}
 	return cmp.Or(

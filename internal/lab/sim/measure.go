@@ -44,7 +44,8 @@ func (r *run) measure() Result {
 
 // measureWindows adds the figures that cover only some of the searches.
 func (r *run) measureWindows(result *Result) {
-	switch n := len(r.outcomes); r.cfg.Scenario {
+	n := len(r.outcomes)
+	switch r.cfg.Scenario {
 	case History:
 		first := tally(r.outcomes, func(i int) bool { return !r.late[i] && i >= n/5 && i < 3*n/5 })
 		late := tally(r.outcomes, func(i int) bool { return r.late[i] && i >= 2*n/5 && i < 4*n/5 })
@@ -64,7 +65,8 @@ type hitTotals struct{ hits, hops, path int }
 // tally sums the outcomes that are chosen by their index, or all if chosen is nil.
 func tally(outcomes []outcome, chosen func(int) bool) (t hitTotals) {
 	for i, o := range outcomes {
-		if o.hit && (chosen == nil || chosen(i)) {
+		counts := chosen == nil || chosen(i)
+		if o.hit && counts {
 			t = hitTotals{t.hits + 1, t.hops + o.hops, t.path + o.path}
 		}
 	}

@@ -73,7 +73,8 @@ func Replay(s Script, seed uint64) (Totals, error) {
 func (s Script) check() error {
 	for _, list := range [][]PeerFile{s.Pins, s.Searches} {
 		for _, at := range list {
-			if at.Peer < 0 || at.Peer >= len(s.Graph) || at.File < 0 {
+			peerExists := at.Peer >= 0 && at.Peer < len(s.Graph)
+			if !peerExists || at.File < 0 {
 				return fmt.Errorf("there is no peer %d or no file %d", at.Peer, at.File)
 			}
 		}

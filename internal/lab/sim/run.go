@@ -49,7 +49,8 @@ func Run(ctx context.Context, cfg Config, v Variant, progress func(share float64
 	advance := func(searches int) {
 		mu.Lock()
 		defer mu.Unlock()
-		if done += searches; progress != nil {
+		done += searches
+		if progress != nil {
 			progress(float64(done) / float64(cfg.Searches) / float64(cfg.Runs))
 		}
 	}
@@ -67,7 +68,8 @@ func Run(ctx context.Context, cfg Config, v Variant, progress func(share float64
 	}
 	result := mean(results)
 	result.Policy, result.Forward = v.Replication.String(), v.Forwarding.String()
-	if result.Variant = result.Policy; cfg.Scenario == Forwarding {
+	result.Variant = result.Policy
+	if cfg.Scenario == Forwarding {
 		result.Variant = result.Forward
 	}
 	result.Paper = cfg.Scenario.published(v)
@@ -105,7 +107,8 @@ func newRun(cfg Config, v Variant, seed uint64) *run {
 	}
 	r.lru = cfg.LRU
 	for i := range r.peers {
-		if r.peers[i].capacity = unlimited; cfg.Capacity > 0 {
+		r.peers[i].capacity = unlimited
+		if cfg.Capacity > 0 {
 			r.peers[i].capacity = r.vary(int64(cfg.Capacity)*unit, cfg.CapacitySpread)
 		}
 	}
@@ -181,7 +184,11 @@ func (r *run) step(n int) {
 	r.outcomes, r.late = append(r.outcomes, outcome{}), append(r.late, file >= r.cfg.Files)
 	r.search(r.present(r.workload), file, &r.outcomes[n])
 	r.net.Run(searchGap)
-	for r.cfg.Scenario == Thermal && !r.finished() && r.totalLoad/float64(len(r.peers)) > MarkLoads[len(r.marks)] {
+	if r.cfg.Scenario != Thermal {
+		return
+	}
+	meanLoad := r.totalLoad / float64(len(r.peers))
+	for !r.finished() && meanLoad > MarkLoads[len(r.marks)] {
 		r.marks = append(r.marks, mark{searches: n + 1, spread: r.spread()})
 	}
 }

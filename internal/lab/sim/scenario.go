@@ -34,11 +34,13 @@ func (s Scenario) Variant(varied, fixed string) (v Variant, err error) {
 	if s == Forwarding {
 		replication, forwarding = cmp.Or(fixed, "path"), varied
 	}
-	if v.Replication, err = policy.ParseReplication(replication); err != nil {
+	v.Replication, err = policy.ParseReplication(replication)
+	if err != nil {
 		return v, err
 	}
 	if s != Forwarding && forwarding == "" {
-		if forwarding = "random"; strings.HasPrefix(v.Replication.String(), "balanced") {
+		forwarding = "random"
+		if strings.HasPrefix(v.Replication.String(), "balanced") {
 			forwarding = "guided"
 		}
 	}

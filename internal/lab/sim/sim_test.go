@@ -28,7 +28,8 @@ func TestTheSameSeedGivesTheSameResult(t *testing.T) {
 	cfg.Zipf, cfg.Churn, cfg.SizeSpread, cfg.CapacitySpread, cfg.Capacity, cfg.GossipDelay = 1, 0.1, 1, 1, 4, time.Second
 	for _, spec := range []string{"balanced", "random", "history"} {
 		first, next := measure(t, cfg, spec), cfg
-		if next.Seed++; !reflect.DeepEqual(first, measure(t, cfg, spec)) || reflect.DeepEqual(first, measure(t, next, spec)) {
+		next.Seed++
+		if !reflect.DeepEqual(first, measure(t, cfg, spec)) || reflect.DeepEqual(first, measure(t, next, spec)) {
 			t.Errorf("%s does not follow its seed", spec)
 		}
 	}
@@ -54,7 +55,8 @@ func TestEverySettingHasAnEffect(t *testing.T) {
 		"lru": func(c *Config) { c.LRU = true }, "walkers": func(c *Config) { c.Walkers = 1 }, "ttl": func(c *Config) { c.TTL = 1 },
 	} {
 		cfg := base
-		if change(&cfg); reflect.DeepEqual(plain, measure(t, cfg, "balanced")) {
+		change(&cfg)
+		if reflect.DeepEqual(plain, measure(t, cfg, "balanced")) {
 			t.Errorf("%s changed nothing", name)
 		}
 	}
@@ -65,7 +67,8 @@ func TestEverySweepParsesAndHistoryHasThePapersRows(t *testing.T) {
 		published := 0
 		for _, spec := range s.Sweep() {
 			v, err := s.Variant(spec, "")
-			if testkit.Check(t, err); s.published(v) != (Published{}) {
+			testkit.Check(t, err)
+			if s.published(v) != (Published{}) {
 				published++
 			}
 		}
@@ -80,7 +83,8 @@ func TestProgressRisesToOne(t *testing.T) {
 	cfg.Runs, cfg.Searches = 3, 1200
 	var shares []float64
 	_, err := Run(t.Context(), cfg, Variant{}, func(share float64) { shares = append(shares, share) })
-	if testkit.Check(t, err); len(shares) < cfg.Runs || !slices.IsSorted(shares) || shares[len(shares)-1] != 1 {
+	testkit.Check(t, err)
+	if len(shares) < cfg.Runs || !slices.IsSorted(shares) || shares[len(shares)-1] != 1 {
 		t.Errorf("got %v", shares)
 	}
 }
@@ -151,7 +155,8 @@ func TestStoresKeepTheirBooksInAnySetUp(t *testing.T) {
 			for _, h := range p.files {
 				used += h.size
 			}
-			if total += p.Load(); used != p.used || used > p.capacity || p.away || p.gossip.Self().Degree != len(r.graph[i]) {
+			total += p.Load()
+			if used != p.used || used > p.capacity || p.away || p.gossip.Self().Degree != len(r.graph[i]) {
 				t.Fatalf("peer %d holds %d: %+v", i, used, p)
 			}
 		}

@@ -52,7 +52,8 @@ func (s *store) Read(key protocol.Key) (size int64, content []byte, ok bool) {
 		return 0, nil, false
 	}
 	h := s.files[i]
-	if s.reads++; s.world.lru {
+	s.reads++
+	if s.world.lru {
 		s.files = append(slices.Delete(s.files, i, i+1), h)
 	}
 	return h.size, nil, true

@@ -116,7 +116,8 @@ type outcome struct {
 // search gets a file as the daemon does, and fills in o when it has it.
 func (w *world) search(requester, file int, o *outcome) {
 	p, key := &w.peers[requester], keyOf(file)
-	if _, _, o.hit = p.Read(key); o.hit {
+	_, _, o.hit = p.Read(key)
+	if o.hit {
 		p.gossip.Accessed()
 		return
 	}
@@ -150,7 +151,8 @@ type traffic struct {
 
 func (t *traffic) count(_, _ int, m *wire.Envelope) {
 	if m.GetGossip() == nil {
-		if t.routing++; m.GetWalkers() != nil {
+		t.routing++
+		if m.GetWalkers() != nil {
 			t.walkers++
 		}
 		return

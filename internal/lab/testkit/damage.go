@@ -24,7 +24,8 @@ func Damage(dir string, data []byte) error {
 			return err
 		}
 		_, err = f.WriteAt([]byte{data[0] ^ 1}, int64(at))
-		if result = errors.Join(err, f.Close()); result != nil {
+		result = errors.Join(err, f.Close())
+		if result != nil {
 			return result
 		}
 	}

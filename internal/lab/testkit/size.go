@@ -30,7 +30,8 @@ func Heavy(t testing.TB) {
 // Under -short they do not, since the race detector makes them compute.
 func Overlap() {
 	_ = flag.Set("test.parallel", "6") // the testing package defines it
-	if flag.Parse(); testing.Short() {
+	flag.Parse()
+	if testing.Short() {
 		_ = flag.Set("test.parallel", "3")
 		flag.Parse()
 	}

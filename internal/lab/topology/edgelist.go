@@ -52,7 +52,8 @@ func (l *edgeList) read(row []string, separator string) error {
 	case len(row) == 0:
 		return nil
 	case l.width == 0 && isHeading(filled):
-		if l.header, l.separator = row, separator; separator == "\t" && row[0] != "" {
+		l.header, l.separator = row, separator
+		if separator == "\t" && row[0] != "" {
 			l.header = filled
 		}
 		return nil
@@ -67,7 +68,8 @@ func (l *edgeList) read(row []string, separator string) error {
 			return err
 		}
 	}
-	if len(row) <= max(l.ends[0], l.ends[1]) || row[l.ends[0]] == "" || row[l.ends[1]] == "" {
+	hasBothEnds := len(row) > max(l.ends[0], l.ends[1]) && row[l.ends[0]] != "" && row[l.ends[1]] != ""
+	if !hasBothEnds {
 		return errors.New("a link needs two peer numbers")
 	}
 	if l.width == 2 && len(row) > 2 {
@@ -76,7 +78,8 @@ func (l *edgeList) read(row []string, separator string) error {
 	var link [2]uint64
 	for i, column := range l.ends {
 		var ok bool
-		if link[i], ok = peerNumber(row[column]); !ok {
+		link[i], ok = peerNumber(row[column])
+		if !ok {
 			return fmt.Errorf("%.40q is not a peer number; write whole numbers from 0 up, in digits alone", row[column])
 		}
 	}
@@ -112,15 +115,18 @@ func (l *edgeList) begin(row []string, separator string) error {
 	}
 	from, to := named("from", "source", "src"), named("to", "target", "dst", "dest")
 	hasNames := from >= 0 && to >= 0
-	if l.width = len(row); hasNames {
+	l.width = len(row)
+	if hasNames {
 		l.width = max(l.width, l.headed(separator))
 	}
-	switch fits := l.width > 2 && l.width == len(l.header); {
+	fits := l.width > 2 && l.width == len(l.header)
+	oneColumnUnnamed := separator == l.separator && l.width == len(l.header)+1
+	switch {
 	case fits && hasNames:
 		l.ends = [2]int{from, to}
 	case fits && l.header[0] == "": // a data frame's row numbers
 		l.ends = [2]int{1, 2}
-	case hasNames && separator == l.separator && l.width == len(l.header)+1:
+	case hasNames && oneColumnUnnamed:
 		return fmt.Errorf("it has %d columns and the header names %d, so the first may be a row number; name them all", l.width, len(l.header))
 	default:
 		first := slices.IndexFunc(row, func(cell string) bool { return cell != "" })

@@ -85,7 +85,8 @@ func TestAWrittenGraphIsReadBack(t *testing.T) {
 
 func TestTheGnutellaCrawlIsRead(t *testing.T) {
 	g, err := ParseEdgeList(testkit.Gnutella(t))
-	if testkit.Check(t, err); len(g) != 10876 || len(g.Links()) != 39994 || g.Parts() != 1 {
+	testkit.Check(t, err)
+	if len(g) != 10876 || len(g.Links()) != 39994 || g.Parts() != 1 {
 		t.Errorf("%d peers and %d links", len(g), len(g.Links()))
 	}
 }

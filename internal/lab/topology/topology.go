@@ -88,7 +88,8 @@ func Random(peers, degree int, rng *rand.Rand) Graph {
 	for i := 1; i < peers; i++ {
 		g.Link(i, rng.IntN(i))
 	}
-	for missing := peers*min(degree, peers-1)/2 - max(0, peers-1); missing > 0; {
+	missing := peers*min(degree, peers-1)/2 - max(0, peers-1)
+	for missing > 0 {
 		if g.Link(rng.IntN(peers), rng.IntN(peers)) {
 			missing--
 		}
@@ -102,7 +103,8 @@ func Random(peers, degree int, rng *rand.Rand) Graph {
 func GLP(peers int, rng *rand.Rand) Graph {
 	const core, linkShare, beta = 10, 0.5, 0.6447
 	g := newGrowth(peers, core, beta, rng)
-	for next := core; next < peers; {
+	next := core
+	for next < peers {
 		if rng.Float64() >= linkShare {
 			g.link(next, g.pick())
 			next++

@@ -24,7 +24,9 @@ func Prepare(ctx context.Context, bed *testbed.Testbed, replication string, note
 		return err
 	})
 	// The config file must agree too, since churn restarts peers.
-	if written, _ := parseSpecs(bed.Setting("policy"), ""); err != nil || !stale.Load() && written.Replication.String() == wanted.Replication.String() {
+	written, _ := parseSpecs(bed.Setting("policy"), "")
+	upToDate := !stale.Load() && written.Replication.String() == wanted.Replication.String()
+	if err != nil || upToDate {
 		return err
 	}
 	note("restarting the peers with empty stores")

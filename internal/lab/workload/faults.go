@@ -78,7 +78,8 @@ func (f *faults) beginReturn(ctx context.Context) {
 }
 
 func (f *faults) awaitReturn(ctx context.Context) error {
-	if f.beginReturn(ctx); f.returning == nil {
+	f.beginReturn(ctx)
+	if f.returning == nil {
 		return nil
 	}
 	err := <-f.returning

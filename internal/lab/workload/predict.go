@@ -20,7 +20,8 @@ func (r *run) predict(result *Result, before survey) (err error) {
 		LRU:      !strings.EqualFold(r.bed.Setting("eviction"), "fifo"),
 		Counted:  func(peer, reads, writes int) { result.Peers[peer].PredictedLoad = reads + writes },
 	}
-	if script.Settings, err = parseSpecs(result.Policy, result.Forward); err != nil {
+	script.Settings, err = parseSpecs(result.Policy, result.Forward)
+	if err != nil {
 		return err
 	}
 	defaults := sim.Defaults(sim.History)

@@ -158,7 +158,10 @@ func (r *Result) addRequests(requests []request, outcomes []outcome) {
 	for i, o := range outcomes {
 		if requests[i].word != "" {
 			r.Searches.add(o)
-		} else if r.Gets.add(o); o.err == nil {
+			continue
+		}
+		r.Gets.add(o)
+		if o.err == nil {
 			r.FoundBy[o.foundBy]++
 			hops += o.hops
 		}
@@ -177,7 +180,8 @@ func (q *Requests) add(o outcome) {
 		q.Latencies = append(q.Latencies, float64(o.latency.Microseconds())/1000)
 		return
 	}
-	if q.Failed++; o.split {
+	q.Failed++
+	if o.split {
 		q.FailedInPartition++
 	} else if len(q.Errors) < maxErrors {
 		q.Errors = append(q.Errors, fmt.Sprintf("peer %d: %v", o.peer, o.err))
@@ -185,7 +189,8 @@ func (q *Requests) add(o outcome) {
 }
 
 func (q *Requests) finish() {
-	if q.SuccessRate = 1 - float64(q.Failed)/float64(cmp.Or(q.Count, 1)); len(q.Latencies) == 0 {
+	q.SuccessRate = 1 - float64(q.Failed)/float64(cmp.Or(q.Count, 1))
+	if len(q.Latencies) == 0 {
 		return
 	}
 	slices.Sort(q.Latencies)

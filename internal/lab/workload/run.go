@@ -73,7 +73,8 @@ func Run(ctx context.Context, bed *testbed.Testbed, spec Spec, note func(string)
 	if err != nil {
 		return Result{}, err
 	}
-	if r.meter, err = newMeter(ctx, bed); err != nil {
+	r.meter, err = newMeter(ctx, bed)
+	if err != nil {
 		return Result{}, err
 	}
 	note(fmt.Sprintf("making %d gets and %d searches", spec.Gets, spec.Searches))
@@ -89,7 +90,8 @@ func Fits(ctx context.Context, bed *testbed.Testbed, spec Spec) error {
 	var status control.Status
 	for i := range bed.Size() {
 		var err error
-		if status, err = bed.Client(i).Status(ctx); err != nil {
+		status, err = bed.Client(i).Status(ctx)
+		if err != nil {
 			return cmp.Or(ctx.Err(), error(&control.Error{Code: control.NoDaemon, Message: fmt.Sprintf(
 				"peer %d does not answer, and a run needs them all; start it with `peerctl testbed start`", i)}))
 		}
@@ -166,7 +168,8 @@ func (r *run) make(ctx context.Context, request request, o *outcome) {
 func (r *run) get(ctx context.Context, file published, o *outcome) error {
 	sum := sha256.New()
 	result, err := r.bed.Client(o.peer).GetTo(ctx, file.cid, sum, control.GetOptions{Timeout: r.spec.Timeout})
-	if o.foundBy, o.hops = result.FoundBy, result.Hops; err == nil && !bytes.Equal(sum.Sum(nil), file.sum) {
+	o.foundBy, o.hops = result.FoundBy, result.Hops
+	if err == nil && !bytes.Equal(sum.Sum(nil), file.sum) {
 		err = fmt.Errorf("%s came back with other bytes than were put", file.cid)
 	}
 	return err

@@ -75,7 +75,8 @@ func CheckSpecs(replication, forwarding string) error {
 }
 
 func parseSpecs(replication, forwarding string) (s walk.Settings, err error) {
-	if s.Replication, err = policy.ParseReplication(cmp.Or(replication, policy.DefaultReplication)); err == nil {
+	s.Replication, err = policy.ParseReplication(cmp.Or(replication, policy.DefaultReplication))
+	if err == nil {
 		s.Forwarding, err = policy.ParseForwarding(cmp.Or(forwarding, policy.DefaultForwarding))
 	}
 	return s, err

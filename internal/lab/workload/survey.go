@@ -19,7 +19,8 @@ type survey struct {
 }
 
 func (r *run) survey(ctx context.Context) (s survey, err error) {
-	if s.graph, err = r.bed.Graph(ctx); err != nil {
+	s.graph, err = r.bed.Graph(ctx)
+	if err != nil {
 		return s, err
 	}
 	numbers := map[string]int{}
@@ -28,12 +29,14 @@ func (r *run) survey(ctx context.Context) (s survey, err error) {
 	}
 	s.status, s.kept = make([]control.Status, r.bed.Size()), make([][]int, r.bed.Size())
 	return s, r.bed.Each(ctx, func(ctx context.Context, i int) (err error) {
-		if s.status[i], err = r.bed.Client(i).Status(ctx); err != nil {
+		s.status[i], err = r.bed.Client(i).Status(ctx)
+		if err != nil {
 			return err
 		}
 		files, err := r.bed.Client(i).Files(ctx)
 		for _, f := range files {
-			if n, ours := numbers[f.CID]; ours && f.Kind != "cache" && !f.Damaged {
+			keptWhole := f.Kind != "cache" && !f.Damaged
+			if n, ours := numbers[f.CID]; ours && keptWhole {
 				s.kept[i] = append(s.kept[i], n)
 			}
 		}
@@ -62,8 +65,13 @@ func (s survey) durability(spec Spec) (lost, short int) {
 // settle repeats a look at the network until it is satisfied or settleTime has
 // passed, and returns how long it took until the last look began.
 func settle(ctx context.Context, look func() (satisfied bool, err error)) (time.Duration, error) {
-	for began, waited := time.Now(), time.Duration(0); ; waited = time.Since(began) {
-		if satisfied, err := look(); satisfied || err != nil || waited > settleTime {
+	began := time.Now()
+	for waited := time.Duration(0); ; waited = time.Since(began) {
+		satisfied, err := look()
+		if err != nil {
+			return waited, err
+		}
+		if satisfied || waited > settleTime {
 			return waited, err
 		}
 		select {

@@ -61,7 +61,9 @@ func (d *Dir) saveKey(key []byte) error {
 			return fmt.Errorf("keep the network key that is being replaced: %w", err)
 		}
 	}
-	if s.inSpare != nil && !bytes.Equal(key, s.inSpare) || s.inFile != nil && !inFile {
+	spareHadAnother := s.inSpare != nil && !bytes.Equal(key, s.inSpare)
+	fileHadAnother := s.inFile != nil && !inFile
+	if spareHadAnother || fileHadAnother {
 		d.warn(KeyFile, "the NETWORK KEY HAS CHANGED, so this peer cannot reach those that still have the one before; "+
 			"if you did not mean that, start it once with --network-key and the file that is kept", "kept", d.Path(KeyFile+oldExt))
 	}

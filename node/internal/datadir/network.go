@@ -39,9 +39,11 @@ func (d *Dir) Network() (Network, error) {
 	if err != nil {
 		return Network{}, err
 	}
-	if raw == nil && (key.missing() || key.replaced()) {
+	keyIsGone := key.missing() || key.replaced()
+	if raw == nil && keyIsGone {
 		// One accident does not take both files. This is how an operator moves a peer.
-		if d.spare(networkFile) != nil || d.used && d.has(identityFile) {
+		hadNetwork := d.spare(networkFile) != nil || d.used && d.has(identityFile)
+		if hadNetwork {
 			d.warn(networkFile, "this file is missing, and "+KeyFile+" is missing or new, so this peer FORGETS ITS NETWORK; "+
 				"if you did not mean that, start it with --join and an invite from any member")
 		}

@@ -21,8 +21,9 @@ func (d *Dir) Token() string {
 	spare := d.spare(tokenFile)
 	token := strings.TrimSpace(string(raw))
 	wellFormed := len(token) >= leastTokenBytes && strings.Trim(token, tokenAlphabet) == ""
+	neverMade := err == nil && raw == nil && spare == nil
 	switch {
-	case err == nil && raw == nil && spare == nil: // nobody has asked for a link yet
+	case neverMade: // nobody has asked for a link yet
 		return ""
 	case !wellFormed || oneBitApart(raw, spare):
 		d.warn(tokenFile, "the dashboard's token is missing, unreadable or damaged, so earlier links no longer work; `peerctl ui` prints a new one")

@@ -60,7 +60,8 @@ func (db *DB) attach(salvage bool) error {
 		indexProblem = db.resumeIndex(log, frozen, files.unclean || salvage)
 	}
 	journalProblem := log.problem
-	if journalProblem == nil && indexProblem == nil && db.state != log.last {
+	bothSound := journalProblem == nil && indexProblem == nil
+	if bothSound && db.state != log.last {
 		journalProblem = errors.New("the journal lacks changes that the index has")
 	}
 	switch {
@@ -130,7 +131,8 @@ func (db *DB) resumeIndex(log survey, frozen, thorough bool) error {
 		return err
 	}
 	db.setState(s)
-	if thorough || log.problem != nil || s != log.last {
+	journalAgrees := log.problem == nil && s == log.last
+	if thorough || !journalAgrees {
 		if err := checkDigest(db.newView(), s); err != nil {
 			return err
 		}

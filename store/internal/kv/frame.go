@@ -78,7 +78,8 @@ var errBadRows = errors.New("a frame of the journal passes its checksum, but its
 func decodeRows(raw []byte) (rows []row, err error) {
 	for len(raw) > 0 {
 		keyLength, n := binary.Uvarint(raw)
-		if n <= 0 || keyLength == 0 || keyLength > uint64(len(raw)-n) {
+		keyFits := n > 0 && keyLength > 0 && keyLength <= uint64(len(raw)-n)
+		if !keyFits {
 			return nil, errBadRows
 		}
 		r := row{key: raw[n:][:keyLength]}

@@ -121,7 +121,8 @@ func (db *DB) openWithoutLogs() (err error) {
 				return err
 			}
 		}
-		if err = db.openBadger(false); err == nil {
+		err = db.openBadger(false)
+		if err == nil {
 			return nil
 		}
 	}
@@ -202,7 +203,8 @@ func (db *DB) draftRows(d *draft, importer Importer, complete bool) (err error) 
 		err = importer.Row(r.key, r.value, meta, d.add)
 		return err == nil
 	})
-	if err = cmp.Or(err, scanErr); err != nil {
+	err = cmp.Or(err, scanErr)
+	if err != nil {
 		return err
 	}
 	if d.state.bytes == 0 {

@@ -168,7 +168,7 @@ type badgerLog struct{ db *DB }
 
 func (l badgerLog) Errorf(format string, args ...any) {
 	l.print(slog.LevelWarn, format, args)
-	l.db.doubt() // it logs some failures and carries on, such as a table that it cannot make
+	l.db.requestCheck() // it logs some failures and carries on, such as a table that it cannot make
 }
 
 func (l badgerLog) Warningf(format string, args ...any) { l.print(slog.LevelDebug, format, args) }

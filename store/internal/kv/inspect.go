@@ -152,7 +152,10 @@ func cutSuffixed(raw []byte) (before, field []byte) {
 
 func checksumHolds(data, rawSum []byte) bool {
 	var sum pb.Checksum
-	if len(data) == 0 || proto.Unmarshal(rawSum, &sum) != nil || sum.GetAlgo() != pb.Checksum_CRC32C {
+	if len(data) == 0 || proto.Unmarshal(rawSum, &sum) != nil {
+		return false
+	}
+	if sum.GetAlgo() != pb.Checksum_CRC32C {
 		return false
 	}
 	return y.VerifyChecksum(data, &sum) == nil

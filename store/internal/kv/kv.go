@@ -87,9 +87,9 @@ type DB struct {
 	failure      atomic.Pointer[error] // set once a repair has failed; nothing works until one succeeds
 	repairs      atomic.Int64
 
-	doubts chan struct{} // asks for a check
-	stop   context.CancelFunc
-	done   sync.WaitGroup
+	checkRequests chan struct{} // asks for a check
+	stop          context.CancelFunc
+	done          sync.WaitGroup
 }
 
 // Open opens the map in dir, creating or repairing it if need be.
@@ -97,7 +97,7 @@ func Open(dir string, opts Options) (*DB, error) {
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, err
 	}
-	db := &DB{dir: dir, opts: opts, log: opts.Log, doubts: make(chan struct{}, 1)}
+	db := &DB{dir: dir, opts: opts, log: opts.Log, checkRequests: make(chan struct{}, 1)}
 	db.lock = flock.New(filepath.Join(dir, journalName+".lock"))
 	locked, err := db.lock.TryLock()
 	if err != nil {

@@ -32,10 +32,10 @@ const (
 	mergeParts = 5
 )
 
-// doubt asks for a check soon.
-func (db *DB) doubt() {
+// requestCheck asks for a check soon.
+func (db *DB) requestCheck() {
 	select {
-	case db.doubts <- struct{}{}:
+	case db.checkRequests <- struct{}{}:
 	default:
 	}
 }
@@ -44,19 +44,22 @@ func (db *DB) runMaintenance(ctx context.Context) {
 	nextCheck := time.Now().Add(leastCheckPause)
 	for {
 		pause := time.Until(nextCheck)
-		if db.overlay.Load() != nil || db.writeFault.Load() != nil || db.failed() != nil {
+		hasFault := db.overlay.Load() != nil || db.writeFault.Load() != nil || db.failed() != nil
+		if hasFault {
 			pause = min(pause, retryPause)
 		}
-		doubted := false
+		checkRequested := false
 		select {
 		case <-ctx.Done():
 			return
-		case <-db.doubts:
-			doubted = true
+		case <-db.checkRequests:
+			checkRequested = true
 		case <-time.After(pause):
 		}
 		err := db.endFaults()
-		if began := time.Now(); err == nil && (doubted || began.After(nextCheck)) {
+		began := time.Now()
+		checkIsDue := checkRequested || began.After(nextCheck)
+		if err == nil && checkIsDue {
 			err = db.Check(false)
 			nextCheck = time.Now().Add(max(leastCheckPause, checkPauseFactor*time.Since(began)))
 		}

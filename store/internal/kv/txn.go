@@ -65,7 +65,8 @@ func (t *Txn) Insert(key, value []byte) {
 	if value == nil {
 		value = []byte{}
 	}
-	if t.view.err == nil && (len(key) > maxKeyBytes || len(value) > maxValueBytes) {
+	tooLarge := len(key) > maxKeyBytes || len(value) > maxValueBytes
+	if tooLarge && t.view.err == nil {
 		t.view.err = fmt.Errorf("a row of %d and %d bytes is too large", len(key), len(value))
 	}
 	t.state.add(key, value)
@@ -111,7 +112,7 @@ func (t *Txn) commit() error {
 	roomy := CheckRoom(db.dir, LeastFree) == nil
 	if err := db.journal.append(f, roomy); err != nil {
 		db.writeFault.Store(&err)
-		db.doubt()
+		db.requestCheck()
 		return err
 	}
 	db.writeFault.Store(nil)
@@ -137,7 +138,7 @@ func (db *DB) apply(rows []row, s *state, roomy bool) {
 		next = frozen.Clone()
 	} else {
 		next = newOverlay()
-		db.doubt() // has maintenance watch for a chance to thaw
+		db.requestCheck() // has maintenance watch for a chance to thaw
 	}
 	for _, r := range rows {
 		next.ReplaceOrInsert(row{bytes.Clone(r.key), bytes.Clone(r.value)})

@@ -96,7 +96,10 @@ func (v *View) scan(prefix, from []byte, visit func(r row, meta byte) bool) erro
 	defer stored.close()
 	// visitStored visits the index's rows up to a key, or all that are left.
 	visitStored := func(before []byte) (more bool) {
-		for ; stored.valid && (before == nil || bytes.Compare(stored.key, before) < 0); stored.next() {
+		for ; stored.valid; stored.next() {
+			if before != nil && bytes.Compare(stored.key, before) >= 0 {
+				break
+			}
 			if !bytes.Equal(stored.key, stateKey) && !visit(stored.row, stored.meta) {
 				return false
 			}
@@ -133,7 +136,7 @@ func (v *View) readIndex(read func() error) {
 	if err := guard(read); err != nil {
 		v.err = fmt.Errorf("read the store's index: %w", err)
 		v.db.index.broken.Store(true)
-		v.db.doubt()
+		v.db.requestCheck()
 	}
 }
 
@@ -180,7 +183,8 @@ func (c *cursor) load() (err error) {
 	for ; c.it.Valid(); c.it.Next() {
 		item := c.it.Item()
 		c.key, c.meta = item.Key(), item.UserMeta()
-		if c.value, err = item.ValueCopy(c.value); err != nil {
+		c.value, err = item.ValueCopy(c.value)
+		if err != nil {
 			return err
 		}
 		// Badger answers damage in its value log with an empty value. Such a row

@@ -38,7 +38,8 @@ func ParseVariant(typed string) (Variant, error) {
 	v := Variant(strings.ToLower(text.Word(typed)))
 	var names []string
 	for _, known := range Variants() {
-		if names = append(names, string(known)); v == known {
+		names = append(names, string(known))
+		if v == known {
 			return v, nil
 		}
 	}

@@ -111,7 +111,8 @@ func (w *world) query(p *peer) error {
 	for range maxLength {
 		text := word(sort.SearchFloat64s(w.demand, w.workload.Float64()))
 		_, err := p.Search(index.Query{Text: text}, func(r index.Result) {
-			if !r.Whole || len(r.Records) != 1 || r.Records[0].GetName() != text {
+			foundJustIt := len(r.Records) == 1 && r.Records[0].GetName() == text
+			if !r.Whole || !foundJustIt {
 				w.failed++
 			}
 		})

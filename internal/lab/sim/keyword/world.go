@@ -63,7 +63,7 @@ func newWorld(cfg Config, v Variant, seed uint64) *world {
 	}
 }
 
-// step is the daemon's under churn. Otherwise upkeep finds nothing to do, and
+// step is the daemon's under churn. Otherwise maintenance finds nothing to do, and
 // a rarer one halves the time that a run takes.
 func (w *world) step() time.Duration {
 	if w.cfg.Churn > 0 {
@@ -125,7 +125,8 @@ func (w *world) form(ctx context.Context) error {
 			through = w.peers[w.places.IntN(n)]
 		}
 		p, err := w.start(n, through)
-		if err = errors.Join(err, ctx.Err()); err != nil {
+		err = errors.Join(err, ctx.Err())
+		if err != nil {
 			return err
 		}
 		w.peers = append(w.peers, p)

@@ -154,7 +154,8 @@ func (p *port) Send(id protocol.PeerID, m *wire.Envelope) {
 	}
 	delay := Latency
 	if n.Delay != nil {
-		if delay = n.Delay(p.peer, to); delay < 0 {
+		delay = n.Delay(p.peer, to)
+		if delay < 0 {
 			return
 		}
 	}

@@ -53,7 +53,8 @@ func (q *queue) laneOf(delay time.Duration) *lane {
 	if q.last != nil && q.last.delay == delay {
 		return q.last
 	}
-	if q.last = q.lanes[delay]; q.last == nil {
+	q.last = q.lanes[delay]
+	if q.last == nil {
 		if q.lanes == nil {
 			q.lanes = map[time.Duration]*lane{}
 		}
@@ -70,7 +71,8 @@ func (q *queue) push(delay time.Duration, e event) {
 	}
 	q.serial++
 	e.turn = turn{q.now + delay, q.serial}
-	if l.events = append(l.events, e); len(l.events)-l.head > 1 {
+	l.events = append(l.events, e)
+	if len(l.events)-l.head > 1 {
 		return
 	}
 	q.heap = append(q.heap, waiting{e.turn, l})
@@ -86,7 +88,8 @@ func (q *queue) pop(end time.Duration) (event, bool) {
 	}
 	l := q.heap[0].lane
 	e := l.events[l.head]
-	if l.head++; l.head < len(l.events) {
+	l.head++
+	if l.head < len(l.events) {
 		q.heap[0].turn = l.events[l.head].turn
 	} else {
 		q.heap[0] = q.heap[len(q.heap)-1]

@@ -18,7 +18,7 @@ import (
 // RingLegend explains what the header of a [RingTable] cannot.
 func RingLegend(results []waon.Result) string {
 	legend := "Variance and max/mean are of the records per peer. Costs are in lattice distance: " +
-		"a peer's full round of upkeep, its upkeep in an idle step, and a search."
+		"a peer's full round of maintenance, its maintenance in an idle step, and a search."
 	if slices.ContainsFunc(results, func(r waon.Result) bool { return r.Variant == "chord" }) {
 		legend += " In brackets: against chord."
 	}
@@ -63,8 +63,8 @@ const ringFloor = 0.1
 func RingSVG(w io.Writer, results []waon.Result) error {
 	course := ringPanel("Variance of the records per peer", "steps after the insert", fmt.Sprintf("variance (0 is drawn at %g)", ringFloor))
 	messages := ringPanel("Messages received per step", "peers, busiest first", "messages")
-	upkeep, search := plot.New(), plot.New()
-	upkeep.Title.Text, upkeep.X.Label.Text = "Maintenance cost", "lattice distance per peer and round"
+	maintenance, search := plot.New(), plot.New()
+	maintenance.Title.Text, maintenance.X.Label.Text = "Maintenance cost", "lattice distance per peer and round"
 	search.Title.Text, search.X.Label.Text = "Search cost", "lattice distance per search"
 	var names []string
 	for i, r := range results {
@@ -75,11 +75,12 @@ func RingSVG(w io.Writer, results []waon.Result) error {
 				return fmt.Errorf("plot %s: %w", r.Variant, err)
 			}
 			line.Color, line.Width = shade, 1.5
-			if p.Add(line); p == messages {
+			p.Add(line)
+			if p == messages {
 				p.Legend.Add(r.Variant, line)
 			}
 		}
-		for p, cost := range map[*plot.Plot]float64{upkeep: r.MaintenanceCost, search: r.SearchCost} {
+		for p, cost := range map[*plot.Plot]float64{maintenance: r.MaintenanceCost, search: r.SearchCost} {
 			bar, err := plotter.NewBarChart(plotter.Values{cost}, 18)
 			if err != nil {
 				return fmt.Errorf("plot %s: %w", r.Variant, err)
@@ -89,10 +90,10 @@ func RingSVG(w io.Writer, results []waon.Result) error {
 		}
 		names = slices.Insert(names, 0, r.Variant)
 	}
-	upkeep.NominalY(names...)
+	maintenance.NominalY(names...)
 	search.NominalY(names...)
 	// A viewer may show the text in a wider font than it was laid out for.
-	upkeep.Y.Padding, search.Y.Padding, course.Y.Padding = 16, 16, 8
+	maintenance.Y.Padding, search.Y.Padding, course.Y.Padding = 16, 16, 8
 	messages.Legend.Left, messages.Legend.XOffs, messages.Legend.Padding = true, 220, 3
 	messages.Y.Scale, messages.Y.Tick.Marker, messages.Y.Min = plot.LinearScale{}, plot.DefaultTicks{}, 0
 	course.Y.Min, course.Y.Max = course.Y.Min/2, course.Y.Max*2 // a flat line has no range of its own
@@ -106,7 +107,7 @@ func RingSVG(w io.Writer, results []waon.Result) error {
 	for i, p := range []*plot.Plot{course, messages} {
 		p.Draw(tiles.At(draw.Crop(page, 0, 0, lower, 0), i, 0))
 	}
-	for i, p := range []*plot.Plot{upkeep, search} {
+	for i, p := range []*plot.Plot{maintenance, search} {
 		p.Draw(tiles.At(draw.Crop(page, 0, 0, 0, lower-height), i, 0))
 	}
 	_, err := svg.WriteTo(w)

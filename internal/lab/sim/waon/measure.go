@@ -13,7 +13,7 @@ import (
 )
 
 const (
-	// settleSteps of full upkeep let a change reach the farthest fingers.
+	// settleSteps of full maintenance let a change reach the farthest fingers.
 	settleSteps = 12
 	// The ring is at rest when nothing has moved for restSteps, which outlasts a
 	// leader's pause between two censuses.
@@ -45,7 +45,8 @@ func (w *world) insert(*Result) error {
 		for page := range slices.Chunk(w.entries, max(1, len(w.entries)/len(w.peers))) {
 			waiting++
 			w.member().catalog.Put(page, func(err error) {
-				if failure, waiting = cmp.Or(failure, err), waiting-1; waiting == 0 {
+				failure, waiting = cmp.Or(failure, err), waiting-1
+				if waiting == 0 {
 					done()
 				}
 			})
@@ -74,19 +75,24 @@ func (w *world) balance(r *Result) error {
 	variance, _, before := w.census()
 	r.Course = []float64{variance}
 	rest := restSteps + len(w.peers)/32
-	for n := 1; n <= w.cfg.Steps && !r.Rested && w.ctx.Err() == nil; n++ {
+	for n := 1; n <= w.cfg.Steps; n++ {
+		if r.Rested || w.ctx.Err() != nil {
+			break
+		}
 		w.net.Run(step)
 		var received int
 		r.Variance, r.MaxOverMean, received = w.census()
-		if r.Course = append(r.Course, r.Variance); float64(received-before) != r.Moved {
+		r.Course = append(r.Course, r.Variance)
+		if float64(received-before) != r.Moved {
 			r.Steps, r.Moved = float64(n), float64(received-before)
 		}
-		if r.Rested = n >= int(r.Steps)+rest; w.progress != nil {
+		r.Rested = n >= int(r.Steps)+rest
+		if w.progress != nil {
 			w.progress(n)
 		}
 	}
 	r.RestVariance, r.RestMaxOverMean = r.Variance, r.MaxOverMean
-	return w.upkeep(settleSteps)
+	return w.maintain(settleSteps)
 }
 
 func (w *world) churn(r *Result) error {
@@ -96,41 +102,46 @@ func (w *world) churn(r *Result) error {
 	var variances, ratios []float64
 	due := 0.0
 	for range w.cfg.ChurnSteps {
-		for due += w.cfg.Churn * float64(len(w.peers)); due >= 1; due-- {
+		due += w.cfg.Churn * float64(len(w.peers))
+		for ; due >= 1; due-- {
 			if err := w.replace(); err != nil {
 				return err
 			}
 		}
-		if w.net.Run(step); w.ctx.Err() != nil {
+		w.net.Run(step)
+		if w.ctx.Err() != nil {
 			return w.ctx.Err()
 		}
 		variance, ratio, _ := w.census()
 		variances, ratios = append(variances, variance), append(ratios, ratio)
-		if r.Course = append(r.Course, variance); w.progress != nil {
+		r.Course = append(r.Course, variance)
+		if w.progress != nil {
 			w.progress(len(r.Course))
 		}
 	}
 	half := len(variances) / 2
 	r.Variance, r.MaxOverMean = stat.Mean(variances[half:], nil), stat.Mean(ratios[half:], nil)
-	return w.upkeep(settleSteps)
+	return w.maintain(settleSteps)
 }
 
-// observeUpkeep counts pings and finger updates, as questions and answers. It
+// observeMaintenance counts pings and finger updates, as questions and answers. It
 // leaves out the acknowledgement of each hop of a search, which Chord's finger
 // updates would otherwise pay on top of their answer.
-func (w *world) observeUpkeep(count func(from, to int)) {
+func (w *world) observeMaintenance(count func(from, to int)) {
 	w.net.Observe = func(from, to int, e *wire.Envelope) {
-		switch m := e.GetRing(); {
+		m := e.GetRing()
+		isPing := m != nil && m.GetBody() == nil && !m.GetAnswer()
+		switch {
 		case m.GetView() != nil, m.GetFinger() != nil, m.GetFind() != nil, m.GetLocated() != nil:
 			count(from, to)
-		case m != nil && m.GetBody() == nil && !m.GetAnswer(): // a ping, whose answer looks like an acknowledgement
+		case isPing: // its answer looks like an acknowledgement
 			count(from, to)
 			count(to, from)
 		}
 	}
 }
 
-// pingSides adds what the paper's round of upkeep has beyond peerd's: a ping to
+// pingSides adds what the paper's round of maintenance has beyond peerd's: a ping to
 // every peer on both sides, and not only to the successor.
 func (p *peer) pingSides() {
 	sides := slices.Concat(p.ring.Successors(), p.ring.Predecessors())
@@ -143,25 +154,25 @@ func (p *peer) pingSides() {
 func (w *world) measureIdle(r *Result) error {
 	w.net.Run(idleSteps * step)
 	cost := 0
-	w.observeUpkeep(func(from, to int) { cost += w.distance(from, to) })
+	w.observeMaintenance(func(from, to int) { cost += w.distance(from, to) })
 	w.net.Run(idleSteps * step)
 	w.net.Observe, r.IdleCost = nil, float64(cost)/float64(idleSteps*len(w.peers))
 	return w.ctx.Err()
 }
 
 func (w *world) measureCosts(r *Result) error {
-	received, upkeepCost, searchCost := make([]float64, len(w.peers)), 0, 0
+	received, maintenanceCost, searchCost := make([]float64, len(w.peers)), 0, 0
 	count := func(from, to int, cost *int) {
 		*cost += w.distance(from, to)
 		received[w.cells[to]] += 1.0 / measuredSteps
 	}
-	w.observeUpkeep(func(from, to int) { count(from, to, &upkeepCost) })
+	w.observeMaintenance(func(from, to int) { count(from, to, &maintenanceCost) })
 	defer func() { w.net.Observe = nil }()
 	for range measuredSteps {
 		for _, p := range w.peers {
 			p.pingSides()
 		}
-		if err := w.upkeep(1); err != nil {
+		if err := w.maintain(1); err != nil {
 			return err
 		}
 	}
@@ -189,7 +200,7 @@ func (w *world) measureCosts(r *Result) error {
 		return fmt.Errorf("only %d of %d searches found an owner", found, searches)
 	}
 	r.Hops, r.SearchCost = float64(hops)/float64(found), float64(searchCost)/float64(searches)
-	r.MaintenanceCost, r.MessageVariance = float64(upkeepCost)/float64(searches), stat.PopVariance(received, nil)
+	r.MaintenanceCost, r.MessageVariance = float64(maintenanceCost)/float64(searches), stat.PopVariance(received, nil)
 	slices.Sort(received)
 	slices.Reverse(received)
 	r.Messages = received
@@ -202,7 +213,8 @@ func (w *world) countMissing(r *Result) error {
 	return w.await(func(done func()) {
 		var take func(catalog.Page)
 		take = func(page catalog.Page) {
-			if r.Missing -= float64(len(page.Entries)); page.Rest.Empty() {
+			r.Missing -= float64(len(page.Entries))
+			if page.Rest.Empty() {
 				done()
 			} else {
 				reader.Read(catalog.Query{Span: page.Rest}, take)

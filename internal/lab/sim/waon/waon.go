@@ -103,7 +103,7 @@ type Result struct {
 	RestVariance    float64 `json:"rest_variance"`
 	RestMaxOverMean float64 `json:"rest_max_over_mean"`
 	// MessageVariance is that of the messages that a peer receives in a step of
-	// full upkeep in which every peer makes one search.
+	// full maintenance in which every peer makes one search.
 	MessageVariance float64 `json:"message_variance"`
 	// Steps counts from the insert to the last move, and Moved the changes of
 	// owner meanwhile. Rested is false if records still moved at the step limit.
@@ -114,7 +114,7 @@ type Result struct {
 	// random peer. A cost is in lattice distance.
 	Hops       float64 `json:"hops"`
 	SearchCost float64 `json:"search_cost"`
-	// MaintenanceCost is that of a peer's round of upkeep as the paper has it: a
+	// MaintenanceCost is that of a peer's round of maintenance as the paper has it: a
 	// ping to each of the peers on its sides, and an update of every finger.
 	// IdleCost is what it spends on those in a step when left to its own schedule.
 	MaintenanceCost float64 `json:"maintenance_cost"`
@@ -147,7 +147,8 @@ func Run(ctx context.Context, cfg Config, v Variant, progress func(step int)) (m
 		if err != nil {
 			return mean, fmt.Errorf("%s: %w", v.Name, err)
 		}
-		if mean.Rested = mean.Rested && r.Rested; i == 0 {
+		mean.Rested = mean.Rested && r.Rested
+		if i == 0 {
 			mean.Course, mean.Messages = r.Course, r.Messages
 		}
 		for j, sum := range mean.figures() {

@@ -13,7 +13,8 @@ func run(t *testing.T, cfg Config, name string) Result {
 	v, err := Variants(name)
 	testkit.Check(t, err)
 	r, err := Run(t.Context(), cfg, v[0], nil)
-	if testkit.Check(t, err); r.Missing != 0 {
+	testkit.Check(t, err)
+	if r.Missing != 0 {
 		t.Errorf("%s lost %v names", name, r.Missing)
 	}
 	return r
@@ -44,9 +45,10 @@ func TestThePapersRuleEvensOutSlowlyAndKeepsUpkeepLocal(t *testing.T) {
 		t.Errorf("waon: %v after %v moves; chord: %v after %v", waon.Variance, waon.Moved, chord.Variance, chord.Moved)
 	}
 	if waon.IdleCost > 0.8*random.IdleCost {
-		t.Errorf("upkeep costs %v beside the nearest peer, and %v beside any", waon.IdleCost, random.IdleCost)
+		t.Errorf("maintenance costs %v beside the nearest peer, and %v beside any", waon.IdleCost, random.IdleCost)
 	}
-	if cfg.Names, cfg.Steps = 495, 500; run(t, cfg, "chord-balanced").Rested {
+	cfg.Names, cfg.Steps = 495, 500
+	if run(t, cfg, "chord-balanced").Rested {
 		t.Error("the paper's rule came to rest on a count that does not divide evenly")
 	}
 }
@@ -61,7 +63,8 @@ func TestTheTargetsHoldAtFullSize(t *testing.T) {
 	chord := run(t, cfg, "chord")
 	for _, name := range []string{"waon", "default"} {
 		r := run(t, cfg, name)
-		if r.Course, r.Messages = nil, nil; r.Hops > 5.2 || r.MaintenanceCost > 0.5*chord.MaintenanceCost || r.SearchCost > 0.6*chord.SearchCost ||
+		r.Course, r.Messages = nil, nil
+		if r.Hops > 5.2 || r.MaintenanceCost > 0.5*chord.MaintenanceCost || r.SearchCost > 0.6*chord.SearchCost ||
 			r.MessageVariance >= balanced.MessageVariance || r.Variance >= chord.Variance ||
 			name == "default" && (!r.Rested || r.RestMaxOverMean > 1.5 || r.Steps > 200 || r.Moved > 10*float64(cfg.Names)) {
 			t.Errorf("got %+v", r)

@@ -67,7 +67,8 @@ func (w *world) start(cell int, contact *peer) error {
 	number := len(w.cells)
 	w.cells = append(w.cells, cell)
 	cfg, p := w.variant.ring, new(peer)
-	if cfg.Env, p.crash = w.net.Process(number); w.variant.hashed {
+	cfg.Env, p.crash = w.net.Process(number)
+	if w.variant.hashed {
 		cfg.Position = ring.Hash(cfg.Env.Self)
 	}
 	p.ring = ring.New(cfg)
@@ -80,7 +81,8 @@ func (w *world) start(cell int, contact *peer) error {
 		return err
 	}
 	w.peers[cell] = p
-	if w.net.Attach(number, p.catalog.Handle); contact == nil {
+	w.net.Attach(number, p.catalog.Handle)
+	if contact == nil {
 		p.ring.Found()
 	} else {
 		p.ring.Meet(contact.ring.Config().Env.Self)
@@ -118,20 +120,22 @@ func (w *world) form() error {
 		if err := w.start(cell, contact); err != nil {
 			return err
 		}
-		if w.net.Run(time.Duration(float64(step) / max(1, joinsPerStep*float64(n)))); w.ctx.Err() != nil {
+		w.net.Run(time.Duration(float64(step) / max(1, joinsPerStep*float64(n))))
+		if w.ctx.Err() != nil {
 			return w.ctx.Err()
 		}
 	}
-	return w.upkeep(settleSteps)
+	return w.maintain(settleSteps)
 }
 
-// upkeep runs steps in which every peer pings its successor and updates all its fingers.
-func (w *world) upkeep(steps int) error {
+// maintain runs steps in which every peer pings its successor and updates all its fingers.
+func (w *world) maintain(steps int) error {
 	for range steps {
 		for _, p := range w.peers {
 			p.ring.Hurry()
 		}
-		if w.net.Run(step); w.ctx.Err() != nil {
+		w.net.Run(step)
+		if w.ctx.Err() != nil {
 			break
 		}
 	}
@@ -178,7 +182,8 @@ func (w *world) makeNames() {
 // await runs the network until what start began has called done.
 func (w *world) await(start func(done func())) error {
 	finished := false
-	for start(func() { finished = true }); !finished && w.ctx.Err() == nil; {
+	start(func() { finished = true })
+	for !finished && w.ctx.Err() == nil {
 		w.net.Run(step / 16)
 	}
 	return w.ctx.Err()

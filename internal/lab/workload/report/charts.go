@@ -104,7 +104,8 @@ func (c chart) svg(results []workload.Result) ([]byte, error) {
 			return nil, err
 		}
 	}
-	if p.Y.Min = 0; c.logX && p.X.Min < p.X.Max {
+	p.Y.Min = 0
+	if c.logX && p.X.Min < p.X.Max {
 		p.X.Scale, p.X.Tick.Marker = plot.LogScale{}, plot.LogTicks{Prec: -1}
 	}
 	canvas := vgsvg.New(420, 270)

@@ -9,10 +9,10 @@ import (
 )
 
 const (
-	// upkeepDelay gathers deletions before their space is reclaimed.
-	upkeepDelay = 5 * time.Second
-	// upkeepPatience is how long it then waits for puts and downloads to end, since it holds them up.
-	upkeepPatience = 30 * time.Second
+	// maintenanceDelay gathers deletions before their space is reclaimed.
+	maintenanceDelay = 5 * time.Second
+	// maintenanceMaxWait is how long it then waits for puts and downloads to end, since it holds them up.
+	maintenanceMaxWait = 30 * time.Second
 	// A compaction is due after compactAfter bytes were written to the index.
 	// Writers wait for it only at overdueAfter.
 	compactAfter = 32 << 20
@@ -25,9 +25,9 @@ const (
 	trashBacklog = 16
 )
 
-// upkeep compacts the index and the journal, and gives the space of deleted
+// maintenance compacts the index and the journal, and gives the space of deleted
 // blocks back to the file system.
-type upkeep struct {
+type maintenance struct {
 	run       sync.Mutex // held during a round; taken before Store.write
 	wake      chan struct{}
 	treeBytes atomic.Int64 // written since the last round
@@ -35,26 +35,26 @@ type upkeep struct {
 }
 
 func (s *Store) noteWritten(treeBytes, deadBytes int64) {
-	u := &s.upkeep
-	u.treeBytes.Add(treeBytes)
-	u.deadBytes.Add(deadBytes)
-	if u.reached(s.due()) || s.db.JournalIsLong() {
-		nudge(u.wake)
+	m := &s.maintenance
+	m.treeBytes.Add(treeBytes)
+	m.deadBytes.Add(deadBytes)
+	if m.reached(s.due()) || s.db.JournalIsLong() {
+		notify(m.wake)
 	}
 }
 
-// backlog is an amount of work for upkeep.
+// backlog is an amount of work for maintenance.
 type backlog struct{ treeBytes, deadBytes int64 }
 
-func (u *upkeep) reached(b backlog) bool {
-	return u.treeBytes.Load() >= b.treeBytes || u.deadBytes.Load() >= b.deadBytes
+func (m *maintenance) reached(b backlog) bool {
+	return m.treeBytes.Load() >= b.treeBytes || m.deadBytes.Load() >= b.deadBytes
 }
 
 func (s *Store) due() backlog {
 	return backlog{compactAfter, max(reclaimAfter, s.usedSmall()/reclaimParts)}
 }
 
-func (s *Store) runUpkeep(ctx context.Context) {
+func (s *Store) runMaintenance(ctx context.Context) {
 	// What the last run left undone is known only from the files.
 	usedSmall := s.usedSmall()
 	s.noteWritten(s.looseBytes(), max(s.packedBytes()-usedSmall-int64(deadShare*float64(usedSmall)), 0))
@@ -62,23 +62,34 @@ func (s *Store) runUpkeep(ctx context.Context) {
 		select {
 		case <-ctx.Done():
 			return
-		case <-s.upkeep.wake:
+		case <-s.maintenance.wake:
 		}
-		for waited := time.Duration(0); waited == 0 || waited < upkeepPatience && s.busy(); waited += upkeepDelay {
-			select {
-			case <-ctx.Done():
-				return
-			case <-time.After(upkeepDelay):
-			}
+		if !s.awaitLull(ctx) {
+			return
 		}
 		s.write.Lock()
 		err := s.reconcileIfRebuilt()
 		s.write.Unlock()
-		err = errors.Join(err, s.tidy(ctx, s.due()))
-		if errors.Is(err, ErrNoSpace) || err != nil && s.Fault() != nil {
-			nudge(s.upkeep.wake) // until there is room to work in
+		err = errors.Join(err, s.maintain(ctx, s.due()))
+		outOfRoom := errors.Is(err, ErrNoSpace) || err != nil && s.Fault() != nil
+		if outOfRoom {
+			notify(s.maintenance.wake) // until there is room to work in
 		} else if err != nil {
 			s.log.Error("could not reclaim disk space", "error", err)
+		}
+	}
+}
+
+// awaitLull lets deletions gather, and then waits for writers to end, but not for ever. It reports false if ctx ends first.
+func (s *Store) awaitLull(ctx context.Context) bool {
+	for waited := maintenanceDelay; ; waited += maintenanceDelay {
+		select {
+		case <-ctx.Done():
+			return false
+		case <-time.After(maintenanceDelay):
+		}
+		if waited >= maintenanceMaxWait || !s.busy() {
+			return true
 		}
 	}
 }
@@ -92,13 +103,13 @@ func (s *Store) busy() bool {
 	return s.writers > 0
 }
 
-// awaitDisk holds a writer back while upkeep is far behind, and refuses it
+// awaitDisk holds a writer back while maintenance is far behind, and refuses it
 // when the disk is nearly full.
 func (s *Store) awaitDisk() error {
 	ctx := context.Background()
 	s.large.emptyTrash(trashBacklog)
-	if overdue := (backlog{overdueAfter, 32<<20 + s.Usage().Capacity/50}); s.upkeep.reached(overdue) {
-		if err := s.tidy(ctx, overdue); err != nil {
+	if overdue := (backlog{overdueAfter, 32<<20 + s.Usage().Capacity/50}); s.maintenance.reached(overdue) {
+		if err := s.maintain(ctx, overdue); err != nil {
 			return err
 		}
 	}
@@ -106,34 +117,34 @@ func (s *Store) awaitDisk() error {
 		return err
 	}
 	s.large.emptyTrash(0)
-	if err := s.tidy(ctx, backlog{compactAfter, reclaimAfter}); err != nil && !errors.Is(err, ErrNoSpace) {
+	if err := s.maintain(ctx, backlog{compactAfter, reclaimAfter}); err != nil && !errors.Is(err, ErrNoSpace) {
 		return err
 	}
 	return s.CheckDisk(0)
 }
 
-// tidy runs a round of upkeep, as far as there is still that much to do.
-func (s *Store) tidy(ctx context.Context, least backlog) error {
-	u := &s.upkeep
-	u.run.Lock()
-	defer u.run.Unlock()
-	if !u.reached(least) {
+// maintain runs a round of maintenance, as far as there is still that much to do.
+func (s *Store) maintain(ctx context.Context, least backlog) error {
+	m := &s.maintenance
+	m.run.Lock()
+	defer m.run.Unlock()
+	if !m.reached(least) {
 		return s.db.TrimJournal()
 	}
 	// The counts fall only afterwards, so that writers keep waiting meanwhile.
-	tree, dead := u.treeBytes.Load(), u.deadBytes.Load()
+	tree, dead := m.treeBytes.Load(), m.deadBytes.Load()
 	reclaim := dead >= min(least.deadBytes, s.due().deadBytes)
 	// The packs may be on a disk of their own. While that is full or away, the index and the journal must still shrink.
 	var packsErr error
 	if reclaim {
-		packsErr = s.tendPacks(ctx)
+		packsErr = s.compactPacks(ctx)
 	}
 	if err := s.db.Compact(reclaim && packsErr == nil); err != nil {
 		return errors.Join(packsErr, err)
 	}
-	u.treeBytes.Add(-tree)
+	m.treeBytes.Add(-tree)
 	if reclaim && packsErr == nil {
-		u.deadBytes.Add(-dead)
+		m.deadBytes.Add(-dead)
 	}
 	return errors.Join(packsErr, s.db.TrimJournal())
 }
