@@ -266,3 +266,13 @@ func TestARecordForgedInAnothersNameIsDropped(t *testing.T) {
 		t.Errorf("refused %v records", p.metric("peerd_name_records_refused_total"))
 	}
 }
+
+func TestUnpinningAnEntrySaysThatItsFolderIsPinnedAsAWhole(t *testing.T) {
+	t.Parallel()
+	p := start(t)
+	p.putTree(map[string]string{"a": "one", "b": "two"}, control.PutOptions{Name: "album"})
+	_, err := p.Unpin(t.Context(), "album/a")
+	if err == nil || !strings.Contains(err.Error(), `inside "album", which is pinned and unpinned as a whole`) {
+		t.Errorf("unpin says %v", err)
+	}
+}

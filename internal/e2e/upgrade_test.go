@@ -164,3 +164,29 @@ func driveWithEveryCommand(t *testing.T, c *cluster.Cluster, f upgradeFile) {
 	other.Kill() // it is stopping by itself
 	get(t, publisher, "folder", folder)
 }
+
+func TestAnUpgradeGivesContentTheMostCopiesThatItsNamesAskFor(t *testing.T) {
+	t.Parallel()
+	c := newCluster(t)
+	c.Binaries = testkit.Release1(t)
+	publisher := add(t, c)
+	holder := add(t, c, "--join", invite(t, publisher))
+	awaitNeighbours(t, publisher, 1)
+	path := filepath.Join(testkit.Folder(t, map[string]string{"file": "worth two copies"}), "file")
+	cid := put(t, publisher, path, "--name", "two", "--copies", "2")
+	put(t, publisher, path, "--name", "one", "--copies", "1")
+	awaitCopy := func(want bool) {
+		testkit.Eventually(t, func() error {
+			if held := kind(t, holder, cid); (held == "copy") != want {
+				return fmt.Errorf("the other peer holds it as %q", held)
+			}
+			return nil
+		})
+	}
+	awaitCopy(false)
+
+	testkit.Check(t, publisher.Stop())
+	publisher.Binaries = binaries
+	testkit.Check(t, publisher.Start(t.Context()))
+	awaitCopy(true)
+}

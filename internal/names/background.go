@@ -29,7 +29,10 @@ func (s *Service) Start() {
 	clock := s.cfg.Env.Clock
 	if s.ledger.inherited {
 		clock.After(republishAfter, s.publishAgain)
-		s.saveSoon() // an upgrade may have deferred rows
+	}
+	if s.ledger.upgraded {
+		s.saveSoon()     // the upgrade's rows were deferred
+		s.publishAgain() // which also finds the manifests that are short
 	}
 	clock.After(restoreSteps*s.cfg.Ordered.Ring.Config().Step, func() {
 		s.restore = max(s.restore, restoreOrphans)
@@ -103,7 +106,9 @@ func (s *Service) work(t *task.Task) error {
 	for _, name := range s.ledger.dueFolders() {
 		err = errors.Join(err, s.catalogue(t, name))
 	}
-	return errors.Join(err, s.republishIfDue(t), s.restoreIfDue(t), s.recallOnce(t), s.reviewRecalled(t))
+	err = errors.Join(err, s.republishIfDue(t), s.restoreIfDue(t), s.recallOnce(t))
+	s.reviewShortManifests()
+	return errors.Join(err, s.reviewRecalled(t))
 }
 
 func (s *Service) publishUnlisted(t *task.Task) error {
@@ -124,7 +129,10 @@ func (s *Service) republishIfDue(t *task.Task) error {
 		return nil
 	}
 	s.republish = false // first, since the ring may lose more meanwhile
-	err := s.ledger.each(t, "", func(batch []*wire.Publication) error { return s.deliver(t, batch) })
+	err := s.ledger.each(t, "", func(batch []*wire.Publication) error {
+		s.noteShortManifests(batch)
+		return s.deliver(t, batch)
+	})
 	if err != nil {
 		s.republish = true
 	}

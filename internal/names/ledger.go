@@ -50,8 +50,8 @@ type Ledger struct {
 	signatures *Signatures
 	wall       func() time.Time
 	saveSoon   func() // is told when rows have been deferred
-	// inherited is set if it had names when it was opened.
-	inherited bool
+	// inherited is set if it had names when it was opened, and upgraded if release 1 wrote those.
+	inherited, upgraded bool
 
 	// lastRead spares the disk while a put exchanges its content's records with one
 	// holder after another. It is good until edits changes.

@@ -102,10 +102,11 @@ type Service struct {
 	joined   task.Flag // set once the peer is on both rings
 	hasPeers bool      // the name ring has other members
 
-	workDue   task.Flag // tells the background task to look for work
-	republish bool      // this peer's own records are to be put on the rings again
-	restore   restoreScope
-	saveDue   bool // a task is about to write the rows that are not urgent
+	workDue        task.Flag // tells the background task to look for work
+	republish      bool      // this peer's own records are to be put on the rings again
+	restore        restoreScope
+	shortManifests RootSet // see release1.go
+	saveDue        bool    // a task is about to write the rows that are not urgent
 }
 
 // New reads the ledger. The background work begins with [Service.Start].

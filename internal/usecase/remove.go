@@ -6,6 +6,8 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"cmp"
+
 	"peerd/internal/fileref"
 	"peerd/internal/names"
 	"peerd/internal/task"
@@ -169,8 +171,9 @@ func (p *Peer) withdrawUnclaimed(t *task.Task, root cid.Cid) (unaware int, err e
 }
 
 // Unpin turns a pinned file into cache, unless it is a durable copy too. It
-// reports whether that was the last durable copy in the network.
-func (p *Peer) Unpin(t *task.Task, root cid.Cid) (last bool, err error) {
+// reports whether that was the last durable copy in the network. ref is how the
+// file was asked for, and root what that leads to.
+func (p *Peer) Unpin(t *task.Task, ref fileref.Ref, root cid.Cid) (last bool, err error) {
 	file, _ := p.files.File(root) // if it is not held, unpinning says so
 	last, err = task.CallOrCancel(t, func(done func(bool, error)) func() {
 		return p.Copies.Unpin(root, file.Name != "", func() error { return p.files.Unpin(root) }, done)
@@ -178,8 +181,12 @@ func (p *Peer) Unpin(t *task.Task, root cid.Cid) (last bool, err error) {
 	if last && err == nil {
 		p.log.Warn("the last copy of a file is now cache, and goes when its room is needed; pin it to keep it", "cid", root, "name", file.Name)
 	}
-	if errors.Is(err, fileref.ErrNotFound) {
-		err = fmt.Errorf("%w: this peer does not hold %s", fileref.ErrNotFound, root)
+	if !errors.Is(err, fileref.ErrNotFound) {
+		return last, err
 	}
-	return last, err
+	if len(ref.Path) > 0 && p.pinned(ref.Root) {
+		folder := cmp.Or(ref.RootName, ref.Root.String())
+		return false, fmt.Errorf("%w: that entry has no pin of its own; it lies inside %q, which is pinned and unpinned as a whole", fileref.ErrNotFound, folder)
+	}
+	return false, fmt.Errorf("%w: this peer does not hold %s", fileref.ErrNotFound, root)
 }

@@ -62,6 +62,6 @@ func (p *Peer) Unpin(ctx context.Context, ref fileref.Ref) (file store.File, las
 	if file.Copy {
 		file.Kind = store.Copy
 	}
-	last, err = call(ctx, p, func(t *task.Task) (bool, error) { return p.logic.Unpin(t, root) })
+	last, err = call(ctx, p, func(t *task.Task) (bool, error) { return p.logic.Unpin(t, ref, root) })
 	return file, last, err
 }
