@@ -5,6 +5,7 @@ package e2e
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"testing"
 
 	"peerd/internal/lab/cluster"
@@ -38,4 +39,37 @@ func TestWithMDNSANetworkWhosePortsHaveAllChangedFindsItself(t *testing.T) {
 			t.Errorf("%s has %d connections", p.Name, connections)
 		}
 	}
+}
+
+func TestPortMappingMakesAPeerBehindANATReachable(t *testing.T) {
+	testkit.Heavy(t)
+	t.Parallel()
+	n := newNATNetwork(t)
+	home, other := n.BehindSymmetricNAT(), n.BehindSymmetricNAT()
+	n.ServeUPnP(home)
+	n.ServeUPnP(other)
+	isMapped := func(p *cluster.Peer) bool {
+		return slices.ContainsFunc(status(t, p).Addrs, func(addr string) bool {
+			return strings.HasPrefix(addr, "/ip4/"+n.hosts[p].Outside()+"/")
+		})
+	}
+	// It starts first and is not asked to map, so its router would have answered first.
+	unmapped := n.add(other)
+	mapped := n.c.New()
+	n.hosts[mapped], mapped.Wrapper = home, home.Wrapper()
+	testkit.Check(t, mapped.Start(t.Context(), "--listen", home.Listen(), "--port-mapping"))
+	testkit.Eventually(t, func() error {
+		if !isMapped(mapped) {
+			return fmt.Errorf("its addresses are %q", status(t, mapped).Addrs)
+		}
+		return nil
+	})
+	if isMapped(unmapped) {
+		t.Error("a peer mapped a port without being asked to")
+	}
+
+	// No third peer could relay, so this goes through the mapped port.
+	testkit.Check(t, unmapped.Stop())
+	testkit.Check(t, unmapped.Start(t.Context(), "--listen", other.Listen(), "--join", invite(t, mapped)))
+	awaitReach(t, unmapped, mapped, "direct")
 }

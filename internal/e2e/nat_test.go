@@ -3,11 +3,9 @@
 package e2e
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
@@ -16,6 +14,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"golang.org/x/sync/errgroup"
 
 	"peerd/internal/lab/cluster"
 	"peerd/internal/lab/netlab"
@@ -45,10 +45,7 @@ func (n *natNetwork) add(h netlab.Host, flags ...string) *cluster.Peer {
 // relayed returns the bytes that a peer has passed on for others, by its metrics.
 func (n *natNetwork) relayed(p *cluster.Peer) float64 {
 	n.t.Helper()
-	dial := func(ctx context.Context, network, address string) (net.Conn, error) {
-		return n.hosts[p].Dial(ctx, network, address)
-	}
-	client := http.Client{Transport: &http.Transport{DialContext: dial, DisableKeepAlives: true}, Timeout: testkit.Patience}
+	client := http.Client{Transport: &http.Transport{DialContext: n.hosts[p].Dial, DisableKeepAlives: true}, Timeout: testkit.Patience}
 	resp, err := client.Get("http://" + p.Status.HTTP + "/metrics")
 	testkit.Check(n.t, err)
 	defer resp.Body.Close()
@@ -90,24 +87,30 @@ func awaitReach(t *testing.T, p, neighbour *cluster.Peer, want string) (found co
 	return found
 }
 
-// awaitWhere waits until every peer lists the same three durable holders, and calls no file short.
+// awaitWhere waits until every peer lists three durable holders, and calls no file short.
 func awaitWhere(t *testing.T, peers []*cluster.Peer, files []blob) {
 	t.Helper()
 	awaitCopies(t, peers, files, 3)
 	testkit.Eventually(t, func() error {
+		var asking errgroup.Group // each waits for the holders that are gone
 		for _, p := range peers {
-			for _, f := range files {
-				holders, err := p.Client.Where(t.Context(), f.cid)
-				holders = slices.DeleteFunc(holders, func(h control.Holder) bool { return h.Kind == "cache" })
-				if len(holders) != 3 {
-					return errors.Join(err, fmt.Errorf("%s lists %+v", p.Name, holders))
-				}
-			}
 			if short := status(t, p).ShortFiles; short > 0 {
 				return fmt.Errorf("%s calls %d files short", p.Name, short)
 			}
 		}
-		return nil
+		for _, p := range peers {
+			for _, f := range files {
+				asking.Go(func() error {
+					holders, err := p.Client.Where(t.Context(), f.cid)
+					holders = slices.DeleteFunc(holders, func(h control.Holder) bool { return h.Kind == "cache" })
+					if len(holders) != 3 {
+						return errors.Join(err, fmt.Errorf("%s lists %+v", p.Name, holders))
+					}
+					return nil
+				})
+			}
+		}
+		return asking.Wait()
 	})
 }
 

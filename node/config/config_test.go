@@ -26,6 +26,29 @@ func load(t *testing.T, file string, env []string, args ...string) (Config, []st
 	return Load(flags, append(env, "PEERD_DATA="+dir))
 }
 
+func TestAnAddressFilterTakesNetworksAsPeopleWriteThem(t *testing.T) {
+	for input, want := range map[string]string{
+		"172.17.0.0/16": "172.17.0.0/16", "192.168.1.7/24": "192.168.1.0/24", "10.0.0.1": "10.0.0.1/32", " FD00::/8": "fd00::/8",
+		"/ip4/10.0.0.0/ipcidr/8": "10.0.0.0/8", "/ip6/fe80::/ipcidr/10": "fe80::/10",
+		"10.0.0.0/33": "", "10.*": "", "docker0": "", "::ffff:10.0.0.0/104": "", "": "",
+	} {
+		c := Default()
+		err := c.Set("address-filter", input)
+		if got := strings.Join(c.AddressFilter, ","); got != want || errors.Is(err, ErrInvalid) != (want == "") {
+			t.Errorf("%q gave %q and %v", input, got, err)
+		}
+	}
+	c := Default()
+	c.AddressFilter, c.Announce = []string{"10.0.0.0/8"}, []string{"/dns4/home.example/tcp/4700"}
+	if err := c.Validate(); err != nil {
+		t.Error(err)
+	}
+	c.Announce = []string{"10.1.2.3:4700"}
+	if err := c.Validate(); !errors.Is(err, ErrInvalid) || !strings.Contains(err.Error(), "10.0.0.0/8") {
+		t.Errorf("an address that is both announced and filtered gave %v", err)
+	}
+}
+
 func TestFlagsBeatTheEnvironmentWhichBeatsTheFile(t *testing.T) {
 	c, warnings, err := load(t, "walkers = 1\nttl = 1\ndegree = 1\ndht_fallback = false\nlisten = ['127.0.0.1:1', '/ip4/127.0.0.1/tcp/2']",
 		[]string{"PEERD_TTL=2", "PEERD_WALKERS=2", "PEERD_UPLOAD_LIMIT=20MiB/s", "PEERD_POLICY=", "PEERD_CAPACTY=1GB", "HOME=/x"},

@@ -41,7 +41,7 @@ var settings = append([]setting{
 		value: func(c *Config) value { return boolean(&c.MDNS) },
 	},
 	{
-		name: "port-mapping", help: "ask the router, by UPnP or NAT-PMP, to forward a port to this peer",
+		name: "port-mapping", help: "ask the router, by UPnP, to forward a port to this peer",
 		value: func(c *Config) value { return boolean(&c.PortMapping) },
 	},
 	{

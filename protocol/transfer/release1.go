@@ -18,7 +18,8 @@ import (
 // a route: each peer on it opens a stream to the next, and copies the bytes. The holder
 // sees only the last of them, so among newer peers nobody asks for a route or serves one.
 
-// routeAfter is how long a dial may take when there is a route to fall back on. It leaves time for a circuit.
+// routeAfter is how long a dial may take when a peer of release 1 is involved, and a route
+// is there to fall back on. It leaves time for a circuit.
 const routeAfter = 3 * time.Second
 
 var errNoRoute = errors.New("routes are only for peers of release 1")

@@ -134,7 +134,7 @@ func (src *source) open() (stream Stream, routed bool, err error) {
 	timeout := dialTimeout
 	if src.helper {
 		timeout = helperDialTimeout
-	} else if service.route(h) != nil {
+	} else if len(h.Via) > 0 && !service.cfg.Newer(h.Via[0]) {
 		timeout = routeAfter
 	}
 	ctx, cancel := context.WithTimeout(src.ctx, timeout)

@@ -28,9 +28,9 @@ func TestMain(m *testing.M) { goleak.VerifyTestMain(m) }
 
 const blockBytes = 256 << 10
 
-type shelf func(c cid.Cid) ([]byte, error)
+type blockSource func(c cid.Cid) ([]byte, error)
 
-func (s shelf) Block(c cid.Cid, buf []byte) ([]byte, error) {
+func (s blockSource) Block(c cid.Cid, buf []byte) ([]byte, error) {
 	data, err := s(c)
 	return append(buf, data...), err
 }
@@ -48,7 +48,8 @@ type world struct {
 	mu        sync.Mutex
 	addrs     map[protocol.PeerID]string
 	callers   map[string]protocol.PeerID
-	hidden    protocol.PeerID // nobody can dial it, but connections to it exist
+	hidden    protocol.PeerID   // nobody can dial it, but connections to it exist
+	newer     []protocol.PeerID // all others are of release 1, and take everyone for that
 	offenders []protocol.PeerID
 }
 
@@ -68,7 +69,7 @@ func (w *world) honest(c cid.Cid) ([]byte, error) { return w.blocks[c], nil }
 func nothing(cid.Cid) ([]byte, error) { return nil, errors.New("missing") }
 
 // peer starts a peer. Cancelling ctx cuts its streams.
-func (w *world) peer(ctx context.Context, id protocol.PeerID, blocks shelf) *Service {
+func (w *world) peer(ctx context.Context, id protocol.PeerID, blocks blockSource) *Service {
 	s := New(Config{
 		Self: id, Blocks: blocks, Log: slog.New(slog.DiscardHandler), Sent: func(int) {}, Received: func(int) {},
 		Addrs: func(protocol.PeerID) [][]byte { return nil }, Learn: func(protocol.PeerID, [][]byte) {},
@@ -83,6 +84,9 @@ func (w *world) peer(ctx context.Context, id protocol.PeerID, blocks shelf) *Ser
 				w.callers[conn.LocalAddr().String()] = id
 			}
 			return socket{conn}, err
+		},
+		Newer: func(other protocol.PeerID) bool {
+			return slices.Contains(w.newer, id) && slices.Contains(w.newer, other)
 		},
 		Misbehaved: func(who protocol.PeerID, _ error) {
 			w.mu.Lock()
@@ -251,15 +255,47 @@ func TestStaleHoldersMakeWayForOneThatHasTheFile(t *testing.T) {
 	w.receive(s, 2)
 }
 
-func TestBlocksComeAlongThePathFromAHolderThatCannotBeDialled(t *testing.T) {
-	w := newWorld(t, 20)
-	w.hidden = "holder"
+func TestAHolderThatHasDeliveredGetsANewStreamWhenOneBreaks(t *testing.T) {
+	w := newWorld(t, 40)
 	w.peer(t.Context(), "holder", w.honest)
-	w.peer(t.Context(), "near", nothing)
-	w.peer(t.Context(), "far", nothing)
-	s := w.session()
-	s.Add(Holder{ID: "holder", Via: []protocol.PeerID{"near", "far"}})
-	w.receive(s, 20)
+	requester := w.peer(t.Context(), "requester", nothing)
+	open := requester.cfg.Open
+	requester.cfg.Open = func(ctx context.Context, to protocol.PeerID, dial bool) (Stream, error) {
+		stream, err := open(ctx, to, dial)
+		return brittle{stream, io.LimitReader(stream, 10*blockBytes)}, err
+	}
+	s := requester.NewSession(false)
+	defer s.Close()
+	s.Add(Holder{ID: "holder"})
+	for _, c := range w.cids {
+		s.Want(c, blockBytes)
+	}
+	w.receive(s, 40)
+}
+
+// brittle is a stream that ends when its reader does.
+type brittle struct {
+	Stream
+	r io.Reader
+}
+
+func (b brittle) Read(p []byte) (int, error) { return b.r.Read(p) }
+
+func TestRelayedBytesWaitForBothLimitsAndLeaveTheBackgroundAlone(t *testing.T) {
+	for _, limits := range [][2]int64{{1 << 20, 0}, {0, 1 << 20}, {4 << 20, 1 << 20}} {
+		synctest.Test(t, func(t *testing.T) {
+			counted := 0
+			s := New(Config{Relayed: func(bytes int) { counted += bytes }})
+			s.SetLimits(limits[0], limits[1])
+			start := time.Now()
+			for range 320 {
+				testkit.Check(t, s.Relay(t.Context(), 32<<10))
+			}
+			if took := time.Since(start).Round(time.Second); took != 10*time.Second || counted != 10<<20 || !s.up.busyUntil.Load().IsZero() {
+				t.Errorf("under %v, 10 MiB took %v and counted as %d bytes", limits, took, counted)
+			}
+		})
+	}
 }
 
 func TestOnlyAGenuineBlockIsDelivered(t *testing.T) {
@@ -310,7 +346,7 @@ func FuzzServeAnswersOnlyWithWellFormedBlocks(f *testing.F) {
 	seed, _ = wire.Append(seed, &wire.Want{Cids: [][]byte{cid.MustParse("bafkqaaa").Bytes()}})
 	f.Add(seed)
 	s := New(Config{
-		Blocks: shelf(func(cid.Cid) ([]byte, error) { return []byte("abc"), nil }), Sent: func(int) {},
+		Blocks: blockSource(func(cid.Cid) ([]byte, error) { return []byte("abc"), nil }), Sent: func(int) {},
 		Open:       func(context.Context, protocol.PeerID, bool) (Stream, error) { return nil, io.EOF },
 		Misbehaved: func(protocol.PeerID, error) {},
 	})

@@ -12,11 +12,11 @@ func (l *Lab) BehindSymmetricNAT() Host { return l.behind("masquerade fully-rand
 func (l *Lab) behind(translation string) Host {
 	router := l.Host()
 	subnet := fmt.Sprintf("10.78.%d.", l.hosts)
-	h := Host{Space: l.space(fmt.Sprint(l.hosts, "-inside")), IP: subnet + "2", port: router.port, router: &router}
+	h := Host{Space: l.space(fmt.Sprint(l.hosts, "-inside")), IP: subnet + "2", port: router.port, router: &router, gateway: subnet + "1"}
 	l.ip(router.Space, "link add inside type veth peer name eth0 netns %s", h.Space)
-	l.address(router.Space, "inside", subnet+"1")
+	l.address(router.Space, "inside", h.gateway)
 	l.address(h.Space, "eth0", h.IP)
-	l.ip(h.Space, "route add default via %s1", subnet)
+	l.ip(h.Space, "route add default via %s", h.gateway)
 	// As on the internet, a dial to the private address of another home gets no answer.
 	l.ip(router.Space, "route add blackhole default")
 	l.do(append(router.Wrapper(), "sh", "-c", "echo 1 >/proc/sys/net/ipv4/ip_forward")...)

@@ -32,6 +32,7 @@ type Host struct {
 	Space, IP string
 	port      string // on the switch
 	router    *Host  // nil unless it is behind a NAT
+	gateway   string // the router's address on this side
 }
 
 // Wrapper is the command that runs another on the host.

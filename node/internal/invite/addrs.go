@@ -18,6 +18,9 @@ var virtualPrefixes = []string{
 	"vmnet", "vboxnet", "bridge", "dummy", "vmware", "virtualbox",
 }
 
+// anywhere is an address that only the default route leads to. On Linux, 0.0.0.0 cannot be looked up.
+var anywhere = net.IPv4(203, 0, 113, 1)
+
 // Interface is one of a machine's network interfaces.
 type Interface struct {
 	Name string
@@ -33,7 +36,7 @@ type Interface struct {
 func Interfaces() (list []Interface) {
 	var outward *net.Interface
 	if routes, err := netroute.New(); err == nil {
-		outward, _, _, _ = routes.Route(net.IPv4zero)
+		outward, _, _, _ = routes.Route(anywhere)
 	}
 	all, _ := net.Interfaces()
 	for _, iface := range all {

@@ -101,9 +101,12 @@ func (p puncher) Connect(ctx context.Context, info peer.AddrInfo) error {
 	if simultaneous, _, _ := network.GetSimultaneousConnect(ctx); !simultaneous {
 		return errors.New("the punch dials the peer's ordinary addresses too, without waiting for them first")
 	}
-	listening := p.Peerstore().Addrs(info.ID)
-	outside := slices.DeleteFunc(slices.Clone(info.Addrs), func(addr ma.Multiaddr) bool { return ma.Contains(listening, addr) })
-	defer p.Peerstore().SetAddrs(info.ID, outside, 0) // nothing listens there
+	// A peer that the relay has dialled offers an address that it listens on, which is
+	// known already. So is the address of a punch that the other end has just started.
+	known := p.Peerstore().Addrs(info.ID)
+	outside := slices.DeleteFunc(slices.Clone(info.Addrs), func(addr ma.Multiaddr) bool {
+		return ma.Contains(known, addr) && p.owner.holes.find(info.ID, addr) == nil
+	})
 
 	// The roles follow from the IDs, so that they also agree when both ends start a punch.
 	h := &hole{to: outside, isClient: p.ID() < info.ID}
@@ -111,6 +114,7 @@ func (p puncher) Connect(ctx context.Context, info peer.AddrInfo) error {
 		h.from, _ = manet.ToNetAddr(local) // a TCP connection's address converts
 	}
 	defer p.owner.holes.add(info.ID, h)()
+	defer p.Peerstore().SetAddrs(info.ID, outside, 0) // nothing listens there
 
 	// ctx has the library's role, which a child of it could not override.
 	dial, cancel := context.WithTimeout(p.owner.ctx, punchTimeout)

@@ -26,8 +26,8 @@ const (
 // reservations keeps this peer's slots at relays, and announces them.
 //
 // It stands in for libp2p's AutoRelay, which waits for AutoNAT's verdict and uses
-// only relays with public addresses. Here a peer that was dialled, and saw the dial come from an
-// address that is not this peer's, is both the proof of a NAT and a relay beyond it.
+// only relays with public addresses. Here one peer is enough: if this one dialled it, and it saw
+// the dial come from another address, it is both the proof of a NAT and a relay beyond it.
 type reservations struct {
 	host    *Host
 	changed event.Emitter
