@@ -165,9 +165,10 @@ func TestCopiesSpreadByRoomAcrossNATs(t *testing.T) {
 
 func TestAFileMovesDirectlyBetweenTwoOrdinaryNATs(t *testing.T) {
 	t.Parallel()
-	for _, network := range []string{"private addresses", "public addresses", "open", "firewalls"} {
+	for _, network := range []string{"private addresses", "public addresses", "open", "firewalls", "far apart"} {
 		t.Run(network, func(t *testing.T) {
-			size := int64(100 << 20)
+			const fullSize = 100 << 20
+			size := int64(fullSize)
 			if network != "private addresses" {
 				testkit.Heavy(t)
 			}
@@ -182,12 +183,17 @@ func TestAFileMovesDirectlyBetweenTwoOrdinaryNATs(t *testing.T) {
 				n.UsePublicAddresses()
 			case "firewalls":
 				home = n.BehindFirewall
+			case "far apart": // the two dials then cross on the way
+				home = func() netlab.Host { return n.BehindDistantNAT(40 * time.Millisecond) }
 			}
 			relay := n.add(n.Host(), "--capacity", "0", "--open="+strconv.FormatBool(network == "open"))
 			from := n.add(home())
 			input := testkit.File(t, 1, size)
 			cid := put(t, from, input)
-			to := n.add(home()) // it asks at once, so the transfer has to wait for the punch
+			to := n.add(home())
+			if size < fullSize { // only the full file is asked for at once, so that its transfer has to wait for the punch
+				awaitReach(t, to, from, "direct")
+			}
 			get(t, to, cid, input)
 			if relayed := n.relayed(relay); relayed == 0 || relayed > 0.05*float64(size) {
 				t.Errorf("%.0f bytes were relayed for a file of %d", relayed, size)

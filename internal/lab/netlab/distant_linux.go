@@ -27,7 +27,7 @@ func (l *Lab) Distant(rtt time.Duration) (hosts [2]Host) {
 		device := fmt.Sprint(l.prefix, l.hosts)
 		hosts[i] = Host{Space: l.space(fmt.Sprint(l.hosts)), IP: fmt.Sprintf("10.79.0.%d", l.hosts)}
 		if l.err == nil {
-			ends[i], l.err = openTUN(device)
+			ends[i], l.err = openDevice(device, unix.IFF_TUN)
 		}
 		if l.err != nil {
 			return hosts
@@ -41,7 +41,31 @@ func (l *Lab) Distant(rtt time.Duration) (hosts [2]Host) {
 	return hosts
 }
 
-func openTUN(name string) (*os.File, error) {
+// BehindDistantNAT is like [Lab.BehindNAT], with a round trip of rtt between the router and the switch.
+func (l *Lab) BehindDistantNAT(rtt time.Duration) Host {
+	router := l.nextHost()
+	var ends [2]*os.File
+	for i, end := range [2]struct{ space, name string }{{router.Space, "eth0"}, {l.space("switch"), router.port}} {
+		if l.err == nil {
+			l.err = Host{Space: end.space}.inside(func() (err error) {
+				ends[i], err = openDevice(end.name, unix.IFF_TAP)
+				return err
+			})
+		}
+		if l.err != nil {
+			return router
+		}
+		l.ends = append(l.ends, ends[i])
+	}
+	l.ip(l.space("switch"), "link set %s up master side0", router.port)
+	l.address(router.Space, "eth0", router.IP)
+	l.carry(ends[0], ends[1], rtt/2)
+	l.carry(ends[1], ends[0], rtt/2)
+	return l.behind(router, "masquerade")
+}
+
+// openDevice makes a TUN or a TAP device.
+func openDevice(name string, kind uint16) (*os.File, error) {
 	request, err := unix.NewIfreq(name)
 	if err != nil {
 		return nil, err
@@ -50,7 +74,7 @@ func openTUN(name string) (*os.File, error) {
 	if err != nil {
 		return nil, fmt.Errorf("open /dev/net/tun: %w", err)
 	}
-	request.SetUint16(unix.IFF_TUN | unix.IFF_NO_PI)
+	request.SetUint16(kind | unix.IFF_NO_PI)
 	if err := unix.IoctlIfreq(fd, unix.TUNSETIFF, request); err != nil {
 		return nil, errors.Join(fmt.Errorf("make the device %s: %w", name, err), unix.Close(fd))
 	}

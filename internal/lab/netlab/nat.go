@@ -4,13 +4,12 @@ import "fmt"
 
 // BehindNAT adds a host with a router of its own, which lets no connection in.
 // Like most home routers it keeps a connection's port, so holes can be punched.
-func (l *Lab) BehindNAT() Host { return l.behind("masquerade") }
+func (l *Lab) BehindNAT() Host { return l.behind(l.Host(), "masquerade") }
 
 // BehindSymmetricNAT is like [Lab.BehindNAT], but every connection gets a random port, which defeats hole punching.
-func (l *Lab) BehindSymmetricNAT() Host { return l.behind("masquerade fully-random") }
+func (l *Lab) BehindSymmetricNAT() Host { return l.behind(l.Host(), "masquerade fully-random") }
 
-func (l *Lab) behind(translation string) Host {
-	router := l.Host()
+func (l *Lab) behind(router Host, translation string) Host {
 	subnet := fmt.Sprintf("10.78.%d.", l.hosts)
 	h := Host{Space: l.space(fmt.Sprint(l.hosts, "-inside")), IP: subnet + "2", port: router.port, router: &router, gateway: subnet + "1"}
 	l.ip(router.Space, "link add inside type veth peer name eth0 netns %s", h.Space)

@@ -71,11 +71,15 @@ func (l *Lab) Close() (err error) {
 
 // Host adds a host that every other can dial.
 func (l *Lab) Host() Host {
-	l.hosts++
-	h := Host{Space: l.space(fmt.Sprint(l.hosts)), IP: fmt.Sprint(l.subnet, l.first+l.hosts), port: fmt.Sprint("port", l.hosts)}
+	h := l.nextHost()
 	l.ip(l.space("switch"), "link add %s up master side0 type veth peer name eth0 netns %s", h.port, h.Space)
 	l.address(h.Space, "eth0", h.IP)
 	return h
+}
+
+func (l *Lab) nextHost() Host {
+	l.hosts++
+	return Host{Space: l.space(fmt.Sprint(l.hosts)), IP: fmt.Sprint(l.subnet, l.first+l.hosts), port: fmt.Sprint("port", l.hosts)}
 }
 
 // Move puts hosts on side 0 or 1 of a partition. All start on side 0.

@@ -4,14 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/peerstore"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	ma "github.com/multiformats/go-multiaddr"
@@ -31,8 +29,8 @@ const (
 	absentRelayDelay = 1500 * time.Millisecond
 	// searchDelay is when the addresses at hand are taken for wrong or incomplete.
 	searchDelay = 1500 * time.Millisecond
-	// maxGuesses is how many connected peers a search asks to be the relay.
-	maxGuesses = 4
+	// connectedPoll is how often a dial that hangs looks whether another way has succeeded.
+	connectedPoll = 50 * time.Millisecond
 )
 
 // How a peer is reached, as [Host.Reach] tells it.
@@ -97,25 +95,17 @@ func (h *Host) Dial(ctx context.Context, id peer.ID) error {
 		h.missing.found(id)
 		return nil
 	}
-	ctx, cancel := context.WithCancel(ctx)
+	ctx, cancel := h.untilConnected(ctx, id)
 	defer cancel()
-	dialled, searched := make(chan struct{}), make(chan struct{})
-	go func() {
-		defer close(searched)
-		select {
-		case <-dialled:
-		case <-time.After(searchDelay):
-		}
-		if ctx.Err() == nil && h.search(ctx, id) {
-			cancel() // ends the first dial
-		}
-	}()
+	search := sync.OnceValue(func() <-chan struct{} { return h.search(id) })
+	defer time.AfterFunc(searchDelay, func() { search() }).Stop()
 	err := h.connect(ctx, peer.AddrInfo{ID: id})
-	if err == nil {
-		cancel()
+	if err != nil && ctx.Err() == nil {
+		select {
+		case <-search():
+		case <-ctx.Done():
+		}
 	}
-	close(dialled)
-	<-searched
 	if err == nil || h.Connected(id) {
 		h.missing.found(id)
 		return nil
@@ -134,63 +124,28 @@ func (h *Host) connect(ctx context.Context, info peer.AddrInfo) error {
 	return h.Connect(ctx, info)
 }
 
-// search asks the DHT for a peer's addresses, and meanwhile asks connected peers
-// to relay. It reports whether it connected.
-func (h *Host) search(ctx context.Context, id peer.ID) bool {
-	if h.Connected(id) || !h.Admits(id) || !h.missing.due(id, time.Now()) {
-		return false
-	}
+// untilConnected ends a context once there is a connection to a peer, whoever made it. libp2p's
+// dial waits for its own addresses alone. The connection must be identified, which shows that
+// the other end has it too, or two peers that dial each other could both give theirs up.
+func (h *Host) untilConnected(ctx context.Context, id peer.ID) (context.Context, context.CancelFunc) {
 	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
-	var ways sync.WaitGroup
-	ways.Go(func() {
-		info, err := h.DHT.FindPeer(ctx, id)
-		if err == nil && h.connect(ctx, info) == nil {
-			cancel()
+	h.spawn(func(context.Context) {
+		for sleep(ctx, connectedPoll) && h.ctx.Err() == nil {
+			if slices.ContainsFunc(h.Network().ConnsToPeer(id), h.isIdentified) {
+				cancel()
+			}
 		}
 	})
-	ways.Go(func() {
-		if h.guessRelays(ctx, id) {
-			cancel()
-		}
-	})
-	ways.Wait()
-	return h.Connected(id)
+	return ctx, cancel
 }
 
-// guessRelays reaches a peer that has announced no relay, because it does not know
-// that it needs one: it is behind a firewall, or on a network with no route from here.
-func (h *Host) guessRelays(ctx context.Context, id peer.ID) bool {
-	var guesses []ma.Multiaddr
-	for _, relay := range h.likelyRelays() {
-		guesses = append(guesses, circuitThrough(nil, relay))
-	}
-	if len(guesses) == 0 || h.Release1(id) {
+func (h *Host) isIdentified(conn network.Conn) bool {
+	select {
+	case <-h.identify.IdentifyWait(conn):
+		return true
+	default:
 		return false
 	}
-	// Left in the peerstore, they would be passed on as if the peer had announced them.
-	defer h.Peerstore().SetAddrs(id, guesses, 0)
-	h.Peerstore().AddAddrs(id, guesses, peerstore.TempAddrTTL)
-	return h.Connect(ctx, peer.AddrInfo{ID: id}) == nil
-}
-
-// likelyRelays prefers the peers that this one dialled, since others can dial them too.
-func (h *Host) likelyRelays() (ids []peer.ID) {
-	conns := h.Network().Conns()
-	rand.Shuffle(len(conns), func(i, j int) { conns[i], conns[j] = conns[j], conns[i] })
-	for _, dialled := range []bool{true, false} {
-		for _, conn := range conns {
-			if len(ids) == maxGuesses {
-				return ids
-			}
-			id := conn.RemotePeer()
-			suitable := !IsRelayed(conn) && wasDialled(conn) == dialled && h.Newer(id)
-			if suitable && !slices.Contains(ids, id) {
-				ids = append(ids, id)
-			}
-		}
-	}
-	return ids
 }
 
 // rankDials is the swarm's dial ranker.

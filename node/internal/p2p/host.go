@@ -36,6 +36,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/host/peerstore/pstoremem"
 	"github.com/libp2p/go-libp2p/p2p/net/swarm"
 	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
+	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
 	quic "github.com/libp2p/go-libp2p/p2p/transport/quic"
 	ma "github.com/multiformats/go-multiaddr"
 	"github.com/prometheus/client_golang/prometheus"
@@ -73,7 +74,9 @@ type Host struct {
 	explore   chan struct{}
 
 	activity *activity
+	identify identify.IDService
 	missing  missing
+	searches *searches
 	twins    *twins
 
 	relay        *relayService
@@ -93,7 +96,8 @@ type Host struct {
 func New(opts Options) (*Host, error) {
 	h := &Host{
 		gate: &gate{filter: opts.Filter, offenders: map[peer.ID]offender{}}, open: opts.Key == nil,
-		explore: make(chan struct{}, 1), twins: newTwins(), holes: &holes{open: map[peer.ID]*hole{}},
+		explore: make(chan struct{}, 1), twins: newTwins(),
+		holes: &holes{open: map[peer.ID]*hole{}}, searches: &searches{running: map[peer.ID]chan struct{}{}},
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.activity = &activity{last: map[peer.ID]time.Time{}, prober: &prober{host: h, watched: map[peer.ID]*watch{}}}
@@ -150,7 +154,9 @@ func (h *Host) startLibp2p(opts Options) error {
 		return errors.Join(fmt.Errorf("start libp2p: %w", err), resources.Close(), peers.Close())
 	}
 	h.undo = append(h.undo, h.Host.Close)
-	h.swarm = h.Network().(*swarm.Swarm) // libp2p has no other kind
+	// libp2p.New makes no other kind of network or host.
+	h.swarm = h.Network().(*swarm.Swarm)
+	h.identify = h.Host.(interface{ IDService() identify.IDService }).IDService()
 	return nil
 }
 
@@ -211,13 +217,15 @@ func (h *Host) disconnected(_ network.Network, conn network.Conn) {
 	}
 }
 
-// spawn runs f in a goroutine that Close ends and waits for.
-func (h *Host) spawn(f func(context.Context)) {
+// spawn runs f in a goroutine that Close ends and waits for. It reports false if the host is closed.
+func (h *Host) spawn(f func(context.Context)) bool {
 	h.spawning.Lock()
 	defer h.spawning.Unlock()
-	if h.ctx.Err() == nil {
-		h.running.Go(func() { f(h.ctx) })
+	if h.ctx.Err() != nil {
+		return false
 	}
+	h.running.Go(func() { f(h.ctx) })
+	return true
 }
 
 // Close stops the DHT and the host.

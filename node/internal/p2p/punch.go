@@ -11,7 +11,6 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
-	"github.com/libp2p/go-libp2p/p2p/protocol/identify"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/multiformats/go-multistream"
@@ -42,14 +41,10 @@ type puncher struct {
 }
 
 func newPunchService(h *Host) (*holepunch.Service, error) {
-	identifier, ok := h.Host.(interface{ IDService() identify.IDService })
-	if !ok {
-		return nil, errors.New("the host has no identify service")
-	}
 	p := puncher{Host: h.Host, owner: h}
 	// The service sleeps until it has some address. FilterLocal replaces this one.
 	placeholder := func() []ma.Multiaddr { return []ma.Multiaddr{manet.IP4Unspecified} }
-	return holepunch.NewService(p, identifier.IDService(), placeholder, holepunch.WithAddrFilter(p), holepunch.DirectDialTimeout(punchTimeout))
+	return holepunch.NewService(p, h.identify, placeholder, holepunch.WithAddrFilter(p), holepunch.DirectDialTimeout(punchTimeout))
 }
 
 // endpoint returns the local and the outside address of the connection to the relay of a peer's

@@ -14,11 +14,13 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
+	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
 	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/prometheus/client_golang/prometheus"
 
 	"peerd/internal/lab/testkit"
@@ -109,6 +111,26 @@ func TestAPeerWithNoAddressIsReachedThroughAMemberAndSeesWhoCalls(t *testing.T) 
 
 	testkit.Check(t, relay.Network().ClosePeer(b.ID()))
 	await(t, "the circuit and the slot are gone", func() bool { return !a.Connected(b.ID()) && relay.Circuits() == 0 && len(b.Relays()) == 0 })
+}
+
+func TestADialThatHangsEndsWhenThePeerComesThroughARelay(t *testing.T) {
+	t.Parallel()
+	_, a, b, _ := triangle(t)
+	silent, err := manet.Listen(ma.StringCast("/ip4/127.0.0.3/tcp/0")) // it never shakes hands
+	testkit.Check(t, err)
+	defer silent.Close()
+	a.Learn(b.ID(), [][]byte{silent.Multiaddr().Bytes()})
+	dialled := make(chan error)
+	a.missing.due(b.ID(), time.Now().Add(time.Hour)) // so this dial makes no search of its own
+	go func() { dialled <- a.Dial(t.Context(), b.ID()) }()
+	socket, err := silent.Accept()
+	testkit.Check(t, err)
+	defer socket.Close()
+	ended, cancel := a.untilConnected(t.Context(), b.ID())
+	defer cancel()
+	testkit.Check(t, b.Dial(t.Context(), a.ID()))
+	await(t, "dials of the peer are ended", func() bool { return ended.Err() != nil })
+	testkit.Check(t, <-dialled)
 }
 
 func TestABlockedPeerGetsNothingThroughARelay(t *testing.T) {
