@@ -129,6 +129,7 @@ func (a *app) get(ctx context.Context, c *control.Client, ref string, flags getF
 	if !a.json && canNote {
 		note("%s", describe(result))
 		printTrace(result.Trace)
+		warnIfOutdated(result)
 	}
 	switch {
 	case !toStdout:
@@ -139,6 +140,12 @@ func (a *app) get(ctx context.Context, c *control.Client, ref string, flags getF
 		return err
 	}
 	return nil
+}
+
+func warnIfOutdated(r control.GetResult) {
+	if r.MayBeOutdated {
+		note("this may not be the name's latest version, since some of the peers that keep the names do not answer")
+	}
 }
 
 func describe(r control.GetResult) string {

@@ -14,6 +14,9 @@ import (
 	"peerd/internal/lab/sim/report"
 )
 
+// wipeLine clears the terminal's line for the next count of progress.
+const wipeLine = "\r\x1b[K"
+
 func (a *app) simCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use:   "sim",
@@ -32,6 +35,7 @@ in memory, and prints one row per variant. The same seed gives the same output.`
 		a.scenarioCommand(sim.Forwarding, "Compare the rules for a walker's next hop", "--only random --only guided"),
 		a.simIndexCommand(),
 		a.simRingCommand(),
+		a.simFaultsCommand(),
 	)
 	return cmd
 }
@@ -95,7 +99,6 @@ func runVariant(ctx context.Context, cfg sim.Config, v sim.Variant, label string
 		note("%s", label)
 		return sim.Run(ctx, cfg, v, nil)
 	}
-	const wipe = "\r\x1b[K"
-	defer fmt.Fprint(os.Stderr, wipe)
-	return sim.Run(ctx, cfg, v, func(share float64) { fmt.Fprintf(os.Stderr, "%s%3.0f%%  %.70s", wipe, 100*share, label) })
+	defer fmt.Fprint(os.Stderr, wipeLine)
+	return sim.Run(ctx, cfg, v, func(share float64) { fmt.Fprintf(os.Stderr, "%s%3.0f%%  %.70s", wipeLine, 100*share, label) })
 }

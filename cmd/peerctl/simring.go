@@ -87,8 +87,7 @@ func runRingVariant(ctx context.Context, cfg waon.Config, v waon.Variant, label 
 		note("%s", label)
 		return waon.Run(ctx, cfg, v, nil)
 	}
-	const wipe = "\r\x1b[K"
-	fmt.Fprint(os.Stderr, wipe, label)
-	defer fmt.Fprint(os.Stderr, wipe)
-	return waon.Run(ctx, cfg, v, func(step int) { fmt.Fprintf(os.Stderr, "%s%s  step %d", wipe, label, step) })
+	fmt.Fprint(os.Stderr, wipeLine, label)
+	defer fmt.Fprint(os.Stderr, wipeLine)
+	return waon.Run(ctx, cfg, v, func(step int) { fmt.Fprintf(os.Stderr, "%s%s  step %d", wipeLine, label, step) })
 }

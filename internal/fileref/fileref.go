@@ -50,6 +50,8 @@ type Ref struct {
 	// If it was asked for by a name, Label is the last element of that, and
 	// RootName the name under which Root was put.
 	Label, RootName string
+	// MayBeOutdated is set if that name may have a later version, on peers that did not answer.
+	MayBeOutdated bool
 }
 
 // urlPrefix matches what stands before the CID in a link.

@@ -31,6 +31,8 @@ type choice struct {
 	publisher peer.ID
 	top       string // the name that was put
 	record    *wire.Record
+	// mayBeOutdated is set if peers that did not answer may have a later record.
+	mayBeOutdated bool
 }
 
 // Resolve returns what a name means, which may have a path inside a folder at its end.
@@ -49,6 +51,7 @@ func (s *Service) Resolve(t *task.Task, typed string) (ref fileref.Ref, err erro
 		return ref, ambiguous(name, distinct)
 	}
 	ref = choices[0].ref
+	ref.MayBeOutdated = choices[0].mayBeOutdated
 	ref.Label, ref.RootName = path.Base(name), choices[0].top
 	return ref, nil
 }
@@ -114,9 +117,11 @@ func (s *Service) choices(t *task.Task, typed string) (choices []choice, name st
 	if s.StaysIsolated(t) { // its own names need no waiting
 		own := &resolver{Service: s, found: map[string][]*wire.Record{}, silent: true, incomplete: true}
 		choices, name, err = own.resolveTyped(t, typed)
+		markOutdated(choices, true) // it may have been restored from a backup
 	}
 	if err == nil && len(choices) == 0 {
 		choices, name, err = r.resolveTyped(t, typed)
+		markOutdated(choices, r.incomplete)
 	}
 	if err != nil || len(choices) > 0 {
 		return choices, name, err
@@ -132,6 +137,12 @@ func (s *Service) choices(t *task.Task, typed string) (choices []choice, name st
 		err = fmt.Errorf("%w: nothing has the name %q%s", fileref.ErrNotFound, name, s.hint(t, name))
 	}
 	return nil, "", err
+}
+
+func markOutdated(choices []choice, mayBe bool) {
+	for i := range choices {
+		choices[i].mayBeOutdated = mayBe
+	}
 }
 
 // resolveTyped goes by the first reading of some text that names anything.
@@ -197,7 +208,7 @@ func (r *resolver) resolve(t *task.Task, name string) ([]choice, error) {
 func (r *resolver) direct(t *task.Task, name string) (choices []choice, err error) {
 	records, err := r.lookUp(t, name)
 	for _, record := range records {
-		c := choice{fileref.Ref{Root: CID(record)}, CID(record), peer.ID(record.GetPublisher()), name, record}
+		c := choice{ref: fileref.Ref{Root: CID(record)}, content: CID(record), publisher: peer.ID(record.GetPublisher()), top: name, record: record}
 		if InFolder(record) {
 			c.top, c.ref = TopOf(record), fileref.Ref{Root: cidOf(record.GetRoot()), Path: strings.Split(string(record.GetPath()), "/")}
 			tops, err := r.lookUp(t, c.top)
@@ -229,7 +240,7 @@ func (r *resolver) through(t *task.Task, folder, rest string) (choices []choice,
 			ref := fileref.Ref{Root: CID(record), Path: strings.Split(spelling, "/")}
 			found, probeErr := r.probe(t, ref)
 			if probeErr == nil {
-				choices = append(choices, choice{ref, found, peer.ID(record.GetPublisher()), folder, nil})
+				choices = append(choices, choice{ref: ref, content: found, publisher: peer.ID(record.GetPublisher()), top: folder})
 				break
 			}
 			if !errors.Is(probeErr, fileref.ErrNoEntry) {

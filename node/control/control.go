@@ -142,6 +142,8 @@ type GetResult struct {
 	Sources int `json:"sources"`
 	// Kind is how this peer now holds it; empty if it does not.
 	Kind string `json:"kind"`
+	// MayBeOutdated is set if it was asked for by a name, and peers that did not answer may have a later version.
+	MayBeOutdated bool `json:"may_be_outdated,omitempty"`
 	// Path is where it was written.
 	Path string `json:"path,omitempty"`
 	// Trace lists the peers of the winning walk, from this one's neighbour to the holder.

@@ -77,6 +77,12 @@ func (m *Machine) declare(root cid.Cid, n int) (*holding, error) {
 		h = m.add(root, manifest)
 	}
 	h.resignsLeft = maxResigns
+	// A holder may have died since it last spoke, and a put must report only copies that are there.
+	for i := range h.others {
+		if n > 0 && h.others[i].state == whole {
+			h.others[i].state = unasked
+		}
+	}
 	m.setTerms(h, manifest)
 	if n == 0 && h.mine && f.Copy { // a publisher that lost its disk is offered copies of its own files
 		h.undeleted = true

@@ -48,6 +48,8 @@ type Result struct {
 	Trail  []walk.Step
 	// Sources are the peers that supplied blocks.
 	Sources []protocol.PeerID
+	// MayBeOutdated is that of the request's Ref.
+	MayBeOutdated bool
 }
 
 // Hops is the length of the winning walk, or 0 if there was none.
@@ -70,6 +72,7 @@ func (s *Service) Get(ctx context.Context, r Request) (Result, error) {
 		s.cfg.Metrics.Lookups.WithLabelValues("miss").Inc()
 	case err == nil:
 		f.describe(&result)
+		result.MayBeOutdated = r.Ref.MayBeOutdated
 		s.cfg.Metrics.Lookups.WithLabelValues(result.FoundBy).Inc()
 		if hops := result.Hops(); hops > 0 {
 			s.cfg.Metrics.WalkHops.Observe(float64(hops))

@@ -158,6 +158,7 @@ func (n *notes) progress(bytes int64) error {
 
 func (c *Control) resultOf(r content.Result) control.GetResult {
 	result := control.GetResult{CID: r.CID.String(), Size: r.Size, FoundBy: r.FoundBy, Hops: r.Hops(), Sources: len(r.Sources)}
+	result.MayBeOutdated = r.MayBeOutdated
 	if file, held := c.Peer.File(r.CID); held {
 		result.Kind = string(file.Kind)
 	}

@@ -1,0 +1,208 @@
+package faults
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+)
+
+const (
+	// mergeTime is how long rings may take to become one again after a division.
+	mergeTime = time.Minute
+	// restTime is how long nothing may move. It outlasts the longest back-off, and a ring's comparison of its backups.
+	restTime = 150 * time.Second
+	// restTimeout is how long the network has to come to rest.
+	restTimeout = 20 * time.Minute
+)
+
+// divided reports whether two parts of the network may each take itself for the
+// whole. peerd stays available then, so one part's changes bind the other only
+// once they have met again. A peer cannot tell a partition from a crash, so that
+// includes the times when most peers are down.
+func (w *world) divided() bool {
+	up := 0
+	for _, m := range w.machines {
+		if m.up() {
+			up++
+		}
+	}
+	return len(w.net.cuts) > 0 || 2*up <= len(w.machines)
+}
+
+// watchDivision makes the changes from a division binding once the rings have had time to merge.
+func (w *world) watchDivision() {
+	unwell := func(m *machine) bool { return !m.up() || m.disk.slow || m.disk.fullness != roomy }
+	if w.divided() {
+		w.lastDivided = w.now()
+	}
+	if w.divided() || slices.ContainsFunc(w.machines, unwell) {
+		w.lastTrouble = w.now()
+	}
+	if w.now() < w.lastTrouble+mergeTime {
+		return
+	}
+	for _, c := range w.history.all {
+		if c.acknowledged && !c.forgettable {
+			c.bindingFrom = min(c.bindingFrom, w.now())
+		}
+	}
+}
+
+// acknowledge notes that a user was told that a change has worked.
+func (w *world) acknowledge(c *change) {
+	c.acknowledged = true
+	if !w.divided() && c.began > w.lastDivided+mergeTime {
+		c.bindingFrom, c.forgettable = w.now(), false
+	}
+	if c.isPut() {
+		w.checkDurable(c.root)
+	}
+	for _, m := range w.machines {
+		if !c.released.Defined() || !m.up() {
+			continue
+		}
+		if s := m.process.peer.Copies.Standing(c.released, peer.ID(w.events.ID(c.publisher))); s.Known && s.Wanted == 0 {
+			c.witnesses = append(c.witnesses, m.number)
+		}
+	}
+}
+
+// noteWipe excuses what a disk takes with it.
+func (w *world) noteWipe(m *machine) {
+	for _, c := range w.history.all {
+		if c.bindingFrom == never {
+			c.forgettable = true
+		}
+		if m.disk.files[c.root].durable() {
+			c.wiped++
+		}
+		c.witnesses = slices.DeleteFunc(c.witnesses, func(number int) bool { return number == m.number })
+	}
+}
+
+// holders lists the machines whose disks have a durable copy, running or not.
+func (w *world) holders(root cid.Cid) (numbers []int) {
+	for _, m := range w.machines {
+		if m.disk.files[root].durable() {
+			numbers = append(numbers, m.number)
+		}
+	}
+	return numbers
+}
+
+// checkDurable follows each acknowledgement, and each release of a copy. Only
+// the loss of a disk may leave a file with fewer copies than its put reported.
+// So no file is lost while one of its holders' disks survives.
+func (w *world) checkDurable(root cid.Cid) {
+	holders := w.holders(root)
+	for _, put := range w.history.putsOf(root) {
+		promised := min(put.held, put.copies) // any more are another name's
+		if w.history.stands(put) && len(holders)+put.wiped < promised {
+			w.fail(Durable, "%s was put as %s with %d copies, of which faults destroyed %d, and only peers %v have it",
+				w.label(root), put.name, promised, put.wiped, holders)
+		}
+	}
+}
+
+// checkRead judges what a get or a whole listing found under a name.
+func (w *world) checkRead(what string, name string, found cid.Cid, began time.Duration) {
+	possible := w.history.possible(name, began)
+	if slices.Contains(possible, found) {
+		return
+	}
+	broken := Current
+	if found.Defined() && slices.Contains(possible, cid.Undef) {
+		broken = StaysRemoved
+	}
+	var labels []string
+	for _, root := range possible {
+		labels = append(labels, w.label(root))
+	}
+	w.fail(broken, "%s found %s under %s, which has %s", what, w.label(found), name, strings.Join(labels, " or "))
+}
+
+// awaitRest waits for a stretch of restTime in which nothing moves, and at whose end all is as it should be.
+func (w *world) awaitRest(u *users) {
+	deadline := w.now() + restTimeout
+	w.lastMove = w.now()
+	for records := -1; w.violation == nil; {
+		w.pass(10 * tick)
+		if moved := w.recordsMoved(); moved != records {
+			records, w.lastMove = moved, w.now()
+		}
+		broken, err := Converges, errors.New("copies or records still move")
+		if w.now() >= w.lastMove+restTime {
+			broken, err = w.unsettled(u)
+		}
+		if err == nil {
+			u.readEverything()
+			return
+		}
+		if w.now() > deadline {
+			w.fail(broken, "%v after the faults stopped, %v", restTimeout, err)
+		}
+	}
+}
+
+// recordsMoved counts the records that have changed owner.
+func (w *world) recordsMoved() (total int) {
+	for _, m := range w.machines {
+		if m.up() {
+			total += m.process.peer.Names.Status().Received
+		}
+	}
+	return total
+}
+
+// unsettled says what is not yet as it should be.
+func (w *world) unsettled(u *users) (Invariant, error) {
+	if len(u.underWay) > 0 {
+		return Runs, fmt.Errorf("%s has not ended", u.underWay[0].what)
+	}
+	for _, m := range w.machines {
+		if !m.up() {
+			return Runs, fmt.Errorf("%s is down", m)
+		}
+		if s := m.process.peer.Names.Status(); !s.Joined || !s.Whole || s.Unlisted > 0 {
+			return Converges, fmt.Errorf("%s is on the ring: %v, has its whole share: %v, and has %d names unlisted", m, s.Joined, s.Whole, s.Unlisted)
+		}
+	}
+	for _, root := range w.history.contents() {
+		holders := w.holders(root)
+		if w.history.withdrawn(root) && len(holders) > 0 {
+			return StaysRemoved, fmt.Errorf("%s was removed, and peers %v keep it", w.label(root), holders)
+		}
+		if err := w.checkCount(root, holders); err != nil {
+			return Converges, err
+		}
+	}
+	return "", nil
+}
+
+// checkCount fails unless a file has exactly its copies. Publishers of the same content may share theirs.
+func (w *world) checkCount(root cid.Cid, holders []int) error {
+	if len(holders) == 0 {
+		return nil // checkDurable has judged that
+	}
+	least, most := 0, 0
+	for _, m := range w.machines {
+		wanted := 0
+		for _, holder := range holders {
+			wanted = max(wanted, w.machines[holder].process.peer.Copies.Standing(root, peer.ID(w.events.ID(m.number))).Wanted)
+		}
+		standing, ever := w.history.copiesAsked(root, m.number)
+		if wanted < standing || wanted > ever {
+			return fmt.Errorf("the holders of %s keep %d copies for %s, whose puts ask for %d to %d", w.label(root), wanted, m, standing, ever)
+		}
+		least, most = max(least, wanted), most+wanted
+	}
+	if len(holders) < min(least, len(w.machines)) || len(holders) > most {
+		return fmt.Errorf("%s should have %d copies, and peers %v have it", w.label(root), least, holders)
+	}
+	return nil
+}

@@ -1,0 +1,104 @@
+package faults
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/protocol"
+	"peerd/protocol/copies"
+	"peerd/protocol/walk"
+)
+
+// Block transfer and the DHT are streaming protocols beside the event loop, so this file models them.
+
+const (
+	// fileSize is that of every file.
+	fileSize = 1 << 20
+	// downloadTimeout is how long a download goes on without a holder that it can reach.
+	downloadTimeout = 10 * time.Second
+	// lookupTime is how long a look-up in the DHT takes.
+	lookupTime = 20 * time.Millisecond
+)
+
+// transferTimes has how long a file may take from one peer to another.
+var transferTimes = []time.Duration{10 * time.Millisecond, 10 * time.Millisecond, 200 * time.Millisecond, 2 * time.Second}
+
+var errNoHolder = errors.New("no peer that can be reached has the file")
+
+// providers lists the other peers that have a file, and that this one can reach.
+func (p *process) providers(root cid.Cid) (ids []peer.ID) {
+	for _, other := range p.world.machines {
+		if other != p.machine && other.disk.holds(root) && p.world.net.reachable(p.number, other.number) {
+			ids = append(ids, peer.ID(p.world.events.ID(other.number)))
+		}
+	}
+	return ids
+}
+
+// download stores a file that any peer in reach still has when the transfer ends.
+func (p *process) download(root cid.Cid, as file, done func(error)) (cancel func()) {
+	cancelled, deadline := false, p.world.now()+downloadTimeout
+	var try func()
+	try = func() {
+		switch {
+		case cancelled:
+			done(context.Canceled)
+		case p.disk.holds(root) || len(p.providers(root)) > 0:
+			p.env.OnDisk(func() error { return p.disk.add(root, as) }, done)
+		case p.world.now() > deadline:
+			done(errNoHolder)
+		default:
+			p.After(time.Second, try)
+		}
+	}
+	p.After(pick(p.world.rng, transferTimes), try)
+	return func() { cancelled = true }
+}
+
+func (p *process) fetchCopy(f copies.Fetch, done func(error)) (cancel func()) {
+	return p.download(f.Root, file{size: fileSize, copy: true}, done)
+}
+
+// candidates finds the neighbours, and then the providers, as the daemon does.
+func (p *process) candidates(root cid.Cid, found func(peer.ID), done func()) (cancel func()) {
+	neighbours, _ := p.gossip.Neighbours()
+	for _, id := range neighbours {
+		found(peer.ID(id))
+	}
+	return p.lookUp(root, found, done)
+}
+
+func (p *process) lookUp(root cid.Cid, found func(peer.ID), done func()) (cancel func()) {
+	cancelled := false
+	p.After(lookupTime, func() {
+		if cancelled {
+			return
+		}
+		for _, id := range p.providers(root) {
+			found(id)
+		}
+		done()
+	})
+	return func() { cancelled = true }
+}
+
+// dht is a process's [find.DHT].
+type dht struct{ *process }
+
+func (dht) Enabled() bool { return true }
+func (d dht) Empty() bool { return len(d.knownPeers()) == 0 }
+
+func (d dht) Providers(key protocol.Key, found func(protocol.PeerID), done func()) (cancel func()) {
+	return d.lookUp(rootOf(key), func(id peer.ID) { found(protocol.PeerID(id)) }, done)
+}
+
+// holderWanted is a [find.Download] that waits for its first holder.
+type holderWanted struct{ found bool }
+
+func (d *holderWanted) Add(walk.Holder)      { d.found = true }
+func (*holderWanted) Deliver(walk.File) bool { return false }
+func (*holderWanted) Started() bool          { return false }

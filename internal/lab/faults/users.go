@@ -1,0 +1,245 @@
+package faults
+
+import (
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/ipfs/go-cid"
+	"github.com/multiformats/go-multihash"
+
+	"peerd/internal/fileref"
+	"peerd/internal/names"
+	"peerd/internal/task"
+	"peerd/internal/usecase"
+	"peerd/protocol/find"
+)
+
+const (
+	// meanOperationGap is the time between two commands, anywhere in the network.
+	meanOperationGap = time.Second
+	// namesPerPeer is small, so that names are put again and again.
+	namesPerPeer = 4
+	// One put in reuseOdds is of content that was put before, by any peer.
+	reuseOdds = 5
+	// findTimeout is how long a get looks for a holder, and seekPause how often it looks up.
+	findTimeout = 10 * time.Second
+	seekPause   = 50 * time.Millisecond
+	// finalReadTime is how long the reads of a network at rest may take.
+	finalReadTime = time.Minute
+)
+
+// operation is a command that has not ended.
+type operation struct {
+	what string
+	// changes is the name that it puts or removes, if any.
+	changes string
+}
+
+// users give commands to random peers, and hold the answers against the history.
+type users struct {
+	*world
+	underWay []*operation
+	// atRest is set once no command has an excuse to fail.
+	atRest bool
+}
+
+func newUsers(w *world) *users { return &users{world: w} }
+
+func (u *users) start() {
+	u.repeat(meanOperationGap, func() {
+		m := pick(u.rng, u.machines)
+		if !m.up() || m.stopping {
+			return
+		}
+		own := nameOf(m.number, u.rng.IntN(namesPerPeer))
+		busy := slices.ContainsFunc(u.underWay, func(op *operation) bool { return op.changes == own })
+		switch draw := u.rng.IntN(10); {
+		case draw < 4 && !busy:
+			u.put(m.process, own)
+		case draw < 6 && !busy && u.history.mayExist(own):
+			u.remove(m.process, own)
+		case draw < 8 && len(u.history.names) > 0:
+			u.get(m.process, pick(u.rng, u.history.names))
+		default:
+			u.list(m.process)
+		}
+	})
+}
+
+// nameOf gives each peer names of its own, which lie all over the ring.
+func nameOf(peer, index int) string { return fmt.Sprintf("%c-of-%d", 'a'+index, peer) }
+
+// do runs a command as a task of a peer. A crash ends it where it is.
+func (u *users) do(p *process, op operation, command func(*task.Task) error) {
+	op.what = fmt.Sprintf("%s on %s", op.what, p.machine)
+	p.peer.Go(func(t *task.Task) {
+		u.underWay = append(u.underWay, &op)
+		defer func() {
+			u.underWay = slices.DeleteFunc(u.underWay, func(other *operation) bool { return other == &op })
+		}()
+		u.tracef("%s begins", op.what)
+		err := command(t)
+		if err == nil {
+			u.tracef("%s ends", op.what)
+			return
+		}
+		u.tracef("%s fails: %v", op.what, err)
+		u.counts.Unsure++
+		if u.atRest {
+			u.fail(Converges, "in a network at rest, %s fails: %v", op.what, err)
+		}
+	})
+}
+
+func (u *users) pickContent() cid.Cid {
+	if used := u.history.contents(); len(used) > 0 && u.rng.IntN(reuseOdds) == 0 {
+		return pick(u.rng, used)
+	}
+	label := fmt.Sprint("file", len(u.labels))
+	hash, _ := multihash.Sum([]byte(label), multihash.SHA2_256, -1) // that hash cannot fail
+	root := cid.NewCidV1(cid.Raw, hash)
+	u.labels[root] = label
+	return root
+}
+
+func (u *users) put(p *process, name string) {
+	c := u.begin(&change{
+		publisher: p.number, name: name, root: u.pickContent(),
+		copies: pick(u.rng, []int{1, 2, 3, 3, 3}), replace: u.rng.IntN(2) == 0,
+	})
+	what := fmt.Sprintf("put %s --name %s --copies %d --replace=%v", u.label(c.root), name, c.copies, c.replace)
+	u.do(p, operation{what, name}, func(t *task.Task) error {
+		upload, err := p.peer.BeginPut(t, usecase.Put{Name: name, Copies: c.copies, Replace: c.replace})
+		if err != nil {
+			return err
+		}
+		defer upload.End()
+		pin := func() error { return p.disk.add(c.root, file{size: fileSize, pinned: true}) }
+		if err := upload.Accept(t, usecase.Staged{Root: c.root, Size: fileSize, Pin: pin}); err != nil {
+			return err
+		}
+		results, err := upload.Wait(t)
+		if err != nil {
+			return err
+		}
+		r := results[0]
+		u.tracef("%s has %d of %d copies; of %s: %+v", u.label(c.root), r.Copies, r.Wanted, u.label(r.Previous), r.Fate)
+		if r.Unlisted != nil {
+			return r.Unlisted
+		}
+		if r.Released {
+			c.released = r.Previous
+		}
+		c.held = r.Copies
+		u.counts.Puts++
+		u.acknowledge(c)
+		return nil
+	})
+}
+
+func (u *users) begin(c *change) *change {
+	c.began, c.bindingFrom = u.now(), never
+	u.history.add(c)
+	u.changeBegins(u.machines[c.publisher])
+	return c
+}
+
+func (u *users) remove(p *process, name string) {
+	c := u.begin(&change{publisher: p.number, name: name})
+	u.do(p, operation{"rm " + name, name}, func(t *task.Task) error {
+		r, err := p.peer.Remove(t, name)
+		if err != nil {
+			return err
+		}
+		u.tracef("of %s: %+v", u.label(r.Root), r.Fate)
+		if r.Unlisted != nil {
+			return r.Unlisted
+		}
+		if r.Released {
+			c.released = r.Root
+		}
+		u.counts.Removals++
+		u.acknowledge(c)
+		return nil
+	})
+}
+
+func (u *users) get(p *process, name string) {
+	u.do(p, operation{what: "get " + name}, func(t *task.Task) error {
+		began := u.now()
+		ref, err := p.peer.Resolve(t, name)
+		if err != nil && !errors.Is(err, fileref.ErrNotFound) {
+			return err
+		}
+		if ref.MayBeOutdated {
+			return names.ErrIncomplete
+		}
+		u.counts.Gets++
+		u.checkRead("a get on "+p.machine.String(), name, ref.Root, began)
+		lost := len(u.holders(ref.Root)) == 0 // checkDurable has judged that
+		if lost || p.disk.holds(ref.Root) {
+			return nil
+		}
+		return u.fetch(t, p, ref.Root)
+	})
+}
+
+// fetch finds a holder of a file, and keeps the file as cache.
+func (u *users) fetch(t *task.Task, p *process, root cid.Cid) error {
+	var download holderWanted
+	finder := find.New(find.Config{Env: p.env, Gossip: p.gossip, Walk: p.walk, DHT: dht{p}},
+		find.Request{Key: keyOf(root), Download: &download, Timeout: findTimeout})
+	defer finder.Close()
+	for deadline := u.now() + findTimeout; !download.found; {
+		if u.now() > deadline {
+			return errNoHolder
+		}
+		finder.Seek()
+		if err := t.Sleep(seekPause); err != nil {
+			return err
+		}
+	}
+	return t.Do(func(done func(error)) { p.download(root, file{size: fileSize}, done) })
+}
+
+func (u *users) list(p *process) {
+	u.do(p, operation{what: "ls"}, func(t *task.Task) error {
+		began, listed := u.now(), map[string]cid.Cid{}
+		whole, err := p.peer.List(t, names.Query{Recursive: true}, func(items []names.Item) error {
+			for _, item := range items {
+				listed[item.Name] = names.CID(item.Record)
+			}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+		if !whole {
+			return names.ErrIncomplete
+		}
+		u.counts.Listings++
+		for _, name := range u.history.names {
+			u.checkRead("a whole listing on "+p.machine.String(), name, listed[name], began)
+		}
+		return nil
+	})
+}
+
+// readEverything lists on every peer and gets every name, once the network is at rest.
+func (u *users) readEverything() {
+	u.atRest = true
+	for _, m := range u.machines {
+		u.list(m.process)
+	}
+	for _, name := range u.history.names {
+		u.get(pick(u.rng, u.machines).process, name)
+	}
+	u.pass(tick)
+	for deadline := u.now() + finalReadTime; len(u.underWay) > 0 && u.violation == nil; u.pass(tick) {
+		if u.now() > deadline {
+			u.fail(Runs, "in a network at rest, %s has not ended after %v", u.underWay[0].what, finalReadTime)
+		}
+	}
+}
