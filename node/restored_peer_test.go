@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -241,4 +242,27 @@ func TestHoldersRestoreLostNamesWithoutThePublisher(t *testing.T) {
 	}
 	peers[0].awaitNames("folder folder/entry kept")
 	peers[1].wantContent("kept", "kept")
+}
+
+func TestAGetByNameSaysWhenItMayNotBeTheLatestVersion(t *testing.T) {
+	t.Parallel()
+	peers := trio(t)
+	p := peers[2]
+	_, err := p.Put(t.Context(), testkit.File(t, 1, 100), control.PutOptions{Name: "doc"})
+	testkit.Check(t, err)
+	mayBeOutdated := func() bool {
+		result, err := p.GetTo(t.Context(), "doc", io.Discard, control.GetOptions{})
+		testkit.Check(t, err)
+		return result.MayBeOutdated
+	}
+	if mayBeOutdated() {
+		t.Error("it doubts a name while all peers answer")
+	}
+	for _, each := range slices.Backward(peers) {
+		each.stop()
+	}
+	p.run()
+	if !mayBeOutdated() {
+		t.Error("a peer that starts alone vouches for a name")
+	}
 }

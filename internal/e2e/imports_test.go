@@ -30,6 +30,25 @@ var mayImport = map[string][]string{
 	"cmd":              {"node", "deploy", "internal"},
 	"deploy":           append([]string{"node/control", "internal/lab/topology"}, helpers...),
 	"internal/lab/sim": append([]string{"protocol", "policy", "internal/lab/topology"}, slices.Concat(logic, helpers)...),
+	// The same code runs in the daemon and under faults only as long as the simulator has no copy of its own.
+	"internal/lab/faults": append([]string{"protocol", "policy", "internal/lab/sim/memnet"}, slices.Concat(logic, helpers)...),
+}
+
+// lab may import anything, and the daemon none of it.
+var lab = []string{"internal/lab", "internal/demo", "internal/e2e"}
+
+func TestTheDaemonImportsNothingOfTheLab(t *testing.T) {
+	out, err := exec.Command("go", "list", "-deps", "peerd/cmd/peerd").Output()
+	testkit.Check(t, err)
+	packages := strings.Fields(string(out))
+	if !slices.Contains(packages, "peerd/node") {
+		t.Fatalf("the daemon's imports lack the peer itself:\n%s", out)
+	}
+	for _, pkg := range packages {
+		if slices.ContainsFunc(lab, func(layer string) bool { return within(pkg, "peerd/"+layer) }) {
+			t.Errorf("the daemon imports %s", pkg)
+		}
+	}
 }
 
 func within(pkg, layer string) bool { return pkg == layer || strings.HasPrefix(pkg, layer+"/") }
@@ -44,13 +63,18 @@ func TestImportsPointOneWay(t *testing.T) {
 	checked := 0
 	for line := range strings.Lines(string(out)) {
 		fields := strings.Fields(line)
+		layers := slices.AppendSeq(slices.Clone(lab), maps.Keys(rules))
+		if !slices.ContainsFunc(layers, func(layer string) bool { return within(fields[0], "peerd/"+layer) }) {
+			t.Errorf("%s belongs to no layer; add it to one in this test", fields[0])
+		}
 		for layer, allowed := range rules {
 			if !within(fields[0], "peerd/"+layer) {
 				continue
 			}
 			for _, imported := range fields[1:] {
 				ours, ok := strings.CutPrefix(imported, "peerd/")
-				if checked++; ok && !within(ours, layer) && !slices.ContainsFunc(allowed, func(a string) bool { return within(ours, a) }) {
+				checked++
+				if ok && !within(ours, layer) && !slices.ContainsFunc(allowed, func(a string) bool { return within(ours, a) }) {
 					t.Errorf("%s may not import %s", fields[0], imported)
 				}
 				if slices.Contains(logic, layer) && slices.Contains([]string{"os", "net", "sync", "sync/atomic", "math/rand", "math/rand/v2"}, imported) {

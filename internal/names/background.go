@@ -38,6 +38,7 @@ func (s *Service) Start() {
 		s.restore = max(s.restore, restoreOrphans)
 		s.Wake()
 	})
+	s.cfg.Tasks.Go(s.resumeReviews)
 	s.cfg.Tasks.Go(s.run)
 }
 

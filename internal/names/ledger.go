@@ -23,6 +23,7 @@ const (
 	publicationRow = "n" // holds a wire.Publication
 	unlistedRow    = "u" // the rings have yet to confirm it; holds its origin
 	folderRow      = "f" // the names below it have yet to be brought into line
+	reviewRow      = "r" // with a CID in place of the name: that content is yet to be reviewed
 	contentRow     = "c" // with a CID before the name, which is or was put for that content
 )
 

@@ -92,12 +92,13 @@ type Config struct {
 
 // Service is one peer's dealings with names. Use it only inside the loop.
 type Service struct {
-	cfg    Config
-	self   peer.ID
-	opened time.Time
-	ledger *Ledger
-	held   *heldNames
-	recall recall
+	cfg     Config
+	self    peer.ID
+	opened  time.Time
+	ledger  *Ledger
+	held    *heldNames
+	recall  recall
+	reviews reviews
 
 	joined   task.Flag // set once the peer is on both rings
 	hasPeers bool      // the name ring has other members

@@ -3,13 +3,11 @@ package names
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"math"
 	"slices"
 	"strings"
 	"time"
 
-	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/proto"
 
 	"peerd/internal/task"
@@ -40,38 +38,10 @@ type recall struct {
 	reading task.Mutex // held by whoever reads the ring for that
 	sampled bool       // the ring has been read while it had other peers
 	behind  bool       // the network has shown something that the ledger lacked
-	// toReview holds the contents whose manifests or names have been learnt.
-	toReview RootSet
 
 	// The provisional changes are next checked at recheckAt, unless recheckWait is 0.
 	recheckAt   time.Time
 	recheckWait time.Duration
-}
-
-// RootSet is a set of contents that wait for some work. The zero value is empty.
-type RootSet struct{ roots map[cid.Cid]bool }
-
-// Add adds a content.
-func (s *RootSet) Add(root cid.Cid) {
-	if s.roots == nil {
-		s.roots = map[cid.Cid]bool{}
-	}
-	s.roots[root] = true
-}
-
-// Take empties the set, and returns what it had, in order.
-func (s *RootSet) Take() []cid.Cid {
-	roots := slices.SortedFunc(maps.Keys(s.roots), func(a, b cid.Cid) int { return strings.Compare(a.KeyString(), b.KeyString()) })
-	s.roots = nil
-	return roots
-}
-
-// Recalled is told of content for which the network has a manifest or a name of
-// this peer's that the peer itself lacked.
-func (s *Service) Recalled(root cid.Cid) {
-	s.recall.toReview.Add(root)
-	s.recall.behind = true
-	s.Wake()
 }
 
 // foundBehind notes that the ledger was wrong about a record.
@@ -301,19 +271,4 @@ func (s *Service) recheckProvisional(t *task.Task) error {
 		return err
 	}
 	return s.ledger.endProvisional(t)
-}
-
-// reviewRecalled brings the contents that the network knew better into line with their names.
-func (s *Service) reviewRecalled(t *task.Task) (failure error) {
-	for _, root := range s.recall.toReview.Take() {
-		err := failure
-		if !errors.Is(failure, catalog.ErrNoAnswer) { // or each of the rest would wait as long
-			err = s.cfg.Contents.Review(t, root)
-		}
-		if err != nil {
-			s.recall.toReview.Add(root)
-			failure = err
-		}
-	}
-	return failure
 }

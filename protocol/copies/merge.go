@@ -98,6 +98,11 @@ func (m *Machine) adopt(manifest *wire.Manifest) (*holding, error) {
 	}
 	h.due = time.Time{}
 	m.setTerms(h, manifest)
+	// A crash or a restore may have kept the publisher's pin and lost the record that counts it.
+	ownPin := publisher == m.self && m.cfg.Storage.File(root).Pinned
+	if ownPin && !h.mine && !h.withdrawn() && !m.departing {
+		m.setMine(h, true)
+	}
 	return h, nil
 }
 

@@ -1,0 +1,88 @@
+package faults
+
+import (
+	"bytes"
+	"encoding/json"
+	"fmt"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"peerd/internal/lab/testkit"
+)
+
+const checkout = "../../.."
+
+// bug is a change to the daemon's source that some seed must catch. It is compiled
+// in through an overlay, so the daemon has no switch for it.
+type bug struct {
+	name, file, right, wrong string
+	breaks                   Invariant
+}
+
+var plantedBugs = []bug{
+	{
+		name: "a holder releases a surplus copy whatever the others answer", breaks: Durable,
+		file: "protocol/copies/release.go", right: "if !policy.MayRelease(answers, h.wanted()) {", wrong: "if false {",
+	},
+	{
+		name: "a copy counts as whole before it has been fetched", breaks: Durable,
+		file: "protocol/copies/holding.go", right: "case !m.stored(h, f):", wrong: "case !m.stored(h, f) && h.take == nil:",
+	},
+	{
+		name: "a removal withdraws content that another name needs", breaks: Durable,
+		file: "internal/usecase/claims.go", right: "case c.copies == 0:", wrong: "case true:",
+	},
+	{
+		name: "a withdrawal is forgotten once the holders that answer have it", breaks: StaysRemoved,
+		file: "protocol/copies/holding.go", right: "keptForGood := h.withdrawn() || h.publisher == m.self",
+		wrong: "keptForGood := !h.withdrawn() && h.publisher == m.self",
+	},
+	{
+		name: "a listing passes as whole although part of the ring is away", breaks: Current,
+		file: "internal/names/list.go", right: "return l.whole, err", wrong: "return true, err",
+	},
+	{
+		name: "a holder that has lost its copy is still counted on", breaks: Converges,
+		file: "protocol/copies/merge.go", right: "m.removeHolder(h, from)\n\tcase state >= none", wrong: "\tcase state >= none",
+	},
+}
+
+// plant returns the overlay that has the bug.
+func (b bug) plant(t *testing.T) string {
+	path, err := filepath.Abs(filepath.Join(checkout, b.file))
+	testkit.Check(t, err)
+	source, err := os.ReadFile(path)
+	testkit.Check(t, err)
+	if n := strings.Count(string(source), b.right); n != 1 {
+		t.Fatalf("%s has %q %d times, so the bug needs a new place", b.file, b.right, n)
+	}
+	dir := t.TempDir()
+	planted, overlay := filepath.Join(dir, "planted.go"), filepath.Join(dir, "overlay.json")
+	testkit.Check(t, os.WriteFile(planted, []byte(strings.Replace(string(source), b.right, b.wrong, 1)), 0o600))
+	testkit.Check(t, os.WriteFile(overlay, fmt.Appendf(nil, `{"Replace": {%q: %q}}`, path, planted), 0o600))
+	return overlay
+}
+
+func TestPlantedBugsAreCaught(t *testing.T) {
+	for _, b := range plantedBugs {
+		t.Run(b.name, func(t *testing.T) {
+			overlay := b.plant(t)
+			if os.Getenv("PEERD_LONG") == "" {
+				t.Skip("it still fits the source; building and hunting it needs PEERD_LONG=1")
+			}
+			hunt := exec.CommandContext(t.Context(), "go", "run", "-overlay", overlay, "peerd/cmd/peerctl", "sim", "faults", "--json", "--runs", "5000")
+			var stderr bytes.Buffer
+			hunt.Stderr = &stderr
+			out, err := hunt.Output()
+			var first Result
+			_ = json.NewDecoder(bytes.NewReader(out)).Decode(&first) // without a violation it fails below
+			if err == nil || first.Violation == nil || first.Violation.Invariant != b.breaks {
+				t.Fatalf("want a violation of %s, got %v:\n%s%s", b.breaks, err, out, &stderr)
+			}
+			t.Logf("caught by seed %d: %v", first.Seed, first.Violation)
+		})
+	}
+}
