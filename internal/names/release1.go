@@ -23,7 +23,7 @@ func (s *Service) reviewShortManifests() {
 		return
 	}
 	for _, root := range s.shortManifests.Take() {
-		s.recall.toReview.Add(root)
+		s.reviews.due.Add(root)
 	}
 }
 
