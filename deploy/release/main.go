@@ -104,7 +104,7 @@ func (r *release) buildFor(ctx context.Context, system, arch string) error {
 	if err != nil {
 		return err
 	}
-	manual, err := gather(os.DirFS("."), "README.md", "LICENSE", "docs", "deploy/prometheus/alerts.yml", "deploy/grafana", "deploy/systemd")
+	manual, err := gather(os.DirFS("."), "README.md", "CONTRIBUTING.md", "LICENSE", "docs", "deploy/prometheus/alerts.yml", "deploy/grafana", "deploy/systemd")
 	if err != nil {
 		return err
 	}

@@ -1,7 +1,7 @@
 // Package testbed runs a whole network of peers on one Linux machine, as
 // containers or as processes. A testbed is a folder: it has a data folder for
 // each peer, whose control socket is reached directly under either driver.
-// docs/internals/testbeds.md is the manual.
+// docs/guide/testbeds.md is the manual.
 package testbed
 
 import (

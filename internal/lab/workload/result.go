@@ -13,7 +13,7 @@ import (
 	"peerd/deploy/testbed"
 )
 
-// Result is what one run came to. docs/internals/testbeds.md explains each field.
+// Result is what one run came to. docs/guide/testbeds.md explains each field.
 type Result struct {
 	Policy   string          `json:"policy"`
 	Forward  string          `json:"forward"`

@@ -1,5 +1,5 @@
 // Package dashboard serves a peer's web page, and the routes behind it, to
-// whoever has the token. docs/guide/dashboard.md has the threat model.
+// whoever has the token. docs/reference/security.md has the threat model.
 package dashboard
 
 import (

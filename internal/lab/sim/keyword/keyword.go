@@ -1,5 +1,5 @@
 // Package keyword floods the daemon's keyword index with skewed queries on a
-// simulated ring, and measures each peer's load. docs/internals/search.md has the results.
+// simulated ring, and measures each peer's load. docs/reference/results-rings.md has the results.
 package keyword
 
 import (

@@ -1,6 +1,6 @@
 // Package words splits names and queries into words, and gives each word one
 // spelling. Every peer must split alike, so a change here is a change of the
-// protocol. docs/internals/search.md has examples.
+// protocol. docs/guide/search.md has examples.
 package words
 
 import (
