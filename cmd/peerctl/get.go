@@ -74,7 +74,7 @@ func addPlaceFlags(cmd *cobra.Command, flags *getFlags) {
 }
 
 func addTimeoutFlag(cmd *cobra.Command, opts *control.GetOptions) {
-	cmd.Flags().DurationVar(&opts.Timeout, "timeout", 0, "give up after this `DURATION` without progress (default: up to 8s to find it, then 30s)")
+	cmd.Flags().DurationVar(&opts.Timeout, "timeout", 0, "give up after this `DURATION` without progress (default: up to 8s to find it, or 12s on slow links, then 30s)")
 }
 
 // writesTo reports whether the content goes to f, which is standard output or
