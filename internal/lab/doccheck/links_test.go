@@ -120,13 +120,13 @@ func broken(t *testing.T, repo fs.FS) (found []string) {
 }
 
 func TestEveryLinkAndNamedPageExists(t *testing.T) {
-	for _, r := range broken(t, os.DirFS("../..")) {
+	for _, r := range broken(t, os.DirFS("../../..")) {
 		t.Errorf("leads nowhere: %s", r)
 	}
 }
 
 func TestTheReadmeLinksToEveryPage(t *testing.T) {
-	repo := os.DirFS("../..")
+	repo := os.DirFS("../../..")
 	readme, err := fs.ReadFile(repo, "README.md")
 	if err != nil {
 		t.Fatal(err)
