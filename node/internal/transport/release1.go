@@ -111,7 +111,16 @@ func (r *release1) divert(to peer.ID, m *wire.Envelope) bool {
 		}
 	}
 	out := r.outboxes[to]
-	single := out != nil && out.release1 && familyOf(m) != ringFamily
+	if out == nil || !out.release1 {
+		return false
+	}
+	if r.newer.has(to) {
+		// Just after an upgrade, one of two newer peers took the other for release 1. The
+		// other may be sending requests in envelopes, whose replies have no way here.
+		r.removeOutbox(out)
+		return false
+	}
+	single := familyOf(m) != ringFamily
 	if single {
 		r.sendSingle(to, m)
 	}

@@ -127,3 +127,16 @@ func TestTheOldRelayDoesNotJoinTwoNewerPeers(t *testing.T) {
 		t.Error("the relay agreed")
 	}
 }
+
+// Just after an upgrade, a peer may still be taken for one of release 1.
+func TestANewerPeerThatOpensAStreamOfRelease1IsStillAnswered(t *testing.T) {
+	a, b := startNew(t), startNew(t)
+	connect(t, b, a)
+	next(t, a.connected)
+	b.send(a.ID(), request(1))
+	a.expect(b.ID(), request(1))
+	open(t, b, a.ID(), wire.RingProtocol).say(&wire.RingOpen{}, ping(2))
+	a.expect(b.ID(), ping(2))
+	a.send(b.ID(), reply(1))
+	b.expect(a.ID(), reply(1))
+}
