@@ -232,3 +232,21 @@ func TestAnUnreadableLastCopyIsNeitherUnpinnedUnwarnedNorOfferedToOthers(t *test
 		}
 	}
 }
+
+func TestAPutDoesNotWaitOutAPeerThatSpeaksAndCannotHear(t *testing.T) {
+	w := newWorld(t, 1, 2)
+	p, deaf := w.peers[0], w.peers[1]
+	shared := p.publish(2)
+	deaf.deaf = true // its room is still known, so it is offered a copy
+	p.machine.setRoom(deaf.id, deaf.machine.offeredRoom())
+	var outcome Outcome
+	p.machine.Publish(p.pin(2), 2, func(o Outcome, _ error) { outcome = o })
+	took := w.runUntil("the put", func() bool {
+		deaf.machine.call(p.id, &wire.CopyRequest{}, []time.Duration{time.Second}, func(*wire.CopyReply) {})
+		return outcome.Wanted > 0
+	})
+	if outcome.Refusals[wire.Refusal_REFUSAL_FAILED] != 1 || took > 10*time.Second {
+		t.Errorf("%+v after %v", outcome, took)
+	}
+	w.wantCopies(shared, 2)
+}

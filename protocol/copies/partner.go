@@ -121,8 +121,14 @@ func (m *Machine) ping(id peer.ID, done func()) {
 	m.call(id, &wire.CopyRequest{}, m.promptWaits(), func(reply *wire.CopyReply) {
 		if reply == nil {
 			m.setRoom(id, nil)
-			if p != nil && p.heard == heardBefore {
+		}
+		if reply == nil && p != nil {
+			wasAway := p.away()
+			if p.heard == heardBefore {
 				m.missed(p, began)
+			}
+			if !wasAway { // its other replies, which were given time for a slow disk, will not come either
+				m.Unreachable(id)
 			}
 		}
 		done()
@@ -157,9 +163,6 @@ func (m *Machine) missed(p *partner, asked time.Time) {
 				m.removeHolder(h, p.id)
 			}
 		}
-	}
-	if !wasAway {
-		m.Unreachable(p.id) // its other replies, which were given time for a slow disk, will not come either
 	}
 }
 
