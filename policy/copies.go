@@ -14,7 +14,7 @@ const (
 	driftGap = 0.05
 	// After a move a peer rests for driftPause, or for the file's time at driftRate
 	// if that is longer, which leaves its link to what people wait for.
-	driftPause = 0.25 // seconds
+	driftPause = 0.25    // seconds
 	driftRate  = 8 << 20 // bytes per second
 
 	// lastRepairTurn bounds the wait of a holder that many others come before.
