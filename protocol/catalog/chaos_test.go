@@ -53,7 +53,7 @@ var faults = []struct {
 }
 
 // bugSeeds have found bugs, so the quick run has them too.
-var bugSeeds = []int{1644}
+var bugSeeds = []int{140, 4808}
 
 // TestInvariantsHoldUnderFaults replays one run with -run 'UnderFaults/^SEED$'.
 func TestInvariantsHoldUnderFaults(t *testing.T) {

@@ -44,6 +44,32 @@ func (c *chaos) crashWhileWriting() {
 	for _, p := range c.peers {
 		p.diskDelay = 0
 	}
+	c.net.Run(busySteps * step)
+	if c.hasStrandedClaim() {
+		// The run's next check then shows that every entry has come back.
+		c.wait()
+		c.acceptLoss(c.anyPeer())
+		c.net.Run(4 * forgetSteps * step)
+	}
+}
+
+// hasStrandedClaim reports whether a span is lost because all peers crashed while
+// it was moving to an owner so far away that no roll call reaches a claim to it.
+func (w *world) hasStrandedClaim() bool {
+	for _, owner := range w.live() {
+		var near, far ring.Spans
+		for _, p := range w.live() {
+			if p == owner || owner.neighbourOf(p.env.Self) != nil {
+				near = near.With(p.claims...)
+			} else {
+				far = far.With(p.claims...)
+			}
+		}
+		if len(owner.lost.Within(far).Without(near...)) > 0 {
+			return true
+		}
+	}
+	return false
 }
 
 // slowFailures has writes fail late and in part, with more queued behind them.

@@ -142,8 +142,10 @@ func (c *Catalog) seekHealthyPeer() {
 		return
 	}
 	c.asking, c.nextAsk = true, c.steps+1
+	allAnswered := true // silence may be a lost message, and is no reason to fail a put
 	call.Each(len(others), len(others), func(i int, next func()) {
 		c.call(others[i].ID, c.shortWaits, rollCall(), func(r *wire.Result) {
+			allAnswered = allAnswered && r != nil
 			healthy := r != nil && !r.GetFaulty()
 			mayStepAside := healthy && !c.leaving
 			if mayStepAside && c.fault() != nil {
@@ -151,7 +153,10 @@ func (c *Catalog) seekHealthyPeer() {
 			}
 			next()
 		})
-	}, func() { c.asking, c.noHealthyPeer = false, !c.aside })
+	}, func() {
+		c.asking = false
+		c.noHealthyPeer = allAnswered && !c.aside
+	})
 }
 
 func (c *Catalog) stepAside() {
