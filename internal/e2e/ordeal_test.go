@@ -33,9 +33,9 @@ func (o *ordeal) put(p *cluster.Peer, name, path string, flags ...string) {
 	o.published[name] = path
 }
 
-func (o *ordeal) start(p *cluster.Peer, flags ...string) {
+func (o *ordeal) start(p *cluster.Peer) {
 	o.t.Helper()
-	testkit.Check(o.t, p.Start(o.t.Context(), append(flags, o.flags[p]...)...))
+	testkit.Check(o.t, p.Start(o.t.Context(), o.flags[p]...))
 }
 
 // strike damages the last file of the peer's store that matches a pattern.

@@ -31,6 +31,8 @@ type handover struct {
 	receiving []ring.Span
 	deleting  int // pages whose deletion waits for the disk
 	retryAt   time.Time
+	// unbackedSince is when this peer was first offered ownership while it had no backups.
+	unbackedSince time.Time
 
 	leaving    bool       // off the ring, for good or for as long as it is aside
 	left       func()     // what Leave calls when it has finished
@@ -276,6 +278,10 @@ func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*w
 		done(result(status))
 		return
 	}
+	if m.GetWhole() && c.awaitsBackups(from) {
+		done(result(wire.Status_STATUS_BUSY))
+		return
+	}
 	edits := c.records.edits
 	// The backups come second. Were this peer's write to fail while they copy, they
 	// would back a span of which they have only a part.
@@ -293,6 +299,24 @@ func (c *Catalog) serveHandover(from protocol.PeerID, m *wire.Sync, done func(*w
 	if edits != c.records.edits && overlap(c.confirmed, span) {
 		c.pauseServing(c.beat) // two peers have served this range, and more may follow
 	}
+}
+
+// awaitsBackups reports whether this peer takes itself for the whole ring only
+// because the giver's view has come before its own. It would then be alone in
+// vouching for the span, and its crash would leave that lost. A giver that has said
+// goodbye may leave it alone indeed, and so may one whose view never comes.
+func (c *Catalog) awaitsBackups(giver protocol.PeerID) bool {
+	if len(c.ring.Predecessors()) > 0 {
+		c.unbackedSince = time.Time{}
+		return false
+	}
+	if n := c.neighbourOf(giver); n != nil && n.stopped {
+		return false
+	}
+	if c.unbackedSince.IsZero() {
+		c.unbackedSince = c.now()
+	}
+	return c.now().Sub(c.unbackedSince) < graceSteps*c.step
 }
 
 // completeHandover passes a span that this peer has stored on to its backups, and then takes it.

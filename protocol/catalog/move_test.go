@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	"peerd/protocol"
+	"peerd/protocol/ring"
 	"peerd/protocol/wire"
 )
 
@@ -41,5 +42,23 @@ func TestASlowHandoverAfterAMoveIsNoLoss(t *testing.T) {
 		}
 		slow = false
 		w.settle()
+	}
+}
+
+func TestAPeerThatHasYetToSeeTheRingTakesNoOwnershipAtOnce(t *testing.T) {
+	w := grown(t, 1, 1)
+	lone := w.anyPeer()
+	offer := func() (status wire.Status) {
+		everything := &wire.Sync{Span: toWire(ring.Span{To: ring.End}), Whole: true, Listed: true}
+		lone.serveHandover("a stranger", everything, func(r *wire.Result) { status = r.GetStatus() })
+		w.net.Run(step)
+		return status
+	}
+	if status := offer(); status != wire.Status_STATUS_BUSY {
+		t.Errorf("with no backups, it answers %v", status)
+	}
+	w.net.Run(graceSteps * step)
+	if status := offer(); status != wire.Status_STATUS_DONE {
+		t.Errorf("when no view has come, it answers %v", status)
 	}
 }

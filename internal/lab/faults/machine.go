@@ -38,7 +38,7 @@ type machine struct {
 
 func newMachine(w *world, number int) *machine {
 	m := &machine{world: w, number: number}
-	m.disk = &disk{contents: emptyContents(), capacity: pick(w.rng, capacities), changed: m.fileChanged, written: m.tableWritten}
+	m.disk = &disk{contents: emptyContents(), capacity: w.pickCapacity(), changed: m.fileChanged, written: m.tableWritten}
 	return m
 }
 

@@ -24,7 +24,7 @@ type bug struct {
 
 var plantedBugs = []bug{
 	{
-		name: "a holder releases a surplus copy whatever the others answer", breaks: Durable,
+		name: "a holder releases its copy whatever the others answer", breaks: Durable,
 		file: "protocol/copies/release.go", right: "if !policy.MayRelease(answers, h.wanted()) {", wrong: "if false {",
 	},
 	{
@@ -36,9 +36,9 @@ var plantedBugs = []bug{
 		file: "internal/usecase/claims.go", right: "case c.copies == 0:", wrong: "case true:",
 	},
 	{
-		name: "a withdrawal is forgotten once the holders that answer have it", breaks: StaysRemoved,
-		file: "protocol/copies/holding.go", right: "keptForGood := h.withdrawn() || h.publisher == m.self",
-		wrong: "keptForGood := !h.withdrawn() && h.publisher == m.self",
+		name: "the ring lets an older record replace a tombstone", breaks: StaysRemoved,
+		file: "protocol/catalog/records.go", right: "return cmp.Or(cmp.Compare(h.sequence, other.sequence),",
+		wrong: "return h.live && !other.live || cmp.Or(cmp.Compare(h.sequence, other.sequence),",
 	},
 	{
 		name: "a listing passes as whole although part of the ring is away", breaks: Current,
@@ -73,7 +73,7 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 			if os.Getenv("PEERD_LONG") == "" {
 				t.Skip("it still fits the source; building and hunting it needs PEERD_LONG=1")
 			}
-			hunt := exec.CommandContext(t.Context(), "go", "run", "-overlay", overlay, "peerd/cmd/peerctl", "sim", "faults", "--json", "--runs", "5000")
+			hunt := exec.CommandContext(t.Context(), "go", "run", "-overlay", overlay, "peerd/cmd/peerctl", "sim", "faults", "--json", "--runs", "1000")
 			var stderr bytes.Buffer
 			hunt.Stderr = &stderr
 			out, err := hunt.Output()

@@ -24,8 +24,12 @@ const (
 	fastSync = 2 * time.Millisecond
 )
 
-// capacities are unequal, so that copies drift. Even the least has room for every file of a run.
-var capacities = []int64{400 * fileSize, 400 * fileSize, 1000 * fileSize}
+// pickCapacity makes disks small and unequal, so that copies drift. Even the least
+// has room for every file of a run, since under half of the commands are puts.
+func (w *world) pickCapacity() int64 {
+	commands := 10 + int64(w.cfg.Duration/meanOperationGap)
+	return commands * fileSize * pick(w.rng, []int64{2, 2, 10}) / 3
+}
 
 // world is one run.
 type world struct {
