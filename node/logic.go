@@ -40,7 +40,8 @@ func (n *Node) openLogic(returning bool) (err error) {
 		Env: n.transport.Env(), Log: n.log, Signer: names.KeySigner{Key: n.host.Peerstore().PrivKey(n.host.ID())},
 		Table: func(name string) catalog.Table { return table{n.store.Table(name)} },
 		Files: n.content.Files(), Capacity: n.store.Usage().Capacity, Announce: n.content.Announce, Copies: n.content.CopiesConfig(ctx),
-		Rings: ringset.Config{Network: n.transport, Step: n.cfg.RingStep, Fault: n.store.Fault, Returning: returning},
+		Rings:      ringset.Config{Network: n.transport, Step: n.cfg.RingStep, Fault: n.store.Fault, Returning: returning},
+		InParallel: inParallel,
 	}
 	n.loop.Do(func() { n.logic, err = usecase.New(cfg) })
 	if err != nil {
@@ -53,6 +54,13 @@ func (n *Node) openLogic(returning bool) (err error) {
 	})
 	n.transport.AttachCopies(n.logic.Handle, func(id protocol.PeerID) { n.logic.Copies.Unreachable(peer.ID(id)) })
 	return nil
+}
+
+func inParallel(a, b func() error) error {
+	result := make(chan error)
+	go func() { result <- b() }()
+	err := a()
+	return errors.Join(err, <-result)
 }
 
 // openFacade makes what needs both the files and the logic.

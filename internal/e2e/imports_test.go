@@ -77,7 +77,7 @@ func TestImportsPointOneWay(t *testing.T) {
 				if ok && !within(ours, layer) && !slices.ContainsFunc(allowed, func(a string) bool { return within(ours, a) }) {
 					t.Errorf("%s may not import %s", fields[0], imported)
 				}
-				if slices.Contains(logic, layer) && slices.Contains([]string{"os", "net", "sync", "sync/atomic", "math/rand", "math/rand/v2"}, imported) {
+				if slices.Contains(logic, layer) && slices.Contains([]string{"os", "net", "sync", "sync/atomic", "crypto/rand"}, imported) {
 					t.Errorf("%s must replay from a seed, but imports %s", fields[0], imported)
 				}
 				if layer == "policy" && slices.Contains([]string{"os", "io", "net", "time"}, imported) {

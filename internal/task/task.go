@@ -45,6 +45,7 @@ func NewGroup(env protocol.Env) *Group { return &Group{env: env, tasks: map[*Tas
 type Task struct {
 	group  *Group
 	number uint64
+	disk   protocol.Disk // if not nil, it takes the place of the Env's
 
 	// The three sides of the coroutine.
 	resume  func() (struct{}, bool)
@@ -114,6 +115,9 @@ func (g *Group) Kill() {
 func (g *Group) inOrder() []*Task {
 	return slices.SortedFunc(maps.Keys(g.tasks), func(a, b *Task) int { return cmp.Compare(a.number, b.number) })
 }
+
+// UseDisk has the task's disk work run by d. That gets one piece at a time.
+func (t *Task) UseDisk(d protocol.Disk) { t.disk = d }
 
 // Cancel makes the task's waits fail with [context.Canceled], now and from now on.
 func (t *Task) Cancel() {

@@ -141,6 +141,29 @@ func TestAFutureGoesOnWhenItsWaiterGivesUp(t *testing.T) {
 	seen.expect(t, "0 context canceled", "7 <nil>")
 }
 
+// queuedDisk runs nothing by itself.
+type queuedDisk struct{ finish []func() }
+
+func (d *queuedDisk) Submit(work func() error, done func(error)) {
+	d.finish = append(d.finish, func() { done(work()) })
+}
+
+func TestATaskWithItsOwnDiskIsJoinedAlsoByOneThatIsCancelled(t *testing.T) {
+	net, g := world()
+	var seen trace
+	var disk queuedDisk
+	future := task.Start(g, func(t *task.Task) (string, error) {
+		t.UseDisk(&disk)
+		return "written", t.OnDisk(func() error { return nil })
+	})
+	g.Go(func(t *task.Task) { seen.add(future.Join(t)) }).Cancel()
+	net.Drain()
+	seen.expect(t)
+	disk.finish[0]()
+	net.Drain()
+	seen.expect(t, "written <nil>")
+}
+
 func TestAPanicShowsTheStackOfItsTask(t *testing.T) {
 	net, g := world()
 	g.Go(func(*task.Task) { panic("a bug") })

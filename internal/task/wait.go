@@ -145,9 +145,17 @@ func (t *Task) complete(start func(done func(error)) (cancel func())) error {
 // and the task always learns whether a write happened.
 func (t *Task) OnDisk(work func() error) error {
 	return t.complete(func(done func(error)) func() {
-		t.group.env.OnDisk(work, done)
+		t.submit(work, done)
 		return func() {}
 	})
+}
+
+func (t *Task) submit(work func() error, done func(error)) {
+	if t.disk != nil {
+		t.disk.Submit(work, done)
+		return
+	}
+	t.group.env.OnDisk(work, done)
 }
 
 // OnDiskContext is [Task.OnDisk] for long reads, which may need other peers. The
@@ -156,7 +164,7 @@ func (t *Task) OnDiskContext(work func(context.Context) error) error {
 	ctx, cancel := context.WithCancel(context.Background())
 	defer cancel()
 	_, err := CallOrCancel(t, func(done func(struct{}, error)) func() {
-		t.group.env.OnDisk(func() error { return work(ctx) }, func(err error) { done(struct{}{}, err) })
+		t.submit(func() error { return work(ctx) }, func(err error) { done(struct{}{}, err) })
 		return cancel
 	})
 	return err

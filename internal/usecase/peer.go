@@ -23,6 +23,7 @@ import (
 	"context"
 	"errors"
 	"log/slog"
+	"math/rand/v2"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -97,6 +98,9 @@ type Config struct {
 	// [New] fills in the Env and the Log of these two, and the callbacks for names.
 	Rings  ringset.Config
 	Copies copies.MachineConfig
+	// InParallel, if set, calls two functions at once and joins their errors. That
+	// shortens the start of a peer with many files. A simulation leaves it out.
+	InParallel func(a, b func() error) error
 }
 
 // Peer is all of one peer's logic for names and durable copies. Use it only inside the loop.
@@ -132,10 +136,7 @@ func New(cfg Config) (*Peer, error) {
 		files: cfg.Files, announce: cfg.Announce, locks: contentLocks{},
 	}
 	signatures := names.NewSignatures(cfg.Signer)
-	if err := p.openRings(cfg, signatures); err != nil {
-		return nil, err
-	}
-	if err := p.openCopies(cfg); err != nil {
+	if err := p.openProtocols(cfg, signatures); err != nil {
 		return nil, err
 	}
 	var err error
@@ -150,6 +151,16 @@ func New(cfg Config) (*Peer, error) {
 	}
 	p.ledger = p.Names.Ledger()
 	return p, nil
+}
+
+// openProtocols reads the tables of the rings and of the copies, which grow with the store.
+func (p *Peer) openProtocols(cfg Config, signatures *names.Signatures) error {
+	if cfg.InParallel == nil {
+		return errors.Join(p.openRings(cfg, signatures), p.openCopies(cfg))
+	}
+	forCopies := cfg // a random source is not safe for concurrent use
+	forCopies.Env.Rand = rand.New(rand.NewPCG(cfg.Env.Rand.Uint64(), cfg.Env.Rand.Uint64()))
+	return cfg.InParallel(func() error { return p.openRings(cfg, signatures) }, func() error { return p.openCopies(forCopies) })
 }
 
 // openRings opens the name ring, and the hashed ring with the keyword index on it.

@@ -58,14 +58,39 @@ func call[T any](ctx context.Context, p *Peer, useCase func(*task.Task) (T, erro
 
 // do is [call] for a use case with no result.
 func (p *Peer) do(ctx context.Context, useCase func(*task.Task) error) error {
-	stopWatching := func() bool { return false }
-	failure, err := loop.Await(context.WithoutCancel(ctx), p.cfg.Loop, func(done func(error)) {
-		running := p.logic.Go(func(t *task.Task) { done(useCase(t)) })
-		stopWatching = context.AfterFunc(ctx, func() { p.cfg.Loop.Post(running.Cancel) })
+	l := p.cfg.Loop
+	jobs := make(callerDisk, 1)
+	var failure error
+	var running *task.Task
+	l.Do(func() {
+		running = p.logic.Go(func(t *task.Task) {
+			t.UseDisk(jobs)
+			failure = useCase(t)
+			close(jobs)
+		})
 	})
-	stopWatching()
-	if err != nil {
-		return err
+	defer context.AfterFunc(ctx, func() { l.Post(func() { running.Cancel() }) })()
+	for {
+		select {
+		case job, more := <-jobs:
+			if !more {
+				return failure
+			}
+			err := job.work()
+			l.Do(func() { job.done(err) })
+		case <-l.Closed():
+			return loop.ErrClosed
+		}
 	}
-	return failure
 }
+
+// callerDisk hands a use case's disk work to the goroutine that waits for it, and
+// would otherwise idle. That spares a put two switches of threads for each write.
+type callerDisk chan diskJob
+
+type diskJob struct {
+	work func() error
+	done func(error)
+}
+
+func (d callerDisk) Submit(work func() error, done func(error)) { d <- diskJob{work, done} }

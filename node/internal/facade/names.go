@@ -21,7 +21,7 @@ func (p *Peer) Resolve(ctx context.Context, typed string) (fileref.Ref, error) {
 	return ref, err
 }
 
-// List is [usecase.Peer.List]. visit may block, and runs on another goroutine while the caller waits.
+// List is [usecase.Peer.List]. visit runs on the caller's goroutine, and may block.
 func (p *Peer) List(ctx context.Context, q names.Query, visit func([]names.Item) error) (whole bool, err error) {
 	return call(ctx, p, func(t *task.Task) (bool, error) {
 		return p.logic.List(t, q, func(items []names.Item) error {
