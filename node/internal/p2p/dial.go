@@ -98,7 +98,12 @@ func (h *Host) Dial(ctx context.Context, id peer.ID) error {
 	ctx, cancel := h.untilConnected(ctx, id)
 	defer cancel()
 	search := sync.OnceValue(func() <-chan struct{} { return h.search(id) })
-	defer time.AfterFunc(searchDelay, func() { search() }).Stop()
+	slow := time.AfterFunc(searchDelay, func() {
+		if !h.tcp.answered(id) { // a peer that is only busy needs no relay
+			search()
+		}
+	})
+	defer slow.Stop()
 	err := h.connect(ctx, peer.AddrInfo{ID: id})
 	if err != nil && ctx.Err() == nil {
 		select {

@@ -83,7 +83,7 @@ type Host struct {
 	reservations *reservations
 	observed     *observed
 	punch        *holepunch.Service
-	holes        *holes
+	tcp          *tcpDials
 
 	ctx      context.Context // ends when the host closes
 	cancel   context.CancelFunc
@@ -97,7 +97,7 @@ func New(opts Options) (*Host, error) {
 	h := &Host{
 		gate: &gate{filter: opts.Filter, offenders: map[peer.ID]offender{}}, open: opts.Key == nil,
 		explore: make(chan struct{}, 1), twins: newTwins(),
-		holes: &holes{open: map[peer.ID]*hole{}}, searches: &searches{running: map[peer.ID]chan struct{}{}},
+		tcp: newTCPDials(), searches: &searches{running: map[peer.ID]chan struct{}{}},
 	}
 	h.ctx, h.cancel = context.WithCancel(context.Background())
 	h.activity = &activity{last: map[peer.ID]time.Time{}, prober: &prober{host: h, watched: map[peer.ID]*watch{}}}
@@ -129,7 +129,7 @@ func (h *Host) startLibp2p(opts Options) error {
 		libp2p.UserAgent("peerd/" + version.String()),
 		libp2p.NoListenAddrs,
 		libp2p.EnableRelay(),
-		libp2p.Transport(h.holes.newTransport),
+		libp2p.Transport(h.tcp.newTransport),
 		libp2p.ChainOptions(secureOptions(!h.open, tlsTransport{peers: peers, twins: h.twins})...),
 		libp2p.BandwidthReporter(h.activity),
 		libp2p.ResourceManager(resources),

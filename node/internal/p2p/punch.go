@@ -100,7 +100,7 @@ func (p puncher) Connect(ctx context.Context, info peer.AddrInfo) error {
 	// known already. So is the address of a punch that the other end has just started.
 	known := p.Peerstore().Addrs(info.ID)
 	outside := slices.DeleteFunc(slices.Clone(info.Addrs), func(addr ma.Multiaddr) bool {
-		return ma.Contains(known, addr) && p.owner.holes.find(info.ID, addr) == nil
+		return ma.Contains(known, addr) && p.owner.tcp.findHole(info.ID, addr) == nil
 	})
 
 	// The roles follow from the IDs, so that they also agree when both ends start a punch.
@@ -108,7 +108,7 @@ func (p puncher) Connect(ctx context.Context, info peer.AddrInfo) error {
 	if local, _ := p.endpoint(info.ID); isTCP(local) && !p.owner.listensOn(local) {
 		h.from, _ = manet.ToNetAddr(local) // a TCP connection's address converts
 	}
-	defer p.owner.holes.add(info.ID, h)()
+	defer p.owner.tcp.addHole(info.ID, h)()
 	defer p.Peerstore().SetAddrs(info.ID, outside, 0) // nothing listens there
 
 	// ctx has the library's role, which a child of it could not override.

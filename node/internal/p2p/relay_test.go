@@ -14,7 +14,6 @@ import (
 	"sync/atomic"
 	"syscall"
 	"testing"
-	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/network"
@@ -121,16 +120,17 @@ func TestADialThatHangsEndsWhenThePeerComesThroughARelay(t *testing.T) {
 	defer silent.Close()
 	a.Learn(b.ID(), [][]byte{silent.Multiaddr().Bytes()})
 	dialled := make(chan error)
-	a.missing.due(b.ID(), time.Now().Add(time.Hour)) // so this dial makes no search of its own
 	go func() { dialled <- a.Dial(t.Context(), b.ID()) }()
 	socket, err := silent.Accept()
 	testkit.Check(t, err)
 	defer socket.Close()
+	await(t, "the handshake is counted", func() bool { return a.tcp.answered(b.ID()) })
 	ended, cancel := a.untilConnected(t.Context(), b.ID())
 	defer cancel()
 	testkit.Check(t, b.Dial(t.Context(), a.ID()))
 	await(t, "dials of the peer are ended", func() bool { return ended.Err() != nil })
 	testkit.Check(t, <-dialled)
+	await(t, "the handshake is given up", func() bool { return !a.tcp.answered(b.ID()) })
 }
 
 func TestABlockedPeerGetsNothingThroughARelay(t *testing.T) {

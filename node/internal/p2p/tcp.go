@@ -11,6 +11,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/transport/tcp"
 	"github.com/libp2p/go-reuseport"
 	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 )
 
 // tcpTransport is libp2p's, with port reuse for hole punches only.
@@ -21,7 +22,7 @@ import (
 // the port of the connection to the relay, whose outside address the relay has told.
 type tcpTransport struct {
 	*tcp.TcpTransport
-	holes *holes
+	dials *tcpDials
 }
 
 // hole is this peer's side of a punch.
@@ -31,46 +32,67 @@ type hole struct {
 	isClient bool           // both ends dial, and TLS needs one client
 }
 
-// holes lists the punches under way.
-type holes struct {
-	mu   sync.Mutex
-	open map[peer.ID]*hole
+// tcpDials is what the transport shares with the host: the punches and the handshakes under way.
+type tcpDials struct {
+	mu         sync.Mutex
+	holes      map[peer.ID]*hole
+	handshakes map[peer.ID]int
 }
 
-func (hs *holes) add(id peer.ID, h *hole) (remove func()) {
-	hs.mu.Lock()
-	defer hs.mu.Unlock()
-	hs.open[id] = h
+func newTCPDials() *tcpDials {
+	return &tcpDials{holes: map[peer.ID]*hole{}, handshakes: map[peer.ID]int{}}
+}
+
+// answered reports whether a dial of a peer has a TCP connection, and waits only for the handshake.
+func (d *tcpDials) answered(id peer.ID) bool {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.handshakes[id] > 0
+}
+
+func (d *tcpDials) countHandshakes(id peer.ID, change int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.handshakes[id] += change
+	if d.handshakes[id] == 0 {
+		delete(d.handshakes, id)
+	}
+}
+
+func (d *tcpDials) addHole(id peer.ID, h *hole) (remove func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.holes[id] = h
 	return func() {
-		hs.mu.Lock()
-		defer hs.mu.Unlock()
-		if hs.open[id] == h {
-			delete(hs.open, id)
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if d.holes[id] == h {
+			delete(d.holes, id)
 		}
 	}
 }
 
-// find returns nil for an ordinary dial.
-func (hs *holes) find(id peer.ID, addr ma.Multiaddr) *hole {
-	hs.mu.Lock()
-	defer hs.mu.Unlock()
-	if h := hs.open[id]; h != nil && ma.Contains(h.to, addr) {
+// findHole returns nil for an ordinary dial.
+func (d *tcpDials) findHole(id peer.ID, addr ma.Multiaddr) *hole {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if h := d.holes[id]; h != nil && ma.Contains(h.to, addr) {
 		return h
 	}
 	return nil
 }
 
 // newTransport is a constructor for libp2p.
-func (hs *holes) newTransport(upgrader transport.Upgrader, resources network.ResourceManager) (*tcpTransport, error) {
+func (d *tcpDials) newTransport(upgrader transport.Upgrader, resources network.ResourceManager) (*tcpTransport, error) {
 	dialer := func(ma.Multiaddr) (tcp.ContextDialer, error) { return reusingDialer{}, nil }
-	inner, err := tcp.NewTCPTransport(upgrader, resources, nil, tcp.DisableReuseport(), tcp.WithDialerForAddr(dialer))
-	return &tcpTransport{TcpTransport: inner, holes: hs}, err
+	inner, err := tcp.NewTCPTransport(countingUpgrader{upgrader, d}, resources, nil, tcp.DisableReuseport(), tcp.WithDialerForAddr(dialer))
+	return &tcpTransport{TcpTransport: inner, dials: d}, err
 }
 
 // DialWithUpdates is what the swarm calls. During a punch it dials all of a peer's addresses,
 // and at those where the peer listens, this end has to be the client.
 func (t *tcpTransport) DialWithUpdates(ctx context.Context, addr ma.Multiaddr, id peer.ID, updates chan<- transport.DialUpdate) (transport.CapableConn, error) {
-	h := t.holes.find(id, addr)
+	h := t.dials.findHole(id, addr)
 	if h == nil {
 		return t.TcpTransport.DialWithUpdates(network.WithSimultaneousConnect(ctx, true, "an ordinary dial"), addr, id, updates)
 	}
@@ -80,6 +102,20 @@ func (t *tcpTransport) DialWithUpdates(ctx context.Context, addr ma.Multiaddr, i
 		return nil, err
 	}
 	return punchedConn{conn}, nil
+}
+
+// countingUpgrader counts the handshakes on connections that this peer has dialled.
+type countingUpgrader struct {
+	transport.Upgrader
+	dials *tcpDials
+}
+
+func (u countingUpgrader) Upgrade(ctx context.Context, t transport.Transport, conn manet.Conn, dir network.Direction, id peer.ID,
+	scope network.ConnManagementScope,
+) (transport.CapableConn, error) {
+	u.dials.countHandshakes(id, 1)
+	defer u.dials.countHandshakes(id, -1)
+	return u.Upgrader.Upgrade(ctx, t, conn, dir, id, scope)
 }
 
 type localAddrKey struct{}
