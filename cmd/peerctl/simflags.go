@@ -55,7 +55,8 @@ func (o *simOptions) register(f *pflag.FlagSet) {
 // resolve checks every flag, so that no mistake shows only after a long run.
 func (o *simOptions) resolve(f *pflag.FlagSet) ([]sim.Variant, error) {
 	order := strings.ToLower(o.eviction)
-	if o.LRU = order == "lru"; !o.LRU && order != "fifo" {
+	o.LRU = order == "lru"
+	if !o.LRU && order != "fifo" {
 		return nil, fmt.Errorf("--eviction must be fifo or lru, not %q", o.eviction)
 	}
 	if err := checkPlotPath(o.svg); err != nil {
@@ -71,7 +72,8 @@ func (o *simOptions) resolve(f *pflag.FlagSet) ([]sim.Variant, error) {
 	variants := make([]sim.Variant, len(specs))
 	for i, spec := range specs {
 		var err error
-		if variants[i], err = o.Scenario.Variant(spec, o.fixed); err != nil {
+		variants[i], err = o.Scenario.Variant(spec, o.fixed)
+		if err != nil {
 			return nil, err
 		}
 	}
@@ -96,7 +98,8 @@ func checkPlotPath(path string) error {
 
 func (o *simOptions) resolveTopology(peersGiven bool) error {
 	generate, unknown := topology.Named(strings.ToLower(o.topology))
-	if o.Topology = generate; unknown == nil {
+	o.Topology = generate
+	if unknown == nil {
 		return nil
 	}
 	raw, err := os.ReadFile(o.topology)

@@ -61,7 +61,8 @@ func indexVariants(only []string) ([]keyword.Variant, error) {
 	variants := make([]keyword.Variant, len(only))
 	for i, typed := range only {
 		var err error
-		if variants[i], err = keyword.ParseVariant(typed); err != nil {
+		variants[i], err = keyword.ParseVariant(typed)
+		if err != nil {
 			return nil, fmt.Errorf("--only: %w", err)
 		}
 	}
