@@ -72,6 +72,8 @@ func (l *largeBlocks) check() error {
 }
 
 func (l *largeBlocks) findMarker() error {
+	// This comes first, since another writer makes the marker before it has files expected.
+	expected := l.expectsFiles.Load()
 	_, err := os.Stat(l.path(markerName))
 	if err == nil {
 		return nil
@@ -83,7 +85,7 @@ func (l *largeBlocks) findMarker() error {
 		_ = l.mark() // the files show as much, and the next check tries again
 		return nil
 	}
-	if l.expectsFiles.Load() {
+	if expected {
 		return errAway(l.dir)
 	}
 	// MakeDir syncs even if the folder is there, and [Store.Fault] must not wait for the disk.

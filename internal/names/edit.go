@@ -16,8 +16,25 @@ type Decide func(name string, old *wire.Publication) (*wire.Publication, error)
 
 // Update changes some distinct names, and returns their new publications. If any
 // changes, the rows in with are written first; with one name, all is one transaction.
-func (l *Ledger) Update(t *task.Task, names []string, decide Decide, with ...Row) (changed []*wire.Publication, err error) {
+func (l *Ledger) Update(t *task.Task, names []string, decide Decide, with ...Row) ([]*wire.Publication, error) {
+	return l.update(t, false, names, decide, with)
+}
+
+// UpdateTentatively is [Ledger.Update] for a change that an earlier run left undone.
+// That may have come with a backup, so it yields to any later record on the rings.
+func (l *Ledger) UpdateTentatively(t *task.Task, names []string, decide Decide, with ...Row) ([]*wire.Publication, error) {
+	return l.update(t, true, names, decide, with)
+}
+
+// Sequence returns the number of a name's latest record, or 0. It grows with every change of the name.
+func (l *Ledger) Sequence(name string) (uint64, error) {
+	p, err := l.get(name)
+	return p.GetRecord().GetSequence(), err
+}
+
+func (l *Ledger) update(t *task.Task, tentative bool, names []string, decide Decide, with []Row) (changed []*wire.Publication, err error) {
 	err = l.change(t, len(names), func(e *edit) error {
+		e.tentative = tentative
 		for _, name := range names {
 			old, err := l.get(name)
 			if err != nil {
@@ -55,7 +72,9 @@ type edit struct {
 	// clockBehind is set if now is plainly wrong. The numbers that the edit itself
 	// uses up do not count, since it reads the clock only once.
 	clockBehind bool
-	rows        []Row
+	// tentative is set if its records must not outrank what was signed since a backup.
+	tentative bool
+	rows      []Row
 	// The marks to change in memory once the rows are on disk.
 	toList      map[string]origin
 	toUnmark    []string
@@ -118,13 +137,16 @@ func (e *edit) unmark(name string) {
 // supersede signs next as the successor of old.
 func (e *edit) supersede(old, next *wire.Publication) error {
 	before, r := old.GetRecord(), next.GetRecord()
-	afterRestart := earlierChange
-	if e.clockBehind {
-		afterRestart = latestChange
+	inThisRun, afterRestart := latestChange, earlierChange
+	e.last = max(e.last, before.GetSequence()) + 2 // the gap is for the keyword index
+	if e.tentative {
+		inThisRun = earlierChange
+	} else {
+		e.last = max(e.last, e.now) // with the clock, a peer that was restored is usually right the first time
+		if e.clockBehind {
+			afterRestart = latestChange
+		}
 	}
-	// With the clock, a peer that was restored is usually right the first time. The
-	// gap of two is for the keyword index.
-	e.last = max(max(e.last, before.GetSequence())+2, e.now)
 	r.Sequence = e.last
 	next.Replaced = old.GetReplaced()
 	if Live(before) {
@@ -133,7 +155,7 @@ func (e *edit) supersede(old, next *wire.Publication) error {
 	if err := e.sign(r); err != nil {
 		return err
 	}
-	e.markUnlisted(r.GetName(), latestChange, afterRestart)
+	e.markUnlisted(r.GetName(), inThisRun, afterRestart)
 	if old.GetIndexed() || next.GetIndexed() {
 		e.add(folderRow+r.GetName(), mark)
 		e.toCatalogue = append(e.toCatalogue, r.GetName())

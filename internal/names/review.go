@@ -18,6 +18,8 @@ import (
 type reviews struct {
 	due, unsaved RootSet
 	saving       bool
+	// underWay has those that were taken from due, until their round has ended.
+	underWay []cid.Cid
 }
 
 // RootSet is a set of contents that wait for some work. The zero value is empty.
@@ -30,6 +32,12 @@ func (s *RootSet) Add(root cid.Cid) {
 	}
 	s.roots[root] = true
 }
+
+// Has reports whether a content is in the set.
+func (s *RootSet) Has(root cid.Cid) bool { return s.roots[root] }
+
+// Remove takes a content out.
+func (s *RootSet) Remove(root cid.Cid) { delete(s.roots, root) }
 
 // Take empties the set, and returns what it had, in order.
 func (s *RootSet) Take() []cid.Cid {
@@ -50,6 +58,12 @@ func (s *Service) Recalled(root cid.Cid) {
 		r.saving = true
 		s.cfg.Tasks.Go(s.saveReviews)
 	}
+}
+
+// AwaitsReview reports whether the network has shown something about some content that has yet to be acted on.
+func (s *Service) AwaitsReview(root cid.Cid) bool {
+	saved, _ := s.ledger.Value(reviewKey(root)) // a start may not have read it yet; if it cannot be read, nor can the rest
+	return saved != nil || s.reviews.due.Has(root) || slices.Contains(s.reviews.underWay, root)
 }
 
 func (s *Service) reviewSoon(root cid.Cid) {
@@ -94,7 +108,9 @@ func (s *Service) resumeReviews(t *task.Task) {
 
 // reviewRecalled brings the contents that the network knew better into line with their names.
 func (s *Service) reviewRecalled(t *task.Task) (failure error) {
-	for _, root := range s.reviews.due.Take() {
+	s.reviews.underWay = s.reviews.due.Take()
+	defer func() { s.reviews.underWay = nil }()
+	for _, root := range s.reviews.underWay {
 		err := failure
 		if !errors.Is(failure, catalog.ErrNoAnswer) { // or each of the rest would wait as long
 			err = s.review(t, root)
@@ -111,7 +127,7 @@ func (s *Service) review(t *task.Task, root cid.Cid) error {
 	if err := s.cfg.Contents.Review(t, root); err != nil {
 		return err
 	}
-	if dueAgain := s.reviews.due.roots[root]; dueAgain {
+	if dueAgain := s.reviews.due.Has(root); dueAgain {
 		return nil
 	}
 	return s.ledger.SaveLater(t, Row{Key: reviewKey(root)})

@@ -94,6 +94,11 @@ func (p *Peer) intend(t *task.Task, intent *wire.Publication) (undo []names.Row,
 		undo = []names.Row{unnamedClaim(root, before.unnamed), settled(root)}
 		return undo, p.ledger.Save(t, due(root, dueRecount), unnamedClaim(root, int(r.GetCopies())))
 	}
+	// The intent notes which record of the name it follows; see [Peer.carryOut].
+	r.Sequence, err = p.ledger.Sequence(r.GetName())
+	if err != nil {
+		return nil, err
+	}
 	raw, err := proto.Marshal(intent)
 	if err != nil {
 		return nil, err
@@ -124,6 +129,9 @@ func (p *Peer) declare(t *task.Task, root cid.Cid, asked int) error {
 }
 
 func (p *Peer) signManifest(t *task.Task, root cid.Cid, copies int) error {
+	if err := p.mayOverrule(root); err != nil {
+		return err
+	}
 	return t.Do(func(done func(error)) { p.Copies.Declare(root, copies, done) })
 }
 
@@ -186,6 +194,9 @@ func (p *Peer) withdrawOwn(t *task.Task, root cid.Cid) (unaware int, err error) 
 }
 
 func (p *Peer) withdraw(t *task.Task, root cid.Cid) (unaware int, err error) {
+	if err := p.mayOverrule(root); err != nil {
+		return 0, err
+	}
 	return task.CallOrCancel(t, func(done func(int, error)) func() { return p.Copies.Withdraw(root, done) })
 }
 

@@ -140,7 +140,7 @@ func (u *Upload) Accept(t *task.Task, staged Staged) error {
 	if err := t.OnDisk(staged.Pin); err != nil {
 		return errors.Join(err, p.ledger.Save(t, undo...))
 	}
-	old, next, err := p.giveName(t, intent)
+	old, next, err := p.giveName(t, intent, always)
 	if err != nil {
 		p.retryLater(root)
 		return fmt.Errorf("the content is stored, but its name is not yet, and the daemon goes on trying: %w", err)
@@ -222,9 +222,19 @@ func (u *Upload) reasonToKeep(t *task.Task, r PutResult) string {
 	return ""
 }
 
+// naming says whether a put takes a name that has changed since its intent was written.
+// One that a user waits for does. One that is finished in the background would
+// undo a later change that has been acknowledged.
+type naming bool
+
+const (
+	always          naming = true
+	onlyIfUnchanged naming = false
+)
+
 // giveName gives pinned content the name that its intent has, if any, and returns
 // the name's records before and after. It needs the content locked.
-func (p *Peer) giveName(t *task.Task, intent *wire.Publication) (old *wire.Record, next []*wire.Publication, err error) {
+func (p *Peer) giveName(t *task.Task, intent *wire.Publication, when naming) (old *wire.Record, next []*wire.Publication, err error) {
 	r := intent.GetRecord()
 	if r.GetName() == "" {
 		return nil, nil, nil
@@ -237,9 +247,16 @@ func (p *Peer) giveName(t *task.Task, intent *wire.Publication) (old *wire.Recor
 	intent.Indexed = intent.GetIndexed() && r.GetFolder()
 	takeName := func(_ string, before *wire.Publication) (*wire.Publication, error) {
 		old = before.GetRecord()
+		if when == onlyIfUnchanged && old.GetSequence() != r.GetSequence() {
+			return nil, errNameChanged
+		}
 		return intent, nil
 	}
-	next, err = p.ledger.Update(t, []string{r.GetName()}, takeName, names.Row{Key: intentKey(r)}, due(root, dueRecount))
+	update := p.ledger.Update
+	if p.unfinished.tentative == root {
+		update = p.ledger.UpdateTentatively
+	}
+	next, err = update(t, []string{r.GetName()}, takeName, names.Row{Key: intentKey(r)}, due(root, dueRecount))
 	if err != nil {
 		return nil, nil, err
 	}

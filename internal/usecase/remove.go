@@ -23,7 +23,7 @@ type Removal struct {
 	Names []string
 }
 
-// errNameChanged means that a put gave a name to other content just before its removal.
+// errNameChanged means that another change of a name has come first.
 var errNameChanged = errors.New("the name has changed")
 
 // Remove withdraws one of this peer's names, and its content unless something else

@@ -2,6 +2,7 @@ package usecase
 
 import (
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -23,6 +24,21 @@ type unfinished struct {
 	resumed task.Flag
 	roots   names.RootSet
 	waiting task.Flag // set while roots has any
+	// inherited has the contents whose work is from an earlier run. That may have come
+	// with a backup, so it is done tentatively: whatever the network has of later date wins.
+	inherited names.RootSet
+	// tentative is the one of them that is being finished, and is locked for that.
+	tentative cid.Cid
+}
+
+var errUnreviewed = errors.New("other peers know of a later change, which has yet to be checked against the names")
+
+// mayOverrule keeps inherited work from signing over a manifest that was just learnt from the network.
+func (p *Peer) mayOverrule(root cid.Cid) error {
+	if p.unfinished.tentative == root && p.Names.AwaitsReview(root) {
+		return errUnreviewed
+	}
+	return nil
 }
 
 // retryLater has a content's intents and what is due for it done in the background.
@@ -79,7 +95,11 @@ func (p *Peer) resume(t *task.Task) {
 	for _, root := range removals {
 		p.retryLater(root)
 	}
-	p.finishAll(t, puts.Take())
+	roots := puts.Take()
+	for _, root := range slices.Concat(roots, removals) {
+		p.unfinished.inherited.Add(root)
+	}
+	p.finishAll(t, roots)
 }
 
 // finishAll reports whether all succeeded. The others are tried again.
@@ -94,6 +114,8 @@ func (p *Peer) finishAll(t *task.Task, roots []cid.Cid) bool {
 			p.log.Warn("could not finish a put or a removal; will try again", "cid", root, "error", err)
 			p.retryLater(root)
 			all = false
+		} else {
+			p.unfinished.inherited.Remove(root)
 		}
 		p.Names.Wake()
 	}
@@ -103,6 +125,11 @@ func (p *Peer) finishAll(t *task.Task, roots []cid.Cid) bool {
 // finish carries out a content's intents if it got pinned, drops them if not, and does what is due.
 func (p *Peer) finish(t *task.Task, root cid.Cid) error {
 	defer p.locks.lock(t, root)()
+	if u := &p.unfinished; u.inherited.Has(root) {
+		defer p.Copies.Tentatively(root)()
+		u.tentative = root
+		defer func() { u.tentative = cid.Undef }()
+	}
 	var intents []*wire.Publication
 	err := p.ledger.Scan(intentRow+root.KeyString(), func(_ string, value []byte) bool {
 		intent := new(wire.Publication)
@@ -115,16 +142,31 @@ func (p *Peer) finish(t *task.Task, root cid.Cid) error {
 		return err
 	}
 	for _, intent := range intents {
-		if p.pinned(root) {
-			_, _, err = p.giveName(t, intent)
-		} else {
-			err = p.ledger.Save(t, names.Row{Key: intentKey(intent.GetRecord())})
-		}
-		if err != nil {
+		if err := p.carryOut(t, root, intent); err != nil {
 			return err
 		}
 	}
 	return p.doDue(t, root)
+}
+
+// carryOut gives an interrupted put its name. It needs the content locked.
+func (p *Peer) carryOut(t *task.Task, root cid.Cid, intent *wire.Publication) error {
+	r := intent.GetRecord()
+	dropIntent := names.Row{Key: intentKey(r)}
+	if !p.pinned(root) {
+		return p.ledger.Save(t, dropIntent)
+	}
+	_, _, err := p.giveName(t, intent, onlyIfUnchanged)
+	if !errors.Is(err, errNameChanged) {
+		return err
+	}
+	// A later put or removal has the name. The content stays, as after any put that is followed by another.
+	if !p.Copies.Published(root) {
+		if err := p.signManifest(t, root, max(int(r.GetCopies()), 1)); err != nil {
+			return err
+		}
+	}
+	return p.ledger.Save(t, dropIntent)
 }
 
 // doDue needs the content locked.

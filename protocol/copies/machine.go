@@ -45,6 +45,8 @@ type Machine struct {
 	maybeShort set[*holding]
 	// deleting counts, for each file, the releases that the disk is working on.
 	deleting map[cid.Cid]int
+	// tentative counts, for each file, the open calls of [Machine.Tentatively].
+	tentative map[cid.Cid]int
 
 	partners map[peer.ID]*partner
 	checks   partnerQueue // those to ask for a sign of life
@@ -70,6 +72,7 @@ func NewMachine(env protocol.Env, cfg MachineConfig) (*Machine, error) {
 		answeringFor: map[peer.ID]int{},
 		holdings:     map[cid.Cid][]*holding{},
 		deleting:     map[cid.Cid]int{},
+		tentative:    map[cid.Cid]int{},
 		partners:     map[peer.ID]*partner{},
 		rooms:        map[peer.ID]room{},
 		takes:        takes{failedAt: map[cid.Cid]time.Time{}},

@@ -72,8 +72,11 @@ func signed(m *wire.Manifest) []byte {
 func (m *Machine) sign(root cid.Cid, size uint64, copies int, after uint64) (*wire.Manifest, error) {
 	manifest := &wire.Manifest{
 		Cid: root.Bytes(), Publisher: []byte(m.self), Size: size, Copies: uint32(copies),
+		Sequence: after + 1,
+	}
+	if m.tentative[root] == 0 {
 		// With the date, a peer that was restored is usually right the first time.
-		Sequence: max(after+1, uint64(max(m.env.Wall().UnixMilli(), 0))),
+		manifest.Sequence = max(after+1, uint64(max(m.env.Wall().UnixMilli(), 0)))
 	}
 	signature, err := m.cfg.Signer.Sign(signed(manifest))
 	if err != nil {

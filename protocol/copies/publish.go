@@ -55,6 +55,14 @@ func (m *Machine) Declare(root cid.Cid, n int, done func(error)) {
 	})
 }
 
+// Tentatively makes the manifests that are signed for a file, until end is called,
+// yield to any later one in the network. That is for work that an earlier run left
+// undone: it may have come with a backup, and have been done and undone since.
+func (m *Machine) Tentatively(root cid.Cid) (end func()) {
+	m.tentative[root]++
+	return func() { countDown(m.tentative, root) }
+}
+
 func (m *Machine) declare(root cid.Cid, n int) (*holding, error) {
 	if n < 0 || n > wire.MaxCopies { // every holder would take the manifest for an offence
 		return nil, fmt.Errorf("a file can have up to %d copies, not %d", wire.MaxCopies, n)
@@ -76,7 +84,9 @@ func (m *Machine) declare(root cid.Cid, n int) (*holding, error) {
 	if h == nil {
 		h = m.add(root, manifest)
 	}
-	h.resignsLeft = maxResigns
+	if m.tentative[root] == 0 {
+		h.resignsLeft = maxResigns
+	}
 	// A holder may have died since it last spoke, and a put must report only copies that are there.
 	for i := range h.others {
 		if n > 0 && h.others[i].state == whole {

@@ -105,10 +105,13 @@ func (u *users) pickContent() cid.Cid {
 }
 
 func (u *users) put(p *process, name string) {
-	c := u.begin(&change{
-		publisher: p.number, name: name, root: u.pickContent(),
-		copies: pick(u.rng, []int{1, 2, 3, 3, 3}), replace: u.rng.IntN(2) == 0,
-	})
+	u.putContent(p, &change{name: name, root: u.pickContent(), copies: pick(u.rng, []int{1, 2, 3, 3, 3}), replace: u.rng.IntN(2) == 0})
+}
+
+func (u *users) putContent(p *process, c *change) {
+	name := c.name
+	c.publisher = p.number
+	u.begin(c)
 	what := fmt.Sprintf("put %s --name %s --copies %d --replace=%v", u.label(c.root), name, c.copies, c.replace)
 	u.do(p, operation{what, name}, func(t *task.Task) error {
 		upload, err := p.peer.BeginPut(t, usecase.Put{Name: name, Copies: c.copies, Replace: c.replace})

@@ -1,0 +1,74 @@
+package faults
+
+import (
+	"testing"
+	"time"
+
+	"github.com/ipfs/go-cid"
+)
+
+// These are failures that seeds once found. A seed does not keep its course when the code changes, so they are scripted.
+
+// scripted runs a scenario on a network that has formed, and then checks that it comes to rest with every promise kept.
+func scripted(t *testing.T, seed uint64, scenario func(w *world, u *users)) {
+	t.Helper()
+	w := newWorld(Config{Peers: 4, Duration: time.Minute}, seed)
+	defer w.shutDown()
+	for _, m := range w.machines {
+		m.start()
+	}
+	w.pass(formingTime)
+	u := newUsers(w)
+	scenario(w, u)
+	w.awaitRest(u)
+	if w.violation != nil || w.counts.Puts == 0 {
+		t.Errorf("seed %d, after %d puts: %v", seed, w.counts.Puts, w.violation)
+	}
+}
+
+func TestAPutThatFailedDoesNotOvertakeALaterOne(t *testing.T) {
+	for seed := range uint64(4) {
+		scripted(t, seed, func(w *world, u *users) {
+			m := w.machines[1]
+			m.disk.changed = func(root cid.Cid, before, after file, held bool) {
+				m.disk.changed, m.disk.fullness = m.fileChanged, exhausted // between the pin and the name
+				m.fileChanged(root, before, after, held)
+			}
+			u.put(m.process, "doc")
+			w.events.Run(100 * time.Millisecond)
+			m.disk.fullness = roomy
+			u.put(m.process, "doc")
+		})
+	}
+}
+
+func TestABackupFromTheMiddleOfAPutDoesNotUndoItsRemoval(t *testing.T) {
+	for moment := range 16 {
+		scripted(t, uint64(moment), func(w *world, u *users) {
+			m := w.machines[1]
+			u.put(m.process, "doc")
+			w.events.Run(time.Duration(moment) * 2 * time.Millisecond)
+			m.backUp()
+			w.pass(10 * time.Second)
+			u.remove(m.process, "doc")
+			w.pass(10 * time.Second)
+			m.crash(false)
+			m.replaceDisk(m.backup.clone())
+			m.start()
+		})
+	}
+}
+
+func TestASecondPutCountsNoHolderThatHasJustLostItsDisk(t *testing.T) {
+	scripted(t, 1, func(w *world, u *users) {
+		publisher, root := w.machines[0], u.pickContent()
+		u.putContent(publisher.process, &change{name: "first", root: root, copies: 3})
+		w.pass(10 * time.Second)
+		holder := w.machines[w.holders(root)[1]]
+		holder.crash(true)
+		holder.replaceDisk(emptyContents())
+		u.putContent(publisher.process, &change{name: "second", root: root, copies: 3})
+		w.pass(30 * time.Second)
+		holder.start()
+	})
+}
