@@ -16,6 +16,7 @@ import (
 	"github.com/libp2p/go-libp2p/p2p/host/eventbus"
 	"golang.org/x/sync/errgroup"
 
+	"peerd/protocol"
 	"peerd/protocol/wire"
 )
 
@@ -24,15 +25,15 @@ const (
 	maxRemembered = 64
 	dialTimeout   = 5 * time.Second
 	parallelDials = 16
-	// Retries slow down from firstRetry to lastRetry.
-	firstRetry = 200 * time.Millisecond
-	lastRetry  = 3 * time.Second
 	// A peer with many connections looks only every calmRetry whether it has lost them all.
 	calmRetry = 15 * time.Second
 	// saveEvery, for each connected peer, paces the writes of the remembered
 	// ones: the more there are, the less one more matters.
 	saveEvery = 100 * time.Millisecond
 )
+
+// redial paces the dials of a peer that is alone. It stays short, since the others may be back at any moment.
+var redial = protocol.Backoff{First: 200 * time.Millisecond, Max: 3 * time.Second}
 
 // Contacts gets a peer into its network and back into it: through the seeds
 // that it was given, and the peers that it has met.
@@ -169,9 +170,11 @@ func (c *Contacts) remember(e event.EvtPeerIdentificationCompleted) bool {
 }
 
 func (c *Contacts) keepDialling(ctx context.Context) {
-	for wait, first := firstRetry, true; ; wait, first = min(2*wait, lastRetry), false {
-		due := c.due(first)
+	var wait time.Duration
+	for {
+		due := c.due(wait == 0)
 		c.dialAll(ctx, due)
+		wait = redial.Next(wait)
 		if len(due) == 0 && len(c.host.Network().Peers()) >= fewConnections/2 {
 			wait = calmRetry
 		}

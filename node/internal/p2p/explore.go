@@ -4,19 +4,20 @@ import (
 	"context"
 	"math/rand/v2"
 	"time"
+
+	"peerd/protocol"
 )
 
 const (
 	// tableCheck is how often a peer that has just connected looks whether the
 	// DHT has admitted anyone, which it does only after a probe of its own.
 	tableCheck = 10 * time.Millisecond
-	// After a join the peer looks itself up again at intervals that grow from
-	// firstLook to lastLook, to meet those who joined at the same time.
-	firstLook = 250 * time.Millisecond
-	lastLook  = 20 * time.Second
 	// A refresh of the table dials all of it, and as many others.
 	refreshEvery = time.Hour
 )
+
+// lookAgain paces the look-ups of itself by which a peer meets those who joined at the same time.
+var lookAgain = protocol.Backoff{First: 250 * time.Millisecond, Max: 16 * time.Second}
 
 // Explore asks for a fresh look at the DHT, because a connection was made that
 // may lead to peers not yet known.
@@ -58,8 +59,8 @@ func (h *Host) RunExplorer(ctx context.Context) {
 		look, cancel := context.WithTimeout(ctx, dialTimeout)
 		_, _ = h.DHT.GetClosestPeers(look, string(h.ID())) // meeting them is the point
 		cancel()
-		pause = max(4*pause, firstLook)
-		if pause <= lastLook {
+		if pause < lookAgain.Max {
+			pause = lookAgain.Next(2 * pause) // every second step, since each look opens connections
 			next = time.After(pause)
 		}
 	}
