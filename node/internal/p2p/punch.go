@@ -9,11 +9,13 @@ import (
 	"github.com/libp2p/go-libp2p/core/host"
 	"github.com/libp2p/go-libp2p/core/network"
 	"github.com/libp2p/go-libp2p/core/peer"
-	"github.com/libp2p/go-libp2p/core/protocol"
+	libp2pprotocol "github.com/libp2p/go-libp2p/core/protocol"
 	"github.com/libp2p/go-libp2p/p2p/protocol/holepunch"
 	ma "github.com/multiformats/go-multiaddr"
 	manet "github.com/multiformats/go-multiaddr/net"
 	"github.com/multiformats/go-multistream"
+
+	"peerd/protocol"
 )
 
 const (
@@ -26,12 +28,12 @@ const (
 	// A circuit is looked at every circuitCheck. It is closed one check after a direct
 	// connection has replaced it, which lets the requests on it finish.
 	circuitCheck = 2 * time.Second
-	// A punch that failed is repeated at intervals that grow from firstRepunch to lastRepunch.
-	firstRepunch = 15 * time.Second
-	lastRepunch  = 30 * time.Minute
 	// maxPunchAddrs bounds the addresses that a peer can have this one dial in a punch.
 	maxPunchAddrs = 4
 )
+
+// repunch paces the repeats of a punch that failed. Between some NATs none ever succeeds.
+var repunch = protocol.Backoff{First: 15 * time.Second, Max: 30 * time.Minute}
 
 // puncher is the host as libp2p's hole puncher (DCUtR) sees it. That agrees on a
 // moment through the circuit, and this chooses the addresses and ports.
@@ -69,7 +71,7 @@ func (puncher) FilterRemote(_ peer.ID, addrs []ma.Multiaddr) []ma.Multiaddr {
 
 // NewStream uses a circuit that the other peer dialled, since it answers on no other.
 // The host would pick any, and two peers that dial each other at once have two.
-func (p puncher) NewStream(ctx context.Context, id peer.ID, _ ...protocol.ID) (network.Stream, error) {
+func (p puncher) NewStream(ctx context.Context, id peer.ID, _ ...libp2pprotocol.ID) (network.Stream, error) {
 	conns := p.Network().ConnsToPeer(id)
 	i := slices.IndexFunc(conns, func(c network.Conn) bool { return IsRelayed(c) && c.Stat().Direction == network.DirInbound })
 	if i < 0 {
@@ -144,7 +146,7 @@ func (h *Host) awaitPunch(ctx context.Context, id peer.ID) {
 // watchCircuit repeats the punch for as long as a circuit is the only connection to
 // its peer, and closes it afterwards, so that long-lived streams leave the relay.
 func (h *Host) watchCircuit(ctx context.Context, circuit network.Conn) {
-	pause := firstRepunch
+	pause := repunch.First
 	due := time.Now().Add(pause)
 	for sleep(ctx, circuitCheck) && !circuit.IsClosed() {
 		if h.isReplaced(circuit) {
@@ -155,7 +157,7 @@ func (h *Host) watchCircuit(ctx context.Context, circuit network.Conn) {
 		}
 		if circuit.Stat().Direction == network.DirInbound && time.Now().After(due) {
 			_ = h.punch.DirectConnect(circuit.RemotePeer()) // the next check sees the result
-			pause = min(4*pause, lastRepunch)
+			pause = repunch.Next(pause)
 			due = time.Now().Add(pause)
 		}
 	}
