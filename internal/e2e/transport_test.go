@@ -17,8 +17,8 @@ func TestWalkersFindAFileOverALinkSlowerThanTheirLeastHeadStart(t *testing.T) {
 	t.Parallel()
 	lab, c := newLab(t), newCluster(t)
 	hosts := lab.Distant(450 * time.Millisecond)
-	holder, requester := addOn(t, c, lab, hosts[0]), addOn(t, c, lab, hosts[1])
-	awaitNeighbours(t, holder, 1)
+	holder, requester := addOn(t, c, lab, hosts[0], "--degree", "0"), addOn(t, c, lab, hosts[1])
+	awaitNeighbours(t, requester, 1) // it opens the link, and so is the last to know of it
 	file := mustPublish(t, holder, 1, 100, 1)
 	got, err := requester.Client.GetTo(t.Context(), file.cid, io.Discard, control.GetOptions{})
 	testkit.Check(t, err)

@@ -14,7 +14,7 @@ func TestEachMessageReachesAPeerOfRelease1OnTheStreamThatItKnows(t *testing.T) {
 	introduce(a, old)
 	for _, call := range []uint64{1, 2} { // the second time its release is known
 		a.send(old.ID(), stop(call), request(call), request(call), ping(call))
-		old.accept(wire.MessageProtocol).hear(stop(call)).Reset()
+		testkit.Check(t, old.accept(wire.MessageProtocol).hear(stop(call)).Reset())
 		old.accept(wire.CopiesProtocol).hear(someRequest).say(someReply)
 		a.expect(old.ID(), reply(call))
 	}
