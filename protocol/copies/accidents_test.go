@@ -222,11 +222,7 @@ func TestAnUnreadableLastCopyIsNeitherUnpinnedUnwarnedNorOfferedToOthers(t *test
 		named, last bool
 		err         error
 	}{{named, true, false, errUnreadable}, {unnamed, false, true, nil}, {shared, true, false, nil}} {
-		unpin := func() error {
-			p.files[c.root] = held(false, false)
-			return nil
-		}
-		last, err := result(w, func(done func(bool, error)) { p.machine.Unpin(c.root, c.named, unpin, done) })
+		last, err := result(w, func(done func(bool, error)) { p.machine.Unpin(c.root, c.named, p.unpin(c.root), done) })
 		if last != c.last || !errors.Is(err, c.err) || p.files[c.root].Pinned != (c.err != nil) {
 			t.Errorf("%+v: last is %v, with %v", c, last, err)
 		}

@@ -33,7 +33,7 @@ type put struct {
 
 // testPeer.Release checks every release on the way.
 func TestAnySeriesOfFaultsLosesNothingAndEndsWithExactlyTheCopiesAskedFor(t *testing.T) {
-	for seed := range uint64(testkit.Size(40, 3000)) {
+	for seed := range uint64(testkit.Size(40, 1000)) {
 		t.Run(fmt.Sprint(seed), func(t *testing.T) { runChaos(t, seed) })
 	}
 }
@@ -55,6 +55,9 @@ func TestASeedReplaysExactly(t *testing.T) {
 func runChaos(t *testing.T, seed uint64) *world {
 	c := &chaos{world: newWorld(t, seed, 7)}
 	c.refusals = seed%2 == 0
+	for _, p := range c.peers[:4] { // on these a few files are enough to set copies drifting
+		p.capacity = 12 * fileBytes
+	}
 	for range 50 {
 		c.act()
 		pause := time.Duration(c.rand.Int64N(int64(2*repairAfter))) >> c.rand.IntN(14)

@@ -172,6 +172,24 @@ func TestCopiesDriftToNewcomersAtABoundedRateAndThenRest(t *testing.T) {
 	}
 }
 
+func TestACopyDoesNotDriftAwayBeforeTheNewOneIsDurable(t *testing.T) {
+	w := newWorld(t, 1, 2)
+	w.peers[1].capacity = 4 * fileBytes
+	root := w.peers[0].publish(2)
+	w.peers[1].files[newRoot(0)] = held(true, false) // it is fuller than a newcomer even without the copy
+	newcomer := w.join(100 * fileBytes)
+	newcomer.restartWith(func(cfg *MachineConfig) { cfg.Storage = unsaving{cfg.Storage} })
+	w.net.Run(time.Minute)
+	if w.events["failed"] == 0 || w.events["released"] > 0 {
+		t.Errorf("while the newcomer cannot take it: %v", w.events)
+	}
+	newcomer.restartWith(nil)
+	w.net.Run(time.Minute)
+	if w.events["moved"] != 1 || !newcomer.files[root].Copy {
+		t.Errorf("once it can: %v", w.events)
+	}
+}
+
 func TestAWithdrawalReachesAnAbsentHolderAfterItsPublisherIsGone(t *testing.T) {
 	w := newWorld(t, 1, 5)
 	root := w.peers[0].publish(3)
@@ -224,9 +242,8 @@ func TestAnUnpinOffersTheLastCopyToOthersFirst(t *testing.T) {
 		root := p.publish(1)
 		elsewhere := false
 		unpin := func() error {
-			p.files[root] = held(false, false)
-			elsewhere = len(w.holders(root)) > 0
-			return nil
+			elsewhere = len(w.holders(root)) > 1
+			return p.unpin(root)()
 		}
 		last := must(w, func(done func(bool, error)) { p.machine.Unpin(root, c.named, unpin, done) })
 		if last != c.last || elsewhere == c.last {

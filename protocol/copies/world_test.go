@@ -357,6 +357,14 @@ func (p *testPeer) dropPin(root cid.Cid) {
 	}
 }
 
+// unpin returns the disk work that turns a pin into cache.
+func (p *testPeer) unpin(root cid.Cid) func() error {
+	return func() error {
+		p.files[root] = held(false, p.files[root].Copy)
+		return nil
+	}
+}
+
 func (p *testPeer) leave() Departure {
 	return must(p.world, func(done func(Departure, error)) { p.machine.Leave(func(int, int) {}, done) })
 }
