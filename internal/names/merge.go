@@ -50,10 +50,12 @@ func originIn(value []byte) origin {
 func (l *Ledger) originOf(name string) origin { return max(l.unlisted[name], l.provisional[name]) }
 
 // prevails reports whether the ledger's record of a name is later than another with
-// a higher number. A number from the future says nothing of when it was signed.
-func (l *Ledger) prevails(other *wire.Record, now uint64) bool {
+// a higher number. A number from the future says nothing of when it was signed, unless
+// the ledger's is from the future too: both then came from one clock that was ahead.
+func (l *Ledger) prevails(mine, other *wire.Record, now uint64) bool {
 	from := l.originOf(other.GetName())
-	return from == latestChange || from == earlierChange && other.GetSequence() > now
+	onlyOtherAhead := mine.GetSequence() <= now && other.GetSequence() > now
+	return from == latestChange || from == earlierChange && onlyOtherAhead
 }
 
 // isAhead reports whether a record from the network outranks the ledger's, which may be nil.
@@ -85,7 +87,7 @@ func (l *Ledger) merge(t *task.Task, records []*wire.Record, from origin) (corre
 			e.raise(theirs.GetSequence())
 			// A record does not say whether its folder was catalogued. Taking it to be so only costs a look.
 			next := &wire.Publication{Record: theirs, Indexed: WasPut(theirs) && theirs.GetFolder()}
-			if mine != nil && l.prevails(theirs, e.now) {
+			if mine != nil && l.prevails(mine.GetRecord(), theirs, e.now) {
 				next, err = e.overtake(next, mine)
 			} else {
 				err = e.adopt(next, from)

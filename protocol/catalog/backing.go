@@ -24,17 +24,21 @@ type backing struct {
 
 	grown     int // counts additions, which an older answer must not undo
 	checking  bool
+	shrunk    bool // the owner has said that it has given a span away
 	nextCheck time.Time
 	orphaned  time.Time // when the owner was found gone; zero until then
 }
 
-// back notes that this peer has, durably, all that an owner has in a span.
+// back notes that this peer has, durably, all that an owner has in a span. Its claims
+// there stay until the owner has confirmed the span. That may still be arriving, and if
+// the handover fails, the backing goes and might leave no claim anywhere.
 func (c *Catalog) back(owner protocol.PeerID, born uint64, span ring.Span) {
-	c.claims = c.claims.Without(span)
 	var found *backing
 	for _, b := range c.backings {
 		if !b.orphaned.IsZero() {
-			b.spans = b.spans.Without(span) // it has a new owner, so there is nothing to inherit
+			// It has a new owner, so there is nothing to inherit.
+			c.claims = c.claims.With(b.spans.Within(ring.Spans{span})...)
+			b.spans = b.spans.Without(span)
 		} else if b.owner == owner && b.born == born {
 			found = b
 		}
@@ -58,7 +62,7 @@ func (c *Catalog) checkBackings() {
 		}
 		if !b.orphaned.IsZero() {
 			c.inherit(b)
-		} else if !c.explains(i, b) {
+		} else if b.shrunk || !c.explains(i, b) {
 			c.check(b)
 		}
 	}
@@ -113,6 +117,7 @@ func (c *Catalog) check(b *backing) {
 		return
 	}
 	b.checking, b.nextCheck = true, c.now().Add(c.beat)
+	b.shrunk = false
 	grown := b.grown
 	c.call(b.owner, slices.Repeat([]time.Duration{c.beat}, 8), check(), func(r *wire.Result) {
 		b.checking = false
@@ -123,6 +128,25 @@ func (c *Catalog) check(b *backing) {
 			b.spans = b.spans.Within(allFromWire(r.GetTitles()))
 		}
 	})
+}
+
+// tellBackupsShrunk has the backups check their backings, once a span has a new owner.
+// One that gets no more of its puts would otherwise learn that only from the ring,
+// seconds later, and would vouch for the span if a partition came first.
+func (c *Catalog) tellBackupsShrunk() {
+	notice := c.wrap(check()) // with no call number, it asks for no answer
+	for _, b := range c.backups {
+		c.env.Net.Send(b.id, notice)
+	}
+}
+
+func (c *Catalog) handleShrunk(owner protocol.PeerID) {
+	for _, b := range c.backings {
+		if b.owner == owner {
+			b.shrunk = true
+			c.reconcileSoon()
+		}
+	}
 }
 
 // serveCheck releases a former backup only when the present ones have everything.

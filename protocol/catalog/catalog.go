@@ -227,9 +227,12 @@ func (c *Catalog) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 	case *wire.Catalog_List:
 		c.answer(asked, c.serveList(b.List))
 	case *wire.Catalog_Check:
-		if b.Check.GetRollCall() {
+		switch {
+		case m.GetCall() == 0:
+			c.handleShrunk(from)
+		case b.Check.GetRollCall():
 			c.answer(asked, c.serveRollCall())
-		} else {
+		default:
 			c.answer(asked, c.serveCheck(from))
 		}
 	case *wire.Catalog_Retire:

@@ -221,6 +221,7 @@ func (c *Catalog) release(piece ring.Span, kind handoverKind, sent summary, keep
 	case withOwnership:
 		c.confirmed = c.confirmed.Without(piece)
 		c.updateGap()
+		c.tellBackupsShrunk()
 	case withLoss:
 		c.lost = c.lost.Without(piece)
 	case entriesOnly:

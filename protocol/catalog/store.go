@@ -79,6 +79,7 @@ func (c *Catalog) whenDurable(span ring.Span, done func(error)) {
 // take this one's place.
 func (c *Catalog) statusOf(err error) wire.Status {
 	mayBeRepaired := c.records.err != nil && !c.unreadable()
+	awaitsNeighbours := c.steps < graceSteps && len(c.absent()) > 0 // it has only just restarted
 	switch {
 	case err == nil:
 		return wire.Status_STATUS_DONE
@@ -86,7 +87,7 @@ func (c *Catalog) statusOf(err error) wire.Status {
 		return wire.Status_STATUS_FULL
 	case errors.Is(err, errBacklog), errors.Is(err, errAside), mayBeRepaired:
 		return wire.Status_STATUS_BUSY
-	case c.noHealthyPeer, len(c.ring.Successors()) == 0:
+	case c.noHealthyPeer, len(c.ring.Successors()) == 0 && !awaitsNeighbours:
 		return wire.Status_STATUS_FULL
 	}
 	return wire.Status_STATUS_BUSY

@@ -23,15 +23,15 @@ const (
 // divided reports whether two parts of the network may each take itself for the
 // whole. peerd stays available then, so one part's changes bind the other only
 // once they have met again. A peer cannot tell a partition from a crash, so that
-// includes the times when most peers are down.
+// includes the times when half of the peers are down, or off the rings for a full disk.
 func (w *world) divided() bool {
-	up := 0
+	members := 0
 	for _, m := range w.machines {
-		if m.up() {
-			up++
+		if m.up() && m.disk.fullness == roomy {
+			members++
 		}
 	}
-	return len(w.net.cuts) > 0 || 2*up <= len(w.machines)
+	return len(w.net.cuts) > 0 || 2*members <= len(w.machines)
 }
 
 // watchDivision makes the changes from a division binding once the rings have had time to merge.
@@ -55,7 +55,7 @@ func (w *world) watchDivision() {
 
 // acknowledge notes that a user was told that a change has worked.
 func (w *world) acknowledge(c *change) {
-	c.acknowledged = true
+	c.acknowledged, c.ended = true, w.now()
 	if !w.divided() && c.began > w.lastDivided+mergeTime {
 		c.bindingFrom, c.forgettable = w.now(), false
 	}
@@ -63,7 +63,7 @@ func (w *world) acknowledge(c *change) {
 		w.checkDurable(c.root)
 	}
 	for _, m := range w.machines {
-		if !c.released.Defined() || !m.up() {
+		if !c.released.Defined() || !m.up() || m.disk.fullness == exhausted {
 			continue
 		}
 		if s := m.process.peer.Copies.Standing(c.released, peer.ID(w.events.ID(c.publisher))); s.Known && s.Wanted == 0 {

@@ -19,7 +19,8 @@ type change struct {
 	root    cid.Cid
 	copies  int // asked for
 	replace bool
-	began   time.Duration
+	// ended is never unless it was acknowledged, since the daemon may go on trying.
+	began, ended time.Duration
 
 	// acknowledged is set if the user was told that it worked. A change that was
 	// not may still take effect, at any time until a later one is binding.
@@ -112,7 +113,8 @@ func (h *history) stands(put *change) bool {
 func (h *history) withdrawn(root cid.Cid) bool {
 	for _, put := range h.putsOf(root) {
 		releases := func(c *change) bool {
-			return c.publisher == put.publisher && c.released == root && c.began > put.began && c.bindingFrom != never && len(c.witnesses) > 0
+			followed := c.publisher == put.publisher && c.released == root && c.began > put.ended
+			return followed && c.bindingFrom != never && len(c.witnesses) > 0
 		}
 		if !slices.ContainsFunc(h.all, releases) {
 			return false

@@ -53,7 +53,7 @@ func newProcess(m *machine) (p *process, err error) {
 		Copies: copies.MachineConfig{
 			Signer: manifestSigner{p.env.Self}, Storage: copyStorage{m.disk}, Saved: copyStorage{m.disk}.saved,
 			Fetch: p.fetchCopy, Peers: p.knownPeers, Candidates: p.candidates,
-			Misbehaved: func(who peer.ID, cause error) { w.fail(Runs, "%s blames an honest peer: %v", m, cause) },
+			Misbehaved: func(_ peer.ID, cause error) { w.fail(Runs, "%s blames an honest peer: %v", m, cause) },
 		},
 	})
 	return p, err

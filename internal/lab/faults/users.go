@@ -143,7 +143,7 @@ func (u *users) putContent(p *process, c *change) {
 }
 
 func (u *users) begin(c *change) *change {
-	c.began, c.bindingFrom = u.now(), never
+	c.began, c.ended, c.bindingFrom = u.now(), never, never
 	u.history.add(c)
 	u.changeBegins(u.machines[c.publisher])
 	return c
@@ -180,7 +180,7 @@ func (u *users) get(p *process, name string) {
 			return names.ErrIncomplete
 		}
 		u.counts.Gets++
-		u.checkRead("a get on "+p.machine.String(), name, ref.Root, began)
+		u.checkRead("a get on "+p.String(), name, ref.Root, began)
 		lost := len(u.holders(ref.Root)) == 0 // checkDurable has judged that
 		if lost || p.disk.holds(ref.Root) {
 			return nil
@@ -224,7 +224,7 @@ func (u *users) list(p *process) {
 		}
 		u.counts.Listings++
 		for _, name := range u.history.names {
-			u.checkRead("a whole listing on "+p.machine.String(), name, listed[name], began)
+			u.checkRead("a whole listing on "+p.String(), name, listed[name], began)
 		}
 		return nil
 	})

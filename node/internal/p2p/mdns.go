@@ -57,7 +57,10 @@ func (h *Host) RunMDNS(ctx context.Context, key []byte, log *slog.Logger) {
 			log.Warn("--mdns needs a local network with multicast, and an address on it that --listen and --address-filter allow; still trying", "error", err)
 		}
 		warned = err != nil
-		for sleep(ctx, mdnsCheck) && err == nil && slices.EqualFunc(addrs, h.localAddrs(), ma.Multiaddr.Equal) {
+		for sleep(ctx, mdnsCheck) {
+			if err != nil || !slices.EqualFunc(addrs, h.localAddrs(), ma.Multiaddr.Equal) {
+				break // it starts again, with the addresses that there are now
+			}
 		}
 		_ = service.Close() // it cannot fail
 	}

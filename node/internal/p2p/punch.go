@@ -139,7 +139,10 @@ func (h *Host) awaitPunch(ctx context.Context, id peer.ID) {
 	}
 	ctx, cancel := context.WithTimeout(ctx, wait)
 	defer cancel()
-	for h.Reach(id) == Relayed && sleep(ctx, punchPoll) {
+	for h.Reach(id) == Relayed {
+		if !sleep(ctx, punchPoll) {
+			return
+		}
 	}
 }
 
