@@ -69,14 +69,7 @@ func (s *Store) prepare(b *batch) error {
 	if err := s.large.check(); err != nil {
 		return err
 	}
-	files := s.plan(b)
-	if len(files) == 0 {
-		return nil
-	}
-	if err := s.large.mark(); err != nil {
-		return err
-	}
-	return s.large.createAll(files)
+	return s.large.createAll(s.plan(b))
 }
 
 // plan gives the blocks that the store lacks their places, and returns the parts of each file to write.

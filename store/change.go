@@ -107,7 +107,14 @@ func (c *change) recordSerial() {
 		return
 	}
 	large := c.store.large
-	large.expectsFiles.Store(true)
+	if !large.expectsFiles.Load() {
+		// The marker comes first, or a check meanwhile would take the folder for unmounted.
+		if err := large.mark(); err != nil {
+			c.err = cmp.Or(c.err, err)
+			return
+		}
+		large.expectsFiles.Store(true)
+	}
 	recorded, err := readUint64(c.txn, []byte{serialPrefix})
 	c.err = cmp.Or(c.err, err)
 	if next := large.next.Load(); next > recorded {

@@ -125,9 +125,6 @@ func (c *change) writeRun() error {
 	path, flag := c.store.large.path(packName(r.to.serial)), os.O_WRONLY|disk.NoWait
 	isNew := r.to.size == 0
 	if isNew {
-		if err := c.store.large.mark(); err != nil {
-			return err
-		}
 		path, flag = path+unconfirmedExt, flag|os.O_CREATE
 	}
 	f, err := os.OpenFile(path, flag, 0o600)

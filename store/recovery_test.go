@@ -360,3 +360,27 @@ func TestTheIndexIsCompactedWhileThePacksAreOutOfReach(t *testing.T) {
 		t.Errorf("got %v, with %d bytes to compact and %d to reclaim", err, tree, dead)
 	}
 }
+
+func TestAStoreIsNeverUnmountedWhileItGetsItsFirstFile(t *testing.T) {
+	for _, size := range []int{5000, largeBytes} {
+		s := open(t, t.TempDir(), roomy)
+		stored, fault := make(chan struct{}), make(chan error)
+		go func() {
+			for {
+				select {
+				case <-stored:
+					fault <- nil
+					return
+				default:
+				}
+				if err := s.large.check(); err != nil {
+					fault <- err
+					return
+				}
+			}
+		}()
+		pin(t, s, 1, sized(1, size))
+		close(stored)
+		testkit.Check(t, <-fault)
+	}
+}

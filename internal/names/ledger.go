@@ -75,6 +75,9 @@ type Ledger struct {
 	folders  map[string]bool
 	// provisional holds the changes that only a ring of this one peer has confirmed.
 	provisional map[string]origin
+	// hidden has, by name, the number of a record that was forgotten since the ring has a later
+	// tombstone. Its holders still have it, and would otherwise teach it to this peer over and over.
+	hidden map[string]uint64
 
 	folderDone task.Cond // is told when a name leaves folders
 }
@@ -89,7 +92,7 @@ type contentRecords struct {
 func openLedger(rows catalog.Table, signatures *Signatures, wall func() time.Time, saveSoon func()) (*Ledger, error) {
 	l := &Ledger{
 		table: table{rows}, signatures: signatures, wall: wall, saveSoon: saveSoon,
-		unlisted: map[string]origin{}, folders: map[string]bool{}, provisional: map[string]origin{},
+		unlisted: map[string]origin{}, folders: map[string]bool{}, provisional: map[string]origin{}, hidden: map[string]uint64{},
 	}
 	err := errors.Join(
 		l.Scan(publicationRow, func(string, []byte) bool {

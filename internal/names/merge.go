@@ -81,7 +81,8 @@ func (l *Ledger) merge(t *task.Task, records []*wire.Record, from origin) (corre
 			if err != nil {
 				return err
 			}
-			if !isAhead(theirs, mine.GetRecord(), from) {
+			alreadyHidden := from == fromHolder && theirs.GetSequence() <= l.hidden[theirs.GetName()]
+			if alreadyHidden || !isAhead(theirs, mine.GetRecord(), from) {
 				continue
 			}
 			e.raise(theirs.GetSequence())
@@ -169,7 +170,15 @@ func (l *Ledger) resolveHidden(t *task.Task, batch []*wire.Publication, leap uin
 		}
 		return nil
 	})
-	return forgotten, err
+	if err != nil {
+		return forgotten, err
+	}
+	l.writing.Lock(t)
+	defer l.writing.Unlock()
+	for _, r := range forgotten {
+		l.hidden[r.GetName()] = r.GetSequence()
+	}
+	return forgotten, nil
 }
 
 // notePeers remembers that the peer has been on a ring with others.

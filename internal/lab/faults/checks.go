@@ -74,6 +74,7 @@ func (w *world) acknowledge(c *change) {
 
 // noteWipe excuses what a disk takes with it.
 func (w *world) noteWipe(m *machine) {
+	w.lossPossible = w.lossPossible || w.divided() || w.now() <= w.lastDivided+mergeTime
 	for _, c := range w.history.all {
 		if c.bindingFrom == never {
 			c.forgettable = true
@@ -143,6 +144,10 @@ func (w *world) awaitRest(u *users) {
 			u.readEverything()
 			return
 		}
+		if w.lossPossible && w.now() > deadline-restTimeout/2 {
+			w.lossPossible = false
+			u.acceptLoss(w.machines[0].process)
+		}
 		if w.now() > deadline {
 			w.fail(broken, "%v after the faults stopped, %v", restTimeout, err)
 		}
@@ -193,7 +198,10 @@ func (w *world) checkCount(root cid.Cid, holders []int) error {
 	for _, m := range w.machines {
 		wanted := 0
 		for _, holder := range holders {
-			wanted = max(wanted, w.machines[holder].process.peer.Copies.Standing(root, peer.ID(w.events.ID(m.number))).Wanted)
+			// A manifest whose copies were all lost asks for nothing, though another publisher has the same content.
+			if s := w.machines[holder].process.peer.Copies.Standing(root, peer.ID(w.events.ID(m.number))); s.Copies > 0 {
+				wanted = max(wanted, s.Wanted)
+			}
 		}
 		standing, ever := w.history.copiesAsked(root, m.number)
 		if wanted < standing || wanted > ever {

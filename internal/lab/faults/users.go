@@ -230,6 +230,10 @@ func (u *users) list(p *process) {
 	})
 }
 
+func (u *users) acceptLoss(p *process) {
+	u.do(p, operation{what: "accept-loss"}, p.peer.AcceptLoss)
+}
+
 // readEverything lists on every peer and gets every name, once the network is at rest.
 func (u *users) readEverything() {
 	u.atRest = true

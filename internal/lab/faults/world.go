@@ -49,6 +49,9 @@ type world struct {
 	// lastTrouble is the last moment at which the network was divided, a peer down or a disk unwell.
 	lastTrouble time.Duration
 
+	// lossPossible is set if a disk was wiped while the network was divided. It may have been
+	// the only one to vouch for some names, and only an operator may give that up.
+	lossPossible bool
 	// changeBegins is told of each put and removal.
 	changeBegins func(on *machine)
 
