@@ -14,6 +14,7 @@ import (
 	"golang.org/x/term"
 
 	"peerd/internal/lab/faults"
+	"peerd/internal/text"
 )
 
 // faultOptions are the flags of `sim faults`.
@@ -21,6 +22,7 @@ type faultOptions struct {
 	faults.Config
 	seed      uint64
 	runs      int
+	duration  string
 	kinds     []string
 	trace     bool
 	keepGoing bool
@@ -51,9 +53,9 @@ with the same flags replays the failure exactly, and --trace shows it.`,
 	f.SortFlags = false
 	f.IntVar(&o.runs, "runs", 100, "run `N` seeds")
 	f.Uint64Var(&o.seed, "seed", 1, "the first run's seed `S`")
-	f.IntVar(&o.Peers, "peers", 0, "`N` peers (default 4 to 8, by the seed)")
-	f.DurationVar(&o.Duration, "duration", o.Duration, "let faults strike for `D` of simulated time")
-	f.StringSliceVar(&o.kinds, "faults", nil, fmt.Sprintf("the `KINDS` that each seed picks from (default all of %v)", faults.AllFaults()))
+	f.IntVar(&o.Peers, "peers", 0, fmt.Sprintf("`N` peers, from %d to %d (default 4 to 8, by the seed)", faults.MinPeers, faults.MaxPeers))
+	f.StringVar(&o.duration, "duration", text.Duration(o.Duration), "let faults strike for `D` of simulated time, from 1s to 1d")
+	f.StringSliceVar(&o.kinds, "faults", nil, fmt.Sprintf("the `KINDS` that each seed picks from, or none (default all of %v)", faults.AllFaults()))
 	f.BoolVar(&o.trace, "trace", false, "run one seed, and write its faults, commands and logs to standard error")
 	f.BoolVar(&o.keepGoing, "keep-going", false, "go on after a seed that breaks a promise")
 	return cmd
@@ -65,6 +67,10 @@ func (o *faultOptions) resolve(kindsGiven bool) (err error) {
 	}
 	if o.trace && o.runs > 1 {
 		return fmt.Errorf("--trace shows one run, so leave out --runs %d", o.runs)
+	}
+	o.Duration, err = text.ParseDuration(o.duration)
+	if err != nil {
+		return fmt.Errorf("--duration: %w", err)
 	}
 	if kindsGiven {
 		o.Faults, err = faults.ParseFaults(o.kinds)

@@ -69,3 +69,20 @@ func TestSimReadsAnEdgeListAndExplainsMistakes(t *testing.T) {
 		}
 	}
 }
+
+func TestSimFaultsReplaysASeedAndRefusesOddFlags(t *testing.T) {
+	t.Parallel()
+	faults := func(args ...string) *exec.Cmd {
+		return exec.Command(binaries.Peerctl, append([]string{"sim", "faults"}, args...)...)
+	}
+	first, second := run(t, faults("--seed", "3", "--trace")).want(0), run(t, faults("--seed", "3", "--trace")).want(0)
+	if first.stderr != second.stderr || first.stdout != second.stdout || !strings.Contains(first.stderr, "the faults have stopped") {
+		t.Errorf("two traces of %d and %d bytes differ, or are cut short", len(first.stderr), len(second.stderr))
+	}
+	if lines := run(t, faults("--runs", "2", "--json")).want(0).objects("runs", "failed", "puts"); len(lines) != 1 || lines[0]["runs"] != 2.0 {
+		t.Errorf("the summary is %v", lines)
+	}
+	for _, odd := range [][]string{{"--faults="}, {"--faults", "flood"}, {"--peers", "2"}, {"--runs", "0"}, {"--duration", "2d"}} {
+		run(t, faults(odd...)).want(2, strings.TrimSuffix(odd[0], "="))
+	}
+}

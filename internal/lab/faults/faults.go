@@ -81,6 +81,9 @@ func AllFaults() []Fault {
 
 // ParseFaults reads names of kinds. "none" stands for no kind at all.
 func ParseFaults(names []string) ([]Fault, error) {
+	if len(names) == 0 {
+		return nil, fmt.Errorf("name some of %v, or none", AllFaults())
+	}
 	var faults []Fault
 	for _, name := range names {
 		fault := Fault(strings.ToLower(strings.TrimSpace(name)))

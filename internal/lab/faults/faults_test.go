@@ -31,7 +31,7 @@ func TestWithoutFaultsEveryCommandGivesADefiniteAnswer(t *testing.T) {
 	cfg := Defaults()
 	cfg.Faults = nil
 	for seed := range uint64(3) {
-		if r := Run(cfg, seed); r.Violation != nil || r.Unsure > 0 || r.Faults > 0 {
+		if r := Run(t.Context(), cfg, seed); r.Violation != nil || r.Unsure > 0 || r.Faults > 0 {
 			t.Errorf("%+v; %v", r, r.Violation)
 		}
 	}
@@ -43,14 +43,14 @@ func TestASeedReplaysEveryMessageAndWrite(t *testing.T) {
 	traced := func(seed uint64) (Result, []byte) {
 		var trace bytes.Buffer
 		cfg.Trace = &trace
-		return Run(cfg, seed), trace.Bytes()
+		return Run(t.Context(), cfg, seed), trace.Bytes()
 	}
 	digests := map[uint64]bool{}
 	for seed := range uint64(testkit.Size(8, 300)) {
 		first, firstTrace := traced(seed)
 		second, secondTrace := traced(seed)
 		cfg.Trace = nil
-		untraced := Run(cfg, seed)
+		untraced := Run(t.Context(), cfg, seed)
 		if first.Digest != second.Digest || first.Digest != untraced.Digest || !bytes.Equal(firstTrace, secondTrace) {
 			t.Errorf("seed %d: %+v, then %+v, and without a trace %+v", seed, first, second, untraced)
 		}
@@ -63,6 +63,6 @@ func TestASeedReplaysEveryMessageAndWrite(t *testing.T) {
 
 func BenchmarkRun(b *testing.B) {
 	for seed := uint64(1); b.Loop(); seed++ {
-		Run(Defaults(), seed)
+		Run(b.Context(), Defaults(), seed)
 	}
 }

@@ -12,7 +12,7 @@ import (
 // scripted runs a scenario on a network that has formed, and then checks that it comes to rest with every promise kept.
 func scripted(t *testing.T, seed uint64, scenario func(w *world, u *users)) {
 	t.Helper()
-	w := newWorld(Config{Peers: 4, Duration: time.Minute}, seed)
+	w := newWorld(t.Context(), Config{Peers: 4, Duration: time.Minute}, seed)
 	defer w.shutDown()
 	for _, m := range w.machines {
 		m.start()

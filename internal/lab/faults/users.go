@@ -128,7 +128,8 @@ func (u *users) putContent(p *process, c *change) {
 			return err
 		}
 		r := results[0]
-		u.tracef("%s has %d of %d copies; of %s: %+v", u.label(c.root), r.Copies, r.Wanted, u.label(r.Previous), r.Fate)
+		u.tracef("%s has %d of %d copies", u.label(c.root), r.Copies, r.Wanted)
+		u.traceFate(r.Previous, r.Fate)
 		if r.Unlisted != nil {
 			return r.Unlisted
 		}
@@ -140,6 +141,18 @@ func (u *users) putContent(p *process, c *change) {
 		u.acknowledge(c)
 		return nil
 	})
+}
+
+// traceFate says what became of content that has lost a name.
+func (u *users) traceFate(root cid.Cid, f usecase.Fate) {
+	switch {
+	case f.Released:
+		u.tracef("%s is withdrawn, and %d holders have yet to hear of it", u.label(root), f.Unaware)
+	case f.NeededBy != "":
+		u.tracef("%s stays, since %s needs it", u.label(root), f.NeededBy)
+	case f.KeptBecause != "":
+		u.tracef("%s stays, since %s", u.label(root), f.KeptBecause)
+	}
 }
 
 func (u *users) begin(c *change) *change {
@@ -156,7 +169,7 @@ func (u *users) remove(p *process, name string) {
 		if err != nil {
 			return err
 		}
-		u.tracef("of %s: %+v", u.label(r.Root), r.Fate)
+		u.traceFate(r.Root, r.Fate)
 		if r.Unlisted != nil {
 			return r.Unlisted
 		}

@@ -1,6 +1,7 @@
 package faults
 
 import (
+	"context"
 	"encoding/binary"
 	"fmt"
 	"math/rand/v2"
@@ -33,13 +34,14 @@ func (w *world) pickCapacity() int64 {
 
 // world is one run.
 type world struct {
-	cfg      Config
-	rng      *rand.Rand
-	events   *memnet.Net
-	net      *network
-	machines []*machine
-	history  history
-	labels   map[cid.Cid]string
+	cfg         Config
+	interrupted func() error
+	rng         *rand.Rand
+	events      *memnet.Net
+	net         *network
+	machines    []*machine
+	history     history
+	labels      map[cid.Cid]string
 
 	// faultsEnd is when the faults and the users stop.
 	faultsEnd time.Duration
@@ -60,9 +62,9 @@ type world struct {
 	digest    *xxhash.Digest // nil unless one is wanted
 }
 
-// Run runs one seed. The settings must pass [Config.Check].
-func Run(cfg Config, seed uint64) Result {
-	w := newWorld(cfg, seed)
+// Run runs one seed. The settings must pass [Config.Check]. If ctx ends, so does the run, and its result means nothing.
+func Run(ctx context.Context, cfg Config, seed uint64) Result {
+	w := newWorld(ctx, cfg, seed)
 	w.run()
 	result := Result{Seed: seed, Peers: len(w.machines), Counts: w.counts, Violation: w.violation}
 	if w.digest != nil {
@@ -71,9 +73,9 @@ func Run(cfg Config, seed uint64) Result {
 	return result
 }
 
-func newWorld(cfg Config, seed uint64) *world {
+func newWorld(ctx context.Context, cfg Config, seed uint64) *world {
 	w := &world{
-		cfg: cfg, rng: rand.New(rand.NewPCG(seed, 0)), history: history{byName: map[string][]*change{}},
+		interrupted: ctx.Err, cfg: cfg, rng: rand.New(rand.NewPCG(seed, 0)), history: history{byName: map[string][]*change{}},
 		labels:    map[cid.Cid]string{},
 		faultsEnd: formingTime + cfg.Duration, lastDivided: -mergeTime, changeBegins: func(*machine) {},
 	}
@@ -134,6 +136,9 @@ func (w *world) pass(d time.Duration) {
 	for end := w.now() + d; w.now() < end && w.violation == nil; {
 		w.events.Run(tick)
 		w.watchDivision()
+		if err := w.interrupted(); err != nil {
+			w.fail(Runs, "interrupted: %v", err)
+		}
 	}
 }
 
