@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 	"time"
+	"unicode"
 	"unicode/utf8"
 
 	"github.com/spf13/cobra"
@@ -173,7 +174,7 @@ func ringLine(r control.RingStatus) string {
 	if r.Successor == "" {
 		line += ", alone on the ring"
 	} else if r.Records > 0 {
-		line += fmt.Sprintf(", between %.40q and %.40q", r.From, r.To)
+		line += ", from " + boundLabel(r.From, "the start") + " to " + boundLabel(r.To, "the end")
 	}
 	if !r.Whole {
 		line += "; waiting for records"
@@ -184,4 +185,18 @@ func ringLine(r control.RingStatus) string {
 		line += fmt.Sprintf("; %d of its own not listed yet", r.Unlisted)
 	}
 	return line
+}
+
+// boundLabel quotes the text that a bound on the ring begins with. Bytes that are no part of any name may follow that.
+func boundLabel(bound, ifEmpty string) string {
+	end := strings.IndexFunc(bound, func(r rune) bool { return r == unicode.ReplacementChar || !unicode.IsPrint(r) })
+	switch {
+	case bound == "":
+		return ifEmpty
+	case end == 0:
+		return "a point between names"
+	case end > 0:
+		bound = bound[:end]
+	}
+	return fmt.Sprintf("%.40q", bound)
 }

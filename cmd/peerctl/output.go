@@ -74,12 +74,14 @@ func printList[T any](a *app, items []T, none string, header []string, row func(
 	return printRows(rows...)
 }
 
-// count writes "1 hop" or "2 hops".
+// count writes "1 hop" or "2 hops", and also "2 copies" and "2 relays".
 func count(n int, noun string) string {
+	stem, endsInY := strings.CutSuffix(noun, "y")
+	afterVowel := strings.TrimRight(stem, "aeiou") != stem
 	switch {
 	case n == 1:
-	case strings.HasSuffix(noun, "y"):
-		noun = strings.TrimSuffix(noun, "y") + "ies"
+	case endsInY && !afterVowel:
+		noun = stem + "ies"
 	default:
 		noun += "s"
 	}

@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"strconv"
@@ -27,7 +28,7 @@ func (a *app) peersCommand() *cobra.Command {
 				if p.Fixed {
 					link = "fixed"
 				}
-				reach := p.Reach
+				reach := cmp.Or(p.Reach, "unknown") // a daemon of release 1 does not tell
 				if p.Relay != "" {
 					reach += " by " + p.Relay
 				}
