@@ -5,6 +5,7 @@ import (
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"log/slog"
 	"net/netip"
 	"os"
 	"slices"
@@ -12,6 +13,8 @@ import (
 	"syscall"
 
 	"github.com/libp2p/go-libp2p/core/peer"
+	ma "github.com/multiformats/go-multiaddr"
+	manet "github.com/multiformats/go-multiaddr/net"
 
 	"peerd/internal/disk"
 	"peerd/internal/text"
@@ -131,6 +134,29 @@ func prefixes(networks []string) (list []netip.Prefix) {
 		list = append(list, netip.MustParsePrefix(s))
 	}
 	return list
+}
+
+// dialable takes addresses that the configuration has validated, and leaves out those that
+// nobody could dial. Release 1 started with them, so they are no reason to refuse.
+func dialable(announced []string, log *slog.Logger) (kept []string) {
+	for _, s := range announced {
+		switch addr := ma.StringCast(s); {
+		case manet.IsIPUnspecified(addr):
+			log.Warn("--announce has an address that names no machine, so it is left out; give the one at which others reach this peer", "address", s)
+		case !slices.ContainsFunc(addr, givesPort):
+			log.Warn("--announce has an address with no port, so it is left out; end it like /tcp/4700", "address", s)
+		default:
+			kept = append(kept, s)
+		}
+	}
+	return kept
+}
+
+func givesPort(c ma.Component) bool {
+	if c.Code() == ma.P_TCP || c.Code() == ma.P_UDP {
+		return c.Value() != "0"
+	}
+	return c.Code() == ma.P_DNSADDR // it resolves to whole addresses
 }
 
 func (n *Node) invite() (string, error) {

@@ -77,7 +77,7 @@ func (n *Node) startHost(member membership) error {
 	}
 	n.host, err = p2p.New(p2p.Options{
 		Identity: identity, Key: member.Key, Holds: n.inventory.Provides, Registry: n.metrics.Registry,
-		Announce: n.cfg.Announce, Filter: prefixes(n.cfg.AddressFilter), PortMapping: n.cfg.PortMapping,
+		Announce: dialable(n.cfg.Announce, n.log), Filter: prefixes(n.cfg.AddressFilter), PortMapping: n.cfg.PortMapping,
 		Relayed: func(ctx context.Context, bytes int) error { return n.transfer.Relay(ctx, bytes) }, // set before the host listens
 	})
 	if err != nil {
@@ -175,6 +175,9 @@ func (n *Node) joinNetwork(member membership) error {
 	}
 	n.startLogic(member)
 	n.run(n.host.RunExplorer)
+	if n.cfg.PortMapping {
+		n.run(func(ctx context.Context) { n.host.LogPortMapping(ctx, n.log) })
+	}
 	if n.cfg.MDNS {
 		n.run(func(ctx context.Context) { n.host.RunMDNS(ctx, member.Key, n.log) })
 	}

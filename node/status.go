@@ -37,7 +37,10 @@ func (n *Node) status() control.Status {
 
 func (n *Node) natStatus() control.NATStatus {
 	host := n.host
-	status := control.NATStatus{Behind: host.BehindNAT(), Relays: []string{}, RelayedPeers: host.RelayedPeers(), Circuits: host.Circuits()}
+	status := control.NATStatus{
+		Behind: host.BehindNAT(), Relays: []string{}, RelayedPeers: host.RelayedPeers(), Circuits: host.Circuits(),
+		Filtered: host.FilteredOut(), PortMappingFault: host.PortMappingFault(),
+	}
 	for _, id := range host.Relays() {
 		status.Relays = append(status.Relays, id.String())
 	}

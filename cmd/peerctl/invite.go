@@ -24,6 +24,10 @@ It holds the network key, so whoever has it can read every file of the network.`
 			if err != nil {
 				return err
 			}
+			// The invite is printed in any case, since it also holds the key and names neighbours.
+			if status, err := c.Status(ctx); err == nil && status.NAT.Filtered {
+				note("warning: %s, so the invite works elsewhere only through its neighbours; narrow the filter, or use --announce", filteredOut)
+			}
 			if !a.json && term.IsTerminal(int(os.Stdout.Fd())) {
 				defer note("On the other machine, run: peerd --join INVITE. Keep the invite as you would a password.")
 			}

@@ -60,16 +60,24 @@ func statusRows(s control.Status) [][]string {
 	return append(rows, []string{"version", s.Version})
 }
 
-// natLine is empty where no NAT or relay is involved.
+const filteredOut = "--address-filter leaves this peer no address that another machine can dial"
+
+// natLine is empty where no NAT or relay is involved, and nothing keeps others from dialling.
 func natLine(s control.NATStatus) string {
 	var parts []string
 	switch relays := count(len(s.Relays), "relay"); {
 	case s.Behind && len(s.Relays) == 0:
-		parts = append(parts, "behind a NAT, and no member relays for it yet")
+		parts = append(parts, "behind a NAT, and no member relays for it")
 	case s.Behind:
 		parts = append(parts, "behind a NAT, with "+relays)
 	case len(s.Relays) > 0:
 		parts = append(parts, "some peers could not dial it, so it has "+relays)
+	}
+	if s.Filtered {
+		parts = append(parts, filteredOut)
+	}
+	if s.PortMappingFault != "" {
+		parts = append(parts, s.PortMappingFault)
 	}
 	if s.RelayedPeers > 0 {
 		parts = append(parts, count(s.RelayedPeers, "peer")+" reached only through a relay")

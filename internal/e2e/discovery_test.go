@@ -73,3 +73,24 @@ func TestPortMappingMakesAPeerBehindANATReachable(t *testing.T) {
 	testkit.Check(t, unmapped.Start(t.Context(), "--listen", other.Listen(), "--join", invite(t, mapped)))
 	awaitReach(t, unmapped, mapped, "direct")
 }
+
+func TestSettingsThatKeepPeersApartAreNamed(t *testing.T) {
+	t.Parallel()
+	n := newNATNetwork(t)
+	first := n.add(n.Host(), "--announce", "/ip4/0.0.0.0/tcp/4700", "--announce", "/ip4/10.77.0.99", "--announce", "/ip4/10.77.0.99/tcp/0")
+	if addrs := status(t, first).Addrs; len(addrs) != 1 {
+		t.Errorf("it announces %q", addrs)
+	}
+
+	host, filtered := n.Host(), n.c.New()
+	filtered.Wrapper = host.Wrapper()
+	testkit.Check(t, filtered.Start(t.Context(), "--listen", host.Listen(), "--join", invite(t, first), "--address-filter", "0.0.0.0/0"))
+	const own = "--address-filter leaves this peer no address"
+	awaitStatusText(t, filtered, "--address-filter forbids every known address")
+	awaitStatusText(t, filtered, own)
+	for p, want := range map[*cluster.Peer]bool{first: false, filtered: true} {
+		if said := ctl(t, p, "invite").want(0).stderr; strings.Contains(said, own) != want {
+			t.Errorf("invite on %s said %q", p.Name, said)
+		}
+	}
+}

@@ -308,3 +308,27 @@ func TestAPeerOfRelease1BehindANATTradesFilesWithANewerOne(t *testing.T) {
 		t.Errorf("the relay counts %.0f bytes", relayed)
 	}
 }
+
+func awaitStatusText(t *testing.T, p *cluster.Peer, want string) {
+	t.Helper()
+	testkit.Eventually(t, func() error {
+		if out := ctl(t, p, "status").want(0).stdout; !strings.Contains(out, want) {
+			return fmt.Errorf("the status lacks %q:\n%s", want, out)
+		}
+		return nil
+	})
+}
+
+func TestAPeerWhoseOnlyRelayHasMovedSaysSoAndJoinsByANewInvite(t *testing.T) {
+	t.Parallel()
+	n := newNATNetwork(t)
+	relay, home := n.add(n.Host()), n.add(n.BehindNAT())
+	awaitStatusText(t, home, "behind a NAT, with 1 relay")
+	testkit.Check(t, relay.Stop())
+	testkit.Check(t, relay.Start(t.Context(), "--listen", "/ip4/"+n.hosts[relay].IP+"/tcp/4800"))
+	awaitStatusText(t, home, "behind a NAT, and no member relays for it")
+
+	testkit.Check(t, home.Stop())
+	testkit.Check(t, home.Start(t.Context(), "--listen", n.hosts[home].Listen(), "--join", invite(t, relay)))
+	awaitStatusText(t, home, "behind a NAT, with 1 relay")
+}

@@ -68,7 +68,7 @@ type Status struct {
 
 // NATStatus says how a peer and the others reach each other.
 type NATStatus struct {
-	// Behind is set if others see the peer at an address that it neither has nor announces.
+	// Behind is set if others see the peer, or last saw it, at an address that it neither has nor announces.
 	Behind bool `json:"behind"`
 	// Relays are the IDs of the peers through which it tells others to reach it.
 	Relays []string `json:"relays"`
@@ -76,6 +76,10 @@ type NATStatus struct {
 	RelayedPeers int `json:"relayed_peers"`
 	// Circuits counts the connections between other peers that run through it.
 	Circuits int `json:"circuits"`
+	// Filtered is set if its address filter leaves it no address that another machine can dial.
+	Filtered bool `json:"filtered,omitempty"`
+	// PortMappingFault says why no port is forwarded, though the peer was to ask its router for that.
+	PortMappingFault string `json:"port_mapping_fault,omitempty"`
 }
 
 // Peer is a neighbour, as gossip last described it.

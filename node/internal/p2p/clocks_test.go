@@ -96,7 +96,7 @@ func TestARefusedDateIsBlamedOnTheClock(t *testing.T) {
 	testkit.Check(t, err)
 	_, err = dial(t, stock, releaseOne(t, other, time.Now().Add(2*time.Hour)), otherID)
 	err = errors.Join(errors.New("failed to negotiate security protocol"), err)
-	if problem := explain(err, peer.AddrInfo{}); !strings.Contains(problem, "clock") || strings.Contains(problem, "key") {
+	if problem := explain(err, []peer.AddrInfo{{}}, nil); !strings.Contains(problem, "clock") || strings.Contains(problem, "key") {
 		t.Errorf("%v is explained as: %s", err, problem)
 	}
 }

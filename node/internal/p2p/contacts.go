@@ -229,7 +229,7 @@ func (c *Contacts) dialAll(ctx context.Context, peers []peer.AddrInfo) {
 		}
 	}
 	if err := errors.Join(errs...); err != nil && ctx.Err() == nil && len(c.host.Network().Peers()) == 0 {
-		if problem := explain(err, peers[0]); problem != c.problem {
+		if problem := explain(err, peers, c.host.filter); problem != c.problem {
 			c.problem = problem
 			c.log.Warn(problem)
 			c.log.Debug("dials failed", "error", err)
@@ -239,7 +239,7 @@ func (c *Contacts) dialAll(ctx context.Context, peers []peer.AddrInfo) {
 
 // explain names the likely cause. With the wrong key, or none, the first thing
 // to fail is the choice of a security protocol.
-func explain(err error, first peer.AddrInfo) string {
+func explain(err error, peers []peer.AddrInfo, filter addrFilter) string {
 	switch message := err.Error(); {
 	case strings.Contains(message, "peer id mismatch"):
 		return "cannot join: a different peer now listens at the address given; get a fresh invite"
@@ -250,5 +250,13 @@ func explain(err error, first peer.AddrInfo) string {
 		return "cannot join: a peer answers but the handshake fails; the likely cause is a wrong or missing network key, " +
 			"so use --join with an invite from that network"
 	}
-	return fmt.Sprintf("cannot reach any peer yet (such as %v); still trying", first.Addrs)
+	example := peers[0].Addrs
+	switch all, forbidden := filter.count(peers); forbidden {
+	case 0:
+		return fmt.Sprintf("cannot reach any peer yet (such as %v); still trying", example)
+	case all:
+		return fmt.Sprintf("cannot join: --address-filter forbids every known address of the other peers (such as %v); narrow the filter", example)
+	default:
+		return fmt.Sprintf("cannot reach any peer yet (such as %v), and --address-filter forbids some of their addresses; still trying the others", example)
+	}
 }

@@ -84,6 +84,7 @@ type Host struct {
 	observed     *observed
 	punch        *holepunch.Service
 	tcp          *tcpDials
+	ports        portMapper
 
 	ctx      context.Context // ends when the host closes
 	cancel   context.CancelFunc
@@ -147,7 +148,7 @@ func (h *Host) startLibp2p(opts Options) error {
 		options = append(options, libp2p.PrivateNetwork(opts.Key))
 	}
 	if opts.PortMapping {
-		options = append(options, libp2p.NATPortMap())
+		options = append(options, libp2p.NATManager(h.ports.start))
 	}
 	h.Host, err = libp2p.New(options...)
 	if err != nil {

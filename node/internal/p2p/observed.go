@@ -20,6 +20,9 @@ type observed struct {
 
 	mu    sync.Mutex
 	views map[network.Conn]view
+	// witness last saw this peer behind a NAT. Its word outlives its connection,
+	// since the NAT matters most to an operator when the relays are lost.
+	witness peer.ID
 }
 
 type view struct {
@@ -64,6 +67,13 @@ func (o *observed) note(conn network.Conn, addr ma.Multiaddr) bool {
 		return false
 	}
 	o.views[conn] = view{addr: addr, translated: translated}
+	seenAsItIs := wasDialled(conn) && !translated
+	switch {
+	case translated:
+		o.witness = conn.RemotePeer()
+	case seenAsItIs && (conn.RemotePeer() == o.witness || manet.IsPublicAddr(addr)): // a peer in the same home proves nothing
+		o.witness = ""
+	}
 	return translated
 }
 
@@ -101,5 +111,11 @@ func (o *observed) by(observer peer.ID) (local, outside ma.Multiaddr) {
 	return local, outside
 }
 
-// BehindNAT reports whether some peer sees this one at an address that it neither has nor announces.
-func (h *Host) BehindNAT() bool { return len(h.observed.beyondNAT()) > 0 }
+// BehindNAT reports whether some peer sees this one, or last saw it, at an address that it neither has nor announces.
+func (h *Host) BehindNAT() bool {
+	o := h.observed
+	o.mu.Lock()
+	witnessed := o.witness != ""
+	o.mu.Unlock()
+	return witnessed || len(o.beyondNAT()) > 0
+}
