@@ -126,6 +126,8 @@ type Peer struct {
 	intake     intake
 	leaving    task.Mutex
 	unfinished unfinished
+	// strayCopies are the copies that no holding counts, and that the start could not release.
+	strayCopies []cid.Cid
 }
 
 // New assembles a peer from what its tables remember, and blocks while it reads
@@ -208,11 +210,15 @@ func (p *Peer) openCopies(cfg Config) (err error) {
 		return err
 	}
 	for _, root := range cfg.Files.Select(func(f File) bool { return f.Copy }) {
-		if !p.Copies.Counts(root) { // a crash interrupted its release
-			err = errors.Join(err, cfg.Copies.Storage.Release(root))
+		if p.Copies.Counts(root) {
+			continue
+		}
+		// A crash interrupted its release. A disk that refuses that must not keep the peer from starting.
+		if cfg.Copies.Storage.Release(root) != nil {
+			p.strayCopies = append(p.strayCopies, root)
 		}
 	}
-	return err
+	return nil
 }
 
 // ID returns the peer's ID. It may be called from anywhere.
@@ -230,6 +236,9 @@ func (p *Peer) Handle(from protocol.PeerID, m *wire.Envelope) {
 func (p *Peer) Start(first bool) {
 	p.Rings.Join(first)
 	p.Copies.Start()
+	for _, root := range p.strayCopies {
+		p.Copies.ReleaseStray(root)
+	}
 	p.Names.Start()
 	p.tasks.Go(p.runUnfinished)
 }

@@ -3,7 +3,9 @@ package copies
 import (
 	"errors"
 	"slices"
+	"time"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/policy"
@@ -130,5 +132,24 @@ func (m *Machine) deleteCopy(h *holding, done func(error)) {
 			m.cfg.Log.Warn("could not release a copy; will try again", "cid", root, "error", err)
 		}
 		done(err)
+	})
+}
+
+// ReleaseStray turns a copy that no holding counts into cache. It keeps trying until
+// the disk takes that, or a holding has come to count the copy.
+func (m *Machine) ReleaseStray(root cid.Cid) { m.releaseStrayAfter(jobBackoff.First, root) }
+
+func (m *Machine) releaseStrayAfter(pause time.Duration, root cid.Cid) {
+	m.after(pause, func() {
+		if m.Counts(root) {
+			return
+		}
+		m.deleting[root]++
+		m.onDisk(func() error { return m.cfg.Storage.Release(root) }, func(err error) {
+			countDown(m.deleting, root)
+			if err != nil {
+				m.releaseStrayAfter(jobBackoff.Next(pause), root)
+			}
+		})
 	})
 }

@@ -72,3 +72,17 @@ func TestASecondPutCountsNoHolderThatHasJustLostItsDisk(t *testing.T) {
 		holder.start()
 	})
 }
+
+func TestAPeerStartsOnAFullDiskThatHasAStrayCopy(t *testing.T) {
+	scripted(t, 1, func(w *world, u *users) {
+		root := u.pickContent()
+		u.putContent(w.machines[0].process, &change{name: "doc", root: root, copies: 1})
+		w.pass(10 * time.Second)
+		m := w.machines[1]
+		m.crash(false)
+		m.disk.files[root], m.disk.fullness = file{size: fileSize, copy: true}, exhausted
+		m.start()
+		w.pass(10 * time.Second)
+		m.disk.fullness = roomy
+	})
+}
