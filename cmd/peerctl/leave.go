@@ -22,6 +22,7 @@ func (a *app) leaveCommand() *cobra.Command {
 The daemon refuses new puts, pins and removals, and waits for those under way.
 Every durable copy, and every pinned file that nobody else keeps, is made on
 another peer first. If peers refuse, the daemon stays and leave exits 6.
+It then also names the files of which no other peer keeps a copy.
 Nothing is deleted from the data folder. For a restart, just stop the daemon.`,
 		Example: "  peerctl leave",
 		Args:    exactArgs(0),
@@ -56,6 +57,12 @@ func (a *app) reportDeparture(ctx context.Context, c *control.Client, d control.
 	for _, cid := range d.Stuck {
 		note("not handed over: %s", cid)
 	}
+	for _, cid := range d.OnlyHere {
+		note("no other peer keeps a copy: %s", cid)
+	}
+	if len(d.OnlyHere) > 0 {
+		note("%s would be lost with this peer; do not give it up before leave has succeeded", count(len(d.OnlyHere), "file"))
+	}
 	if d.Unreadable > 0 {
 		cause := "peerctl verify names the damage"
 		if s, err := c.Status(ctx); err == nil && s.StoreFault != "" {
@@ -63,6 +70,5 @@ func (a *app) reportDeparture(ctx context.Context, c *control.Client, d control.
 		}
 		return partialError{fmt.Errorf("%s cannot be read here and no other holder answers, so this peer stays: %s", count(d.Unreadable, "file"), cause)}
 	}
-	return partialError{fmt.Errorf("no other peer took %s, so this one stays; add a peer with room and try again, or stop the daemon to go anyway",
-		count(len(d.Stuck), "file"))}
+	return partialError{fmt.Errorf("no other peer took %s, so this one stays; add a peer with room and try again", count(len(d.Stuck), "file"))}
 }

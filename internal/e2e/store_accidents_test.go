@@ -271,7 +271,7 @@ func TestTheOnlyCopyOnADiskThatIsNotMountedIsNeitherUnpinnedNorLeftBehind(t *tes
 		})
 	}
 	awaitFault(true)
-	ctl(t, p, "leave").want(6, "cannot be read here", "mount")
+	ctl(t, p, "leave").want(6, "cannot be read here", "mount", "no other peer keeps a copy: ", "1 file would be lost")
 	ctl(t, p, "unpin", "only").want(1, "last copy", "mount")
 	testkit.Check(t, errors.Join(os.Remove(large), os.Rename(away, large)))
 	awaitFault(false)

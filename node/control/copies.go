@@ -62,6 +62,9 @@ type Departure struct {
 	Stuck []string `json:"stuck"`
 	// Unreadable counts those of them that cannot be read here, and that no other peer has whole.
 	Unreadable int `json:"unreadable,omitempty"`
+	// OnlyHere is set if the peer stays. It lists the files, stuck or not, of which no
+	// other peer is known to keep a copy for good. A daemon of release 1 leaves it out.
+	OnlyHere []string `json:"only_here,omitempty"`
 }
 
 // Where lists the live holders of a file: pinned first, then copies, then cache.

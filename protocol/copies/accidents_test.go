@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -245,4 +246,34 @@ func TestAPutDoesNotWaitOutAPeerThatSpeaksAndCannotHear(t *testing.T) {
 		t.Errorf("%+v after %v", outcome, took)
 	}
 	w.wantCopies(shared, 2)
+}
+
+func TestARefusedLeaveNamesEveryFileThatWouldGoWithThePeer(t *testing.T) {
+	for _, unreadable := range []bool{false, true} {
+		w := newWorld(t, 1, 2)
+		leaver := w.peers[0]
+		shared, single := leaver.publish(2), leaver.publish(1)
+		w.peers[1].capacity = 5 * fileBytes / 2 // room for one more
+		w.join(fileBytes / 2)
+		want := []cid.Cid{single}
+		if unreadable { // then nothing is handed over
+			broken, uncopied := leaver.publish(1), leaver.pin(2)
+			leaver.files[broken] = File{Kind: "pinned", Pinned: true, Damaged: true}
+			w.peers[1].full = true
+			w.net.Run(2 * roomLifetime)
+			leaver.place(uncopied, 2)
+			want = append(want, broken, uncopied)
+		}
+		d := leaver.leave()
+		if len(d.Stuck) != 1 || !slices.Equal(d.OnlyHere, want) {
+			t.Errorf("unreadable is %v: %+v, want %v only here", unreadable, d, want)
+		}
+		w.net.Run(time.Minute)
+		leaver.destroy()
+		w.net.Run(2 * repairAfter)
+		w.wantCopies(shared, 1)
+		for _, root := range want {
+			w.wantCopies(root, 0)
+		}
+	}
 }

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/policy"
 	"peerd/protocol/ring/call"
@@ -30,6 +31,9 @@ type Departure struct {
 	// Unreadable counts those of them that are damaged or out of reach here, and
 	// whole on no peer that answers.
 	Unreadable int
+	// OnlyHere is set if the peer has to stay. It lists the files, stuck or not, of
+	// which no other peer is known to keep a copy for good.
+	OnlyHere []cid.Cid
 }
 
 var errUnreadable = errors.New("this is the last copy, and it cannot be read to be handed over; " +
@@ -126,11 +130,12 @@ func (p *placement) completeAndConfirm(rounds int, done func(Outcome)) {
 // departure is one attempt to leave.
 type departure struct {
 	Departure
-	m        *Machine
-	op       *operation
-	holdings []*holding
-	unmarks  []func()
-	done     func(Departure, error)
+	m           *Machine
+	op          *operation
+	holdings    []*holding
+	unconfirmed set[*holding] // those that were offered, and that no other holder confirmed
+	unmarks     []func()
+	done        func(Departure, error)
 }
 
 // Leave hands every copy over to other peers, and takes no more. If a file is
@@ -168,6 +173,9 @@ func (m *Machine) Leave(progress func(done, total int), done func(Departure, err
 // at least one, and no peer that could have taken another.
 func (d *departure) record(h *holding, o Outcome) {
 	d.Files++
+	if o.Copies == 0 {
+		d.unconfirmed.add(h)
+	}
 	short := o.Copies < o.Wanted
 	refused := o.Copies == 0 || len(o.Refusals) > 0
 	switch {
@@ -215,8 +223,31 @@ func (d *departure) end(err error) {
 	}
 	if err != nil || len(d.Stuck) > 0 {
 		d.m.departing = false
+		d.OnlyHere = d.onlyHere()
 	}
 	d.done(d.Departure, err)
+}
+
+// onlyHere lists the files that may be lost if the peer stops although it has to stay.
+func (d *departure) onlyHere() (roots []cid.Cid) {
+	listed := map[cid.Cid]bool{}
+	for _, h := range d.holdings {
+		needed := h.mine && !h.withdrawn()
+		if needed && !listed[h.root] && !slices.ContainsFunc(d.m.holdings[h.root], d.lastsElsewhere) {
+			listed[h.root] = true
+			roots = append(roots, h.root)
+		}
+	}
+	return roots
+}
+
+// lastsElsewhere reports whether another peer has a copy that it will keep although
+// this one stays. If only one copy is wanted, the one that was handed over is surplus.
+func (d *departure) lastsElsewhere(h *holding) bool {
+	if !h.mine || h.wanted() <= 1 || d.unconfirmed.has(h) {
+		return false
+	}
+	return slices.ContainsFunc(d.m.tally(h).staying, func(id peer.ID) bool { return id != d.m.self })
 }
 
 // allTold reports whether every partner that answers knows all that this peer has to tell.

@@ -70,7 +70,10 @@ func (c *Control) discardSetAside(*http.Request) (control.Discarded, error) {
 
 func (c *Control) leave(r *http.Request, progress func(done, total int64)) (control.Departure, error) {
 	d, err := c.Peer.Leave(r.Context(), func(done, total int) { progress(int64(done), int64(total)) })
-	return control.Departure{Files: d.Files, Short: d.Short, Stuck: cidStrings(d.Stuck), Unreadable: d.Unreadable, Left: err == nil && len(d.Stuck) == 0}, err
+	return control.Departure{
+		Left: err == nil && len(d.Stuck) == 0, Files: d.Files, Short: d.Short,
+		Stuck: cidStrings(d.Stuck), Unreadable: d.Unreadable, OnlyHere: cidStrings(d.OnlyHere),
+	}, err
 }
 
 func cidStrings(list []cid.Cid) []string {
