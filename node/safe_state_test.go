@@ -34,6 +34,45 @@ func TestReplaceKeepsTheOldContentWhileTheNewIsLessSafe(t *testing.T) {
 	}
 }
 
+func TestOverlappingReplacementsAllSucceedAndLeaveOneVersion(t *testing.T) {
+	t.Parallel()
+	peers := acquainted(t, 3)
+	a, replace := peers[0], control.PutOptions{Name: "race", Replace: true}
+	versions := []string{a.putNamed("race", "first", replace).CID}
+	results := make([]control.PutResult, 12)
+	var puts sync.WaitGroup
+	for i := range results {
+		puts.Go(func() {
+			var err error
+			results[i], err = a.PutReader(t.Context(), bytes.NewReader(testkit.Bytes(uint64(i), 200<<10)), replace)
+			if err != nil {
+				t.Errorf("put %d: %v", i, err)
+			}
+		})
+	}
+	puts.Wait()
+	superseded := 0
+	for _, r := range results {
+		versions = append(versions, r.CID)
+		if !r.Released || r.Copies != 3 || r.SupersededBy == r.CID {
+			t.Fatalf("a put did not replace its predecessor safely: %+v", r)
+		}
+		if r.SupersededBy != "" {
+			superseded++
+		}
+	}
+	if superseded == 0 || superseded == len(results) {
+		t.Errorf("%d of %d puts say that a later one replaced them", superseded, len(results))
+	}
+	last := a.remove("race")
+	if !last.Released {
+		t.Errorf("the last version: %+v", last)
+	}
+	for _, version := range versions {
+		awaitKind(t, peers, file{cid: version}, 0, "pinned", "copy")
+	}
+}
+
 func TestContentKeepsTheMostCopiesThatAnyPutAskedFor(t *testing.T) {
 	t.Parallel()
 	peers := acquainted(t, 3)

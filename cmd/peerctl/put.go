@@ -148,9 +148,14 @@ func explainInterrupt(ctx context.Context, err error) error {
 	return fmt.Errorf("%w; nothing was put, and no name has changed", errInterrupted)
 }
 
-// notePrevious tells what became of the content that the name had.
+// notePrevious tells what became of the content that the name had, and whether it has moved on again.
 func notePrevious(r control.PutResult) {
-	switch moved := fmt.Sprintf("%q now names the new content; the old, %s,", r.Name, r.Previous); {
+	moved := fmt.Sprintf("%q now names the new content; the old, %s,", r.Name, r.Previous)
+	if r.SupersededBy != "" {
+		note("a later put has replaced this one: %q now names %s", r.Name, r.SupersededBy)
+		moved = fmt.Sprintf("what it named before this put, %s,", r.Previous)
+	}
+	switch {
 	case r.Previous == "":
 	case r.Released:
 		note("%s is withdrawn", moved)

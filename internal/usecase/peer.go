@@ -123,6 +123,7 @@ type Peer struct {
 
 	// locks has a content locked while its pin, its names or its manifest change.
 	locks      contentLocks
+	puts       putOrder
 	intake     intake
 	leaving    task.Mutex
 	unfinished unfinished
@@ -135,7 +136,7 @@ type Peer struct {
 func New(cfg Config) (*Peer, error) {
 	p := &Peer{
 		env: cfg.Env, self: peer.ID(cfg.Env.Self), log: cfg.Log, tasks: task.NewGroup(cfg.Env), closing: task.NewGroup(cfg.Env),
-		files: cfg.Files, announce: cfg.Announce, locks: contentLocks{},
+		files: cfg.Files, announce: cfg.Announce, locks: contentLocks{}, puts: putOrder{},
 	}
 	signatures := names.NewSignatures(cfg.Signer)
 	if err := p.openProtocols(cfg, signatures); err != nil {

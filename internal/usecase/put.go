@@ -86,6 +86,8 @@ type PutResult struct {
 	// Previous is the other content that the name had, if any.
 	Previous cid.Cid
 	Fate
+	// SupersededBy is the other content that a later put has given the name meanwhile, if any.
+	SupersededBy cid.Cid
 	// Cataloguing is set if a folder's entries are getting records.
 	Cataloguing bool
 }
@@ -145,8 +147,10 @@ func (u *Upload) Accept(t *task.Task, staged Staged) error {
 		p.retryLater(root)
 		return fmt.Errorf("the content is stored, but its name is not yet, and the daemon goes on trying: %w", err)
 	}
+	ordered, end := p.puts.enter(put.Name, root)
 	listing := task.Start(p.tasks, func(t *task.Task) (names.Listing, error) { return p.Names.Publish(t, next), nil })
 	if err := p.declare(t, root, put.Copies); err != nil {
+		end()
 		p.retryLater(root)
 		return fmt.Errorf("the content is stored, but its copies are not asked for yet, and the daemon goes on trying: %w", err)
 	}
@@ -155,7 +159,10 @@ func (u *Upload) Accept(t *task.Task, staged Staged) error {
 		result.Previous = names.CID(old)
 	}
 	u.accepted = append(u.accepted, task.Start(p.tasks, func(t *task.Task) (PutResult, error) {
-		return u.finish(t, result, old, listing)
+		defer end()
+		r, err := u.finish(t, result, old, listing, ordered)
+		r.SupersededBy = ordered.supersededBy()
+		return r, err
 	}))
 	return nil
 }
@@ -174,7 +181,7 @@ func (u *Upload) Wait(t *task.Task) (results []PutResult, err error) {
 }
 
 // finish is the part of a put that waits for other peers. old is the name's record before.
-func (u *Upload) finish(t *task.Task, r PutResult, old *wire.Record, listing *task.Future[names.Listing]) (_ PutResult, err error) {
+func (u *Upload) finish(t *task.Task, r PutResult, old *wire.Record, listing *task.Future[names.Listing], ordered *orderedPut) (_ PutResult, err error) {
 	p := u.peer
 	defer p.Names.Wake() // only now, so that cataloguing a folder does not slow its copies
 	r.Outcome, err = p.place(t, r.Root)
@@ -186,6 +193,9 @@ func (u *Upload) finish(t *task.Task, r PutResult, old *wire.Record, listing *ta
 	if names.InFolder(old) {
 		r.NeededBy = names.TopOf(old)
 		return r, nil
+	}
+	if err := ordered.awaitEarlier(t); err != nil {
+		return r, err
 	}
 	r.KeptBecause = u.reasonToKeep(t, r)
 	if r.KeptBecause != "" {

@@ -61,6 +61,8 @@ type Naming struct {
 	// KeptBecause is a clause that gives any other reason why content that was to
 	// be withdrawn stays, such as "the new content has 1 of its 3 copies".
 	KeptBecause string `json:"kept_because,omitempty"`
+	// SupersededBy is the other content that a later put gave the name before this put had ended.
+	SupersededBy string `json:"superseded_by,omitempty"`
 	// Cataloguing is set if the entries of a folder are being listed in the background.
 	Cataloguing bool `json:"cataloguing,omitempty"`
 	// Unlisted says why other peers do not see the change yet. The daemon goes on

@@ -89,6 +89,9 @@ func putResultOf(name string, r usecase.PutResult) control.PutResult {
 	if r.Previous.Defined() {
 		naming.Previous = r.Previous.String()
 	}
+	if r.SupersededBy.Defined() {
+		naming.SupersededBy = r.SupersededBy.String()
+	}
 	return control.PutResult{
 		CID: r.Root.String(), Name: name, Size: r.Size, Copies: r.Copies, Wanted: r.Wanted, Refused: explainRefusals(r.Outcome), Naming: naming,
 	}
