@@ -145,7 +145,7 @@ func TestLeaveHandsEverythingOverOrStays(t *testing.T) {
 	t.Parallel()
 	peers := acquainted(t, 3)
 	own := peers[1].put(1, 1<<20)
-	peers[2].set("capacity", "0")
+	peers[2].set("capacity", "1B")
 	kept, _ := peers[0].publish(2, 1<<20, 2)
 
 	d, err := peers[1].Leave(t.Context(), nil)
@@ -201,7 +201,7 @@ func TestAPeerWithNoCapacityOnlyFetches(t *testing.T) {
 	peers := acquainted(t, 2)
 	peers[1].set("capacity", "0")
 	f, result := peers[0].publish(1, 2<<20, 2)
-	if peers[1].get(f); !strings.Contains(result.Refused, "no room") || peers[1].status().UsedBytes != 0 {
+	if peers[1].get(f); result.Copies != 1 || result.Refused != "" || peers[1].status().UsedBytes != 0 {
 		t.Errorf("%+v; %d bytes are used", result, peers[1].status().UsedBytes)
 	}
 }

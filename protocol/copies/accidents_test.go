@@ -277,3 +277,36 @@ func TestARefusedLeaveNamesEveryFileThatWouldGoWithThePeer(t *testing.T) {
 		}
 	}
 }
+
+func TestAPeerThatStoresNothingIsNoRefusalButAFullOrDepartingOneIs(t *testing.T) {
+	for _, c := range []struct {
+		what     string
+		make     func(*testPeer)
+		refusals int
+	}{
+		{"no capacity", func(p *testPeer) { p.capacity = 0 }, 0},
+		{"a full disk", func(p *testPeer) { p.full = true }, 1},
+		{"departing", func(p *testPeer) { p.machine.SetDeparting(true) }, 1},
+	} {
+		w := newWorld(t, 1, 3)
+		p := w.peers[0]
+		c.make(w.peers[2])
+		root := p.pin(3)
+		if o := p.place(root, 3); o.Copies != 2 || len(o.Refusals) != c.refusals {
+			t.Errorf("%s: a put gave %+v", c.what, o)
+		}
+		w.wanted[root] = 1 // a peer may leave a file short when there is no other
+		if d := p.leave(); len(d.Stuck) != c.refusals || d.Short != 1-c.refusals {
+			t.Errorf("%s: a leave gave %+v", c.what, d)
+		}
+	}
+}
+
+func TestTheLastPeerThatStoresCannotLeave(t *testing.T) {
+	w := newWorld(t, 1, 1)
+	w.join(0)
+	root := w.peers[0].publish(3)
+	if d := w.peers[0].leave(); !slices.Contains(d.Stuck, root) || !slices.Contains(d.OnlyHere, root) {
+		t.Errorf("with only a peer that stores nothing: %+v", d)
+	}
+}

@@ -25,8 +25,9 @@ const (
 // room is what a peer said of its space, or that it said nothing.
 type room struct {
 	policy.Room
-	at       time.Time
-	answered bool
+	at            time.Time
+	answered      bool
+	storesNothing bool
 }
 
 // candidate is a peer that may be offered a copy.
@@ -43,10 +44,14 @@ func (m *Machine) ownRoom() (r policy.Room) {
 // offeredRoom is what other peers are told. With no capacity, nobody offers this one a copy.
 func (m *Machine) offeredRoom() *wire.Room {
 	r := m.ownRoom()
+	storesNothing := r.Capacity == 0
 	if m.departing || !m.cfg.Storage.DiskHolds(0) {
 		r.Capacity = 0
 	}
-	return &wire.Room{Capacity: uint64(min(r.Capacity, wire.MaxSizeBytes)), Kept: uint64(r.Kept + m.takes.bytes), Used: uint64(r.Used)}
+	return &wire.Room{
+		Capacity: uint64(min(r.Capacity, wire.MaxSizeBytes)), Kept: uint64(r.Kept + m.takes.bytes), Used: uint64(r.Used),
+		StoresNothing: storesNothing,
+	}
 }
 
 // hasRoomFor reports whether a copy fits beside those on their way. A file that is
@@ -70,7 +75,7 @@ func (m *Machine) setRoom(id peer.ID, told *wire.Room) {
 	}
 	m.rooms[id] = room{
 		Room: policy.Room{Capacity: int64(told.GetCapacity()), Kept: int64(told.GetKept()), Used: int64(told.GetUsed())},
-		at:   m.now(), answered: told != nil,
+		at:   m.now(), answered: told != nil, storesNothing: told.GetStoresNothing(),
 	}
 }
 
@@ -91,6 +96,7 @@ func (m *Machine) shuffledPeers() []peer.ID {
 
 // compareRooms asks peers for their room, and gives done those that answer, the best
 // for a copy of some size first. It need not wait for all once enough have room.
+// A peer that stores nothing is left out, so that it does not count as refusing.
 func (m *Machine) compareRooms(op *operation, ids []peer.ID, size int64, enough int, done func([]candidate)) {
 	var answered []peer.ID
 	var rooms []policy.Room
@@ -98,7 +104,7 @@ func (m *Machine) compareRooms(op *operation, ids []peer.ID, size int64, enough 
 	collect := func(id peer.ID) {
 		waiting--
 		r := m.rooms[id]
-		if !r.answered {
+		if !r.answered || r.storesNothing {
 			return
 		}
 		answered = append(answered, id)

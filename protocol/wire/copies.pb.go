@@ -597,10 +597,13 @@ func (x *Stamp) GetCount() uint64 {
 }
 
 type Room struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Capacity      uint64                 `protobuf:"varint,1,opt,name=capacity,proto3" json:"capacity,omitempty"`
-	Kept          uint64                 `protobuf:"varint,2,opt,name=kept,proto3" json:"kept,omitempty"` // what cannot be evicted, with the copies on their way
-	Used          uint64                 `protobuf:"varint,3,opt,name=used,proto3" json:"used,omitempty"`
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Capacity uint64                 `protobuf:"varint,1,opt,name=capacity,proto3" json:"capacity,omitempty"`
+	Kept     uint64                 `protobuf:"varint,2,opt,name=kept,proto3" json:"kept,omitempty"` // what cannot be evicted, with the copies on their way
+	Used     uint64                 `protobuf:"varint,3,opt,name=used,proto3" json:"used,omitempty"`
+	// Its operator has set the capacity to 0. A peer that is leaving, or whose disk
+	// is full, also tells a capacity of 0, but does not set this.
+	StoresNothing bool `protobuf:"varint,4,opt,name=stores_nothing,json=storesNothing,proto3" json:"stores_nothing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -656,6 +659,13 @@ func (x *Room) GetUsed() uint64 {
 	return 0
 }
 
+func (x *Room) GetStoresNothing() bool {
+	if x != nil {
+		return x.StoresNothing
+	}
+	return false
+}
+
 var File_copies_proto protoreflect.FileDescriptor
 
 const file_copies_proto_rawDesc = "" +
@@ -694,11 +704,12 @@ const file_copies_proto_rawDesc = "" +
 	"\x04kind\x18\x05 \x01(\tR\x04kind\"/\n" +
 	"\x05Stamp\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x06R\x03run\x12\x14\n" +
-	"\x05count\x18\x02 \x01(\x04R\x05count\"J\n" +
+	"\x05count\x18\x02 \x01(\x04R\x05count\"q\n" +
 	"\x04Room\x12\x1a\n" +
 	"\bcapacity\x18\x01 \x01(\x04R\bcapacity\x12\x12\n" +
 	"\x04kept\x18\x02 \x01(\x04R\x04kept\x12\x12\n" +
-	"\x04used\x18\x03 \x01(\x04R\x04used*\x99\x01\n" +
+	"\x04used\x18\x03 \x01(\x04R\x04used\x12%\n" +
+	"\x0estores_nothing\x18\x04 \x01(\bR\rstoresNothing*\x99\x01\n" +
 	"\tCopyState\x12\x1a\n" +
 	"\x16COPY_STATE_UNSPECIFIED\x10\x00\x12\x13\n" +
 	"\x0fCOPY_STATE_NONE\x10\x01\x12\x15\n" +
