@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"io"
@@ -331,4 +332,35 @@ func TestAPeerWhoseOnlyRelayHasMovedSaysSoAndJoinsByANewInvite(t *testing.T) {
 	testkit.Check(t, home.Stop())
 	testkit.Check(t, home.Start(t.Context(), "--listen", n.hosts[home].Listen(), "--join", invite(t, relay)))
 	awaitStatusText(t, home, "behind a NAT, with 1 relay")
+}
+
+func TestFilesCanBeGotSoonAfterTheirHoldersOutsideAddressChanges(t *testing.T) {
+	t.Parallel()
+	for _, reach := range []string{"relayed", "direct"} {
+		t.Run(reach, func(t *testing.T) {
+			testkit.Heavy(t)
+			t.Parallel()
+			n := newNATNetwork(t)
+			home := n.BehindSymmetricNAT
+			if reach == "direct" {
+				home = n.BehindNAT
+			}
+			relay := n.add(n.Host(), "--capacity", "0")
+			holder, other := n.add(home()), n.add(home())
+			n.awaitAllConnected()
+			awaitReach(t, other, holder, reach)
+			files := map[*cluster.Peer]blob{relay: mustPublish(t, holder, 1, 1000, 1), other: mustPublish(t, holder, 2, 1000, 1)}
+
+			n.Renumber(n.hosts[holder])
+			testkit.Check(t, n.Err())
+			// After a minute the multiplexer's keep-alive would end the dead connections, and hide the fault.
+			ctx, cancel := context.WithTimeout(t.Context(), 50*time.Second)
+			defer cancel()
+			start := time.Now()
+			for _, p := range []*cluster.Peer{relay, other} {
+				testkit.Check(t, cluster.Await(ctx, func() error { return files[p].fetch(t, p) }))
+				t.Logf("%s got its file after %v", p.Name, time.Since(start))
+			}
+		})
+	}
 }

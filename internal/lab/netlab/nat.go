@@ -45,4 +45,13 @@ func (h Host) Outside() string {
 	return h.IP
 }
 
+// Renumber gives the router of a host behind a NAT another outside address, as a provider does.
+// What is sent to the old one is lost without a word.
+func (l *Lab) Renumber(h Host) {
+	l.hosts++ // the address is one that no host will get
+	l.ip(h.router.Space, "address del %s/24 dev eth0", h.router.IP)
+	h.router.IP = fmt.Sprint(l.subnet, l.first+l.hosts)
+	l.address(h.router.Space, "eth0", h.router.IP)
+}
+
 func (l *Lab) nft(on Host, rules string) { l.do(append(on.Wrapper(), "nft", rules)...) }

@@ -12,6 +12,7 @@
 // The invariant is that the two ends of every connection have shaken hands with each
 // other, so a relay can neither read what it carries nor speak in a peer's name. The
 // failure to guard against is a relay that dies: a peer keeps several, and probes them (probe.go).
+// So it does with connections that a change of address may have killed (stale.go).
 package p2p
 
 import (
@@ -78,6 +79,7 @@ type Host struct {
 	missing  missing
 	searches *searches
 	twins    *twins
+	stale    *staleConns
 
 	relay        *relayService
 	reservations *reservations
@@ -104,6 +106,7 @@ func New(opts Options) (*Host, error) {
 	h.activity = &activity{last: map[peer.ID]time.Time{}, prober: &prober{host: h, watched: map[peer.ID]*watch{}}}
 	h.observed = &observed{host: h, views: map[network.Conn]view{}}
 	h.reservations = newReservations(h)
+	h.stale = &staleConns{host: h}
 	for _, s := range opts.Announce {
 		h.announced = append(h.announced, ma.StringCast(s)) // the configuration was validated
 	}
@@ -204,6 +207,7 @@ func (h *Host) startDHT(opts Options) (err error) {
 }
 
 func (h *Host) connected(_ network.Network, conn network.Conn) {
+	h.stale.checkOlder(conn)
 	if IsRelayed(conn) {
 		h.spawn(func(ctx context.Context) { h.watchCircuit(ctx, conn) })
 	}

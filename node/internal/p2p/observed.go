@@ -41,6 +41,9 @@ func (o *observed) run(ctx context.Context, identified event.Subscription) {
 			result := e.(event.EvtPeerIdentificationCompleted)
 			if o.note(result.Conn, result.ObservedAddr) {
 				o.host.reservations.review()
+				for _, conn := range o.outdatedBy(result.Conn) {
+					o.host.stale.check(conn, result.Conn)
+				}
 			}
 		}
 	}
@@ -76,6 +79,23 @@ func (o *observed) note(conn network.Conn, addr ma.Multiaddr) bool {
 	}
 	return translated
 }
+
+// outdatedBy returns the connections that left through the NAT from the same local
+// address as a new one, but were seen at another outside address.
+func (o *observed) outdatedBy(fresh network.Conn) (conns []network.Conn) {
+	o.mu.Lock()
+	defer o.mu.Unlock()
+	for conn, v := range o.views {
+		crossesNAT := !sameIP(v.addr, conn.LocalMultiaddr())
+		sameWayOut := crossesNAT && sameIP(conn.LocalMultiaddr(), fresh.LocalMultiaddr())
+		if sameWayOut && !sameIP(v.addr, o.views[fresh].addr) {
+			conns = append(conns, conn)
+		}
+	}
+	return conns
+}
+
+func sameIP(a, b ma.Multiaddr) bool { return len(a) > 0 && len(b) > 0 && a[0].Equal(&b[0]) }
 
 func (o *observed) forget(conn network.Conn) {
 	o.mu.Lock()
