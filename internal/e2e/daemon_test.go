@@ -86,6 +86,25 @@ func TestAPutThatReturnedSurvivesAKillAndOneThatDidNotLeavesNothing(t *testing.T
 	}
 }
 
+func TestACleanStopIsToldToAPutThatWaitsForInput(t *testing.T) {
+	t.Parallel()
+	p := add(t, newCluster(t))
+	r, w := io.Pipe()
+	unfinished := p.Ctl(t.Context(), "put", "-", "--name", "half")
+	unfinished.Stdin = r
+	wait := begin(t, unfinished)
+	_, err := io.Copy(w, testkit.Random(1, 8<<20))
+	testkit.Check(t, err)
+	testkit.Check(t, p.Stop())
+	w.Close()
+	wait().want(1, "the daemon is stopping")
+
+	testkit.Check(t, p.Start(t.Context()))
+	if used := status(t, p).UsedBytes; used != 0 {
+		t.Errorf("%d bytes of the put are left", used)
+	}
+}
+
 func TestSIGTERMEndsADaemonInTheMiddleOfAGet(t *testing.T) {
 	t.Parallel()
 	c := network(t, 2, "--upload-limit", "1MiB")
@@ -93,7 +112,7 @@ func TestSIGTERMEndsADaemonInTheMiddleOfAGet(t *testing.T) {
 	wait := begin(t, c.Peers[1].Ctl(t.Context(), "get", cid, "-o", filepath.Join(dir, "out")))
 	awaitEntry(t, dir)
 	testkit.Check(t, c.Peers[1].Stop())
-	wait().want(1, "the daemon")
+	wait().want(1, "the daemon is stopping")
 	if left, _ := os.ReadDir(dir); len(left) > 0 {
 		t.Errorf("left %v", left)
 	}

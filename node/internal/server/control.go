@@ -4,9 +4,11 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/http/pprof"
 	"slices"
+	"time"
 
 	"peerd/internal/fileref"
 	"peerd/internal/loop"
@@ -41,8 +43,8 @@ func (c *Control) Handler() http.Handler {
 	route(mux, "POST /v1/set", func(r *http.Request) (control.Setting, error) {
 		return c.Set(r.URL.Query().Get("key"), r.URL.Query().Get("value"))
 	})
-	route(mux, "POST /v1/put", c.put)
-	route(mux, "POST /v1/import", c.importCAR)
+	uploadRoute(mux, "POST /v1/put", c.put)
+	uploadRoute(mux, "POST /v1/import", c.importCAR)
 	route(mux, "POST /v1/unpin", c.unpin)
 	mux.HandleFunc("GET /v1/ls", c.list)
 	route(mux, "GET /v1/search", c.search)
@@ -67,6 +69,36 @@ func route[T any](mux *http.ServeMux, pattern string, answer func(*http.Request)
 			return
 		}
 		reply(w, http.StatusOK, result)
+	})
+}
+
+var (
+	// errStopping is the cause with which [Serve] cancels the requests under way.
+	errStopping      = errors.New("the daemon is stopping")
+	errUploadStopped = fmt.Errorf("%w; the content is either stored whole or absent", errStopping)
+)
+
+// uploadRoute is [route] for a request with a body, which may be waiting for its
+// client's input when the daemon stops.
+func uploadRoute[T any](mux *http.ServeMux, pattern string, answer func(*http.Request) (T, error)) {
+	mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
+		interrupted := make(chan struct{})
+		stop := context.AfterFunc(r.Context(), func() {
+			defer close(interrupted)
+			_ = http.NewResponseController(w).SetReadDeadline(time.Now()) // it fails only if the client has left
+		})
+		result, err := answer(r)
+		if !stop() {
+			<-interrupted // w must not be used after the handler has returned
+		}
+		switch {
+		case err == nil:
+			reply(w, http.StatusOK, result)
+		case errors.Is(context.Cause(r.Context()), errStopping):
+			fail(w, errUploadStopped)
+		default:
+			fail(w, err)
+		}
 	})
 }
 
@@ -97,7 +129,9 @@ func classify(err error) (control.Error, int) {
 	case is(names.ErrIncomplete):
 		return control.Error{Code: control.Partial, Message: err.Error()}, http.StatusServiceUnavailable
 	case is(context.Canceled, loop.ErrClosed):
-		return control.Error{Code: control.Failed, Message: "the daemon is stopping"}, http.StatusServiceUnavailable
+		return control.Error{Code: control.Failed, Message: errStopping.Error()}, http.StatusServiceUnavailable
+	case is(errStopping):
+		return control.Error{Code: control.Failed, Message: err.Error()}, http.StatusServiceUnavailable
 	}
 	return control.Error{Code: control.Failed, Message: err.Error()}, http.StatusInternalServerError
 }

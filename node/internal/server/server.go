@@ -16,10 +16,14 @@ import (
 	"github.com/prometheus/client_golang/prometheus/promhttp"
 )
 
+// answerWait is how long the handlers on the control socket have to tell their clients
+// that the daemon is stopping. A client that reads nothing must not hold up the stop.
+const answerWait = time.Second
+
 // Serve answers on l until the result is called. That cancels the requests
 // under way, and waits for their handlers.
 func Serve(l net.Listener, handler http.Handler, log *slog.Logger) (stop func()) {
-	ctx, cancel := context.WithCancel(context.Background())
+	ctx, cancel := context.WithCancelCause(context.Background())
 	var running sync.WaitGroup
 	s := &http.Server{
 		Handler:           handler,
@@ -36,7 +40,8 @@ func Serve(l net.Listener, handler http.Handler, log *slog.Logger) (stop func())
 			}
 		},
 	}
-	if tcp, ok := l.(*net.TCPListener); ok {
+	tcp, isTCP := l.(*net.TCPListener)
+	if isTCP {
 		l = cutOffStalled(s, tcp, stallTimeout)
 	}
 	running.Go(func() {
@@ -45,7 +50,12 @@ func Serve(l net.Listener, handler http.Handler, log *slog.Logger) (stop func())
 		}
 	})
 	return func() {
-		cancel()
+		cancel(errStopping)
+		if !isTCP {
+			answering, end := context.WithTimeout(context.Background(), answerWait)
+			defer end()
+			_ = s.Shutdown(answering) // Close cuts off what is left
+		}
 		_ = s.Close() // its only errors are the listener's, which Serve has logged
 		running.Wait()
 	}
