@@ -95,7 +95,8 @@ func audit(s *Store) error {
 	if kept != s.kept {
 		return fmt.Errorf("%d bytes are kept, and the running total is %d", kept, s.kept)
 	}
-	if len(stored) != len(counts) || len(members) != len(counts) || used != s.Usage().Used-s.setAside || s.promised != 0 {
+	u := s.Usage()
+	if len(stored) != len(counts) || len(members) != len(counts) || used != u.Used-u.SetAside || s.promised != 0 {
 		return fmt.Errorf("%d blocks, %d counts, %d members; %d bytes counted, %d used, %d promised",
 			len(stored), len(counts), len(members), used, s.Usage().Used, s.promised)
 	}

@@ -23,6 +23,12 @@ func (p recalled) Review(t *task.Task, root cid.Cid) error {
 		return err
 	}
 	standing := p.Copies.Standing(root, p.self)
+	if c.copies == 0 && standing.Wanted > 0 && standing.Undated() {
+		// A put that came with a backup has been finished again, perhaps on other holders, and its
+		// name is gone. Its first holders would know of a withdrawal, which brings another review.
+		p.locate(t, root)
+		return nil
+	}
 	enough := standing.Wanted > 0 && standing.Wanted >= c.copies
 	if !standing.Known || enough {
 		return nil

@@ -118,6 +118,10 @@ type Standing struct {
 	PublisherAnswers bool
 }
 
+// Undated reports whether the manifest was numbered without a clock and after no
+// other, as when it was signed under [Machine.Tentatively].
+func (s Standing) Undated() bool { return s.Signed.Year() <= 1970 }
+
 // Standing returns what this peer knows of a manifest, without asking any other.
 func (m *Machine) Standing(root cid.Cid, publisher peer.ID) Standing {
 	h := m.find(root, publisher)
