@@ -95,8 +95,10 @@ func audit(s *Store) error {
 	if kept != s.kept {
 		return fmt.Errorf("%d bytes are kept, and the running total is %d", kept, s.kept)
 	}
-	u := s.Usage()
-	if len(stored) != len(counts) || len(members) != len(counts) || used != u.Used-u.SetAside || s.promised != 0 {
+	s.mu.Lock()
+	charged := s.used
+	s.mu.Unlock()
+	if len(stored) != len(counts) || len(members) != len(counts) || used != charged || s.promised != 0 {
 		return fmt.Errorf("%d blocks, %d counts, %d members; %d bytes counted, %d used, %d promised",
 			len(stored), len(counts), len(members), used, s.Usage().Used, s.promised)
 	}

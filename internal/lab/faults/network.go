@@ -120,7 +120,7 @@ func (n *network) failDial(sender *process, way pair) {
 	})
 }
 
-// changed follows every start, stop, cut and mending. Connections catch up a little later.
+// changed follows every start, stop, cut and healing. Connections catch up a little later.
 func (n *network) changed() {
 	n.events.After(redialAfter, func() { n.eachPair(n.connectIfReachable) })
 	n.events.After(silenceNoticedAfter, func() {
@@ -179,7 +179,7 @@ func (n *network) peersOf(number int) (ids []protocol.PeerID) {
 }
 
 // cut blocks messages from some machines to the rest, and with bothWays also back.
-func (n *network) cut(side []int, bothWays bool) (mend func()) {
+func (n *network) cut(side []int, bothWays bool) (heal func()) {
 	var ways []pair
 	for _, from := range side {
 		for to := range n.machines {

@@ -98,15 +98,15 @@ function found({ found, hops, mean }) {
 
 /** @param {{short: Overview['short'], total: number, damaged: number, kept: number}} data */
 function copies({ short, total, damaged, kept }) {
-  const mending = damaged > 0 && h('p', { class: 'bad' }, `${count(damaged, 'damaged file')} being mended`);
+  const repairing = damaged > 0 && h('p', { class: 'bad' }, `${count(damaged, 'damaged file')} being repaired`);
   if (short.length === 0) {
     const note = kept ? `This peer keeps ${count(kept, 'file')} for good, pinned or as a durable copy.` : 'This peer keeps no file for good yet.';
-    return [headline('No file', 'short of copies'), mending, h('p', { class: 'dim' }, note)];
+    return [headline('No file', 'short of copies'), repairing, h('p', { class: 'dim' }, note)];
   }
   const rows = short.map((f) =>
     h('li', {}, fileButton(f, 'short'), h('span', { class: 'pips', role: 'img', 'aria-label': `${f.copies} of ${f.wanted} copies`, title: `${f.copies} of ${f.wanted} copies` },
       Array.from({ length: f.wanted }, (_, i) => h('i', { class: i < f.copies && 'on' })))));
-  return [headline(count(total, 'file'), 'short of copies'), mending, h('ul', { class: 'short' }, rows)];
+  return [headline(count(total, 'file'), 'short of copies'), repairing, h('ul', { class: 'short' }, rows)];
 }
 
 /**
