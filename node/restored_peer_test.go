@@ -180,6 +180,10 @@ func TestChangesTakeEffectAfterARestoreUnderAnEarlierClock(t *testing.T) {
 				peers[1].run()
 				peers[0].awaitContent("doc", "present")
 				peers[0].awaitNames("doc removed")
+				testkit.Eventually(t, func() error { // the names can be there before the roll call has vouched for them
+					_, err := peers[0].listed(allNames)
+					return err
+				})
 			}
 			peers[0].wantContent("doc", "present")
 			peers[0].wantListed(allNames, "doc removed")
