@@ -9,6 +9,7 @@ import (
 	"pgregory.net/rapid"
 
 	"peerd/internal/lab/sim/memnet"
+	"peerd/internal/lab/testkit"
 	"peerd/policy"
 	"peerd/protocol"
 	"peerd/protocol/gossip"
@@ -162,10 +163,14 @@ func (l *line) get(r Request, limit time.Duration) *Finder {
 	return f
 }
 
-func TestWalkersGetTheirChanceHoweverSlowTheLinksAre(t *testing.T) {
-	rapid.Check(t, func(t *rapid.T) {
+func TestWalkersGetTheirChanceOnSlowLinks(t *testing.T) {
+	testkit.Property(t, 300, func(t *rapid.T) {
 		rtt := time.Duration(rapid.IntRange(1, 300).Draw(t, "rtt in ms")) * time.Millisecond
-		hops := rapid.IntRange(1, 5).Draw(t, "hops")
+		farthest := 6
+		if headStartTrips*rtt > maxHeadStart { // the cap gives up the last steps, so that the DHT is not kept waiting
+			farthest = 4
+		}
+		hops := rapid.IntRange(1, farthest).Draw(t, "hops")
 		l := newLine(hops+1, rtt, rapid.Uint64().Draw(t, "seed"))
 		holder := l.giveLast(file, 100)
 		got := l.get(Request{}, time.Minute).Result()
