@@ -36,11 +36,12 @@ func (n *Node) openLogic(returning bool) (err error) {
 			n.logic.Kill() // a download may have started a task just now
 		}
 	})
+	n.faults = content.NewFaultWatch(n.store, n.cfg.RingStep)
 	cfg := usecase.Config{
 		Env: n.transport.Env(), Log: n.log, Signer: names.KeySigner{Key: n.host.Peerstore().PrivKey(n.host.ID())},
 		Table: func(name string) catalog.Table { return table{n.store.Table(name)} },
 		Files: n.content.Files(), Capacity: n.store.Usage().Capacity, Announce: n.content.Announce, Copies: n.content.CopiesConfig(ctx),
-		Rings:      ringset.Config{Network: n.transport, Step: n.cfg.RingStep, Fault: n.store.Fault, Returning: returning},
+		Rings:      ringset.Config{Network: n.transport, Step: n.cfg.RingStep, Fault: n.faults.Fault, Returning: returning},
 		InParallel: inParallel,
 	}
 	n.loop.Do(func() { n.logic, err = usecase.New(cfg) })

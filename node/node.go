@@ -39,6 +39,7 @@ type Node struct {
 	dir         *datadir.Dir
 	store       *store.Store
 	inventory   content.Inventory
+	faults      *content.FaultWatch
 	host        *p2p.Host
 	providers   *p2p.Providers
 	contacts    *p2p.Contacts

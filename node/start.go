@@ -186,7 +186,7 @@ func (n *Node) joinNetwork(member membership) error {
 	n.run(n.providers.Run)
 	n.run(n.overlay.Run)
 	n.run(n.maintenance.RunRepairs)
-	n.run(n.maintenance.RunFaultWatch)
+	n.run(func(ctx context.Context) { n.maintenance.RunFaultWatch(ctx, n.faults) })
 	if period := n.cfg.VerifyEvery; period > 0 {
 		n.run(func(ctx context.Context) { n.maintenance.RunScrubber(ctx, period) })
 	}

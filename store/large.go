@@ -81,13 +81,14 @@ func (l *largeBlocks) findMarker() error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("the folder of blocks cannot be read: %w", err)
 	}
-	if l.hasFiles() {
+	if expected && l.hasFiles() {
 		_ = l.mark() // the files show as much, and the next check tries again
 		return nil
 	}
 	if expected {
 		return errAway(l.dir)
 	}
+	// No row points here, so any folder will do, and the first pointer makes the marker.
 	// MakeDir syncs even if the folder is there, and [Store.Fault] must not wait for the disk.
 	if _, err := os.Stat(l.dir); err == nil {
 		return nil

@@ -17,13 +17,13 @@ import (
 // On a regular file it spares the four system calls in which package os would try it.
 const NoWait = unix.O_NONBLOCK
 
-// Free returns the bytes that can still be written on dir's file system.
-func Free(dir string) (int64, error) {
+// Free returns the bytes that can still be written on dir's file system, and how many more files can be made there.
+func Free(dir string) (bytes, inodes int64, err error) {
 	var st unix.Statfs_t
 	if err := unix.Statfs(dir, &st); err != nil {
-		return 0, &fs.PathError{Op: "statfs", Path: dir, Err: err}
+		return 0, 0, &fs.PathError{Op: "statfs", Path: dir, Err: err}
 	}
-	return int64(st.Bavail) * int64(st.Bsize), nil //nolint:unconvert // the types differ between systems
+	return int64(st.Bavail) * int64(st.Bsize), freeInodes(&st), nil //nolint:unconvert // the types differ between systems
 }
 
 // Allocated returns the space that a file takes, which for a sparse one is

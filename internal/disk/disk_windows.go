@@ -3,6 +3,7 @@ package disk
 import (
 	"errors"
 	"io/fs"
+	"math"
 	"os"
 	"time"
 
@@ -12,17 +13,18 @@ import (
 // NoWait is the flag that keeps opening a pipe from blocking.
 const NoWait = 0
 
-// Free returns the bytes that can still be written on dir's file system.
-func Free(dir string) (int64, error) {
+// Free returns the bytes that can still be written on dir's file system, and how
+// many more files can be made there. The usual file systems here set no limit to those.
+func Free(dir string) (bytes, inodes int64, err error) {
 	var free uint64
 	name, err := windows.UTF16PtrFromString(dir)
 	if err == nil {
 		err = windows.GetDiskFreeSpaceEx(name, &free, nil, nil)
 	}
 	if err != nil {
-		return 0, &fs.PathError{Op: "free space of", Path: dir, Err: err}
+		return 0, 0, &fs.PathError{Op: "free space of", Path: dir, Err: err}
 	}
-	return int64(free), nil
+	return int64(free), math.MaxInt64, nil
 }
 
 // Allocated returns the space that a file takes. A file that is gone takes none.

@@ -1,8 +1,12 @@
-//go:build !linux
+//go:build unix && !linux
 
 package disk
 
-import "math"
+import (
+	"math"
 
-// FreeInodes returns how many more files can be made. The usual file systems here set no limit.
-func FreeInodes(string) (int64, error) { return math.MaxInt64, nil }
+	"golang.org/x/sys/unix"
+)
+
+// freeInodes returns how many more files can be made. The usual file systems here set no limit.
+func freeInodes(*unix.Statfs_t) int64 { return math.MaxInt64 }

@@ -198,7 +198,7 @@ func fill(t *testing.T, path string, leave int64) {
 	testkit.Check(t, err)
 	defer f.Close()
 	for size, step := int64(0), int64(1<<20); step >= 4096; {
-		free, err := disk.Free(filepath.Dir(path))
+		free, _, err := disk.Free(filepath.Dir(path))
 		if testkit.Check(t, err); free-step < leave || syscall.Fallocate(int(f.Fd()), 0, size, step) != nil {
 			step /= 2
 		} else {

@@ -2,6 +2,7 @@ package content
 
 import (
 	"context"
+	"sync/atomic"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -9,31 +10,69 @@ import (
 	"peerd/store"
 )
 
-// faultPoll is how often the store is asked whether it can write.
+// faultPoll is how often the store is asked, at least, whether it can write.
 const faultPoll = 2 * time.Second
+
+// FaultWatch notices when the store stops and starts taking writes. The rings ask
+// about that at every step, so it listens in: a timer of its own would wake an
+// idle peer once more, and that costs more than the question does.
+type FaultWatch struct {
+	store *store.Store
+	// askedEvery is the time between two calls of Fault, while there is none.
+	askedEvery time.Duration
+	faulty     atomic.Bool // as last reported
+	changed    chan struct{}
+}
+
+// NewFaultWatch returns one whose [FaultWatch.Fault] is going to be called once in askedEvery.
+func NewFaultWatch(s *store.Store, askedEvery time.Duration) *FaultWatch {
+	return &FaultWatch{store: s, askedEvery: askedEvery, changed: make(chan struct{}, 1)}
+}
+
+// Fault is [store.Store.Fault], and wakes the watch if the answer is news.
+func (w *FaultWatch) Fault() error {
+	err := w.store.Fault()
+	if faulty := err != nil; faulty != w.faulty.Load() {
+		select {
+		case w.changed <- struct{}{}:
+		default:
+		}
+	}
+	return err
+}
+
+// await returns when the store is to be asked again, and reports false if ctx ends first.
+func (w *FaultWatch) await(ctx context.Context) bool {
+	var poll <-chan time.Time
+	// A ring that cannot read its records stops asking, so the end of a fault is polled for.
+	if w.askedEvery > faultPoll || w.faulty.Load() {
+		poll = time.After(faultPoll)
+	}
+	select {
+	case <-ctx.Done():
+		return false
+	case <-w.changed:
+	case <-poll:
+	}
+	return true
+}
 
 // RunFaultWatch logs when the store stops and starts taking writes, until ctx
 // ends. If files go out of reach with it, as on a disk that is not mounted, it
 // tells the other holders, so that none of them counts on those copies.
-func (m *Maintenance) RunFaultWatch(ctx context.Context) {
+func (m *Maintenance) RunFaultWatch(ctx context.Context, w *FaultWatch) {
 	var unreadable []cid.Cid
-	faulty := false
-	for {
+	for running := true; running; running = w.await(ctx) {
 		err := m.store.Fault()
+		wasFaulty := w.faulty.Swap(err != nil)
 		switch {
-		case err != nil && !faulty:
+		case err != nil && !wasFaulty:
 			m.log.Warn("the store takes no new files, and this peer hands on its share of the names", "cause", err)
 			unreadable = m.store.Select(func(f store.File) bool { return f.Unreadable })
 			m.announceCopies(unreadable)
-		case err == nil && faulty:
+		case err == nil && wasFaulty:
 			m.log.Info("the store takes new files again")
 			m.announceCopies(unreadable)
-		}
-		faulty = err != nil
-		select {
-		case <-ctx.Done():
-			return
-		case <-time.After(faultPoll):
 		}
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
 	"golang.org/x/time/rate"
 )
 
@@ -18,7 +19,8 @@ const (
 	// that a large store does not take up the whole network at every start.
 	sweepBurst = 1000
 	sweepRate  = 100
-	// growthCheck is how often the DHT's size is compared with the last sweep's.
+	// growthCheck is how long after a change the DHT's size is compared with the last
+	// sweep's, so that peers who join together cause one sweep.
 	growthCheck = 2 * time.Second
 	// In a DHT table of more than largeTable peers, a file that can wait is
 	// announced once it has been held for lateAfter, and only one in that time:
@@ -33,6 +35,7 @@ type Providers struct {
 	provide   func(context.Context, cid.Cid) error
 	roots     func() []cid.Cid
 	canWait   func(cid.Cid) bool
+	resized   chan struct{} // the table has gained or lost a peer
 
 	mu      sync.Mutex
 	queue   []cid.Cid // the newest last, and served first
@@ -42,15 +45,34 @@ type Providers struct {
 }
 
 // NewProviders returns providers for the files that roots lists. canWait
-// reports whether one is a small replica.
+// reports whether one is a small replica. Call it before the host has a connection.
 func NewProviders(h *Host, roots func() []cid.Cid, canWait func(cid.Cid) bool) *Providers {
 	provide := func(ctx context.Context, root cid.Cid) error { return h.DHT.Provide(ctx, root, true) }
-	return newProviders(h.DHT.RoutingTable().Size, provide, roots, canWait)
+	table := h.DHT.RoutingTable()
+	p := newProviders(table.Size, provide, roots, canWait)
+	added, removed := table.PeerAdded, table.PeerRemoved // the DHT's own
+	table.PeerAdded = func(id peer.ID) {
+		added(id)
+		p.noteResized()
+	}
+	table.PeerRemoved = func(id peer.ID) {
+		removed(id)
+		p.noteResized()
+	}
+	return p
+}
+
+// noteResized never blocks, since the table calls it with its lock held.
+func (p *Providers) noteResized() {
+	select {
+	case p.resized <- struct{}{}:
+	default:
+	}
 }
 
 func newProviders(tableSize func() int, provide func(context.Context, cid.Cid) error, roots func() []cid.Cid, canWait func(cid.Cid) bool) *Providers {
 	return &Providers{
-		tableSize: tableSize, provide: provide, roots: roots, canWait: canWait,
+		tableSize: tableSize, provide: provide, roots: roots, canWait: canWait, resized: make(chan struct{}, 1),
 		pending: map[cid.Cid]chan struct{}{}, wake: make(chan struct{}, announcers), late: map[cid.Cid]time.Time{},
 	}
 }
@@ -134,10 +156,6 @@ func (p *Providers) Run(ctx context.Context) {
 			}
 		}
 		sweptSize = min(sweptSize, size)
-		var check <-chan time.Time
-		if size <= largeTable { // a large one doubles slowly
-			check = time.After(growthCheck)
-		}
 		select {
 		case <-ctx.Done():
 			return
@@ -145,7 +163,12 @@ func (p *Providers) Run(ctx context.Context) {
 			if root, ok := p.overdue(now); ok {
 				p.Announce(root)
 			}
-		case <-check:
+		case <-p.resized:
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(growthCheck):
+			}
 		}
 	}
 }

@@ -34,6 +34,11 @@ func announce(t *testing.T, files int, small bool) *announcements {
 	return a
 }
 
+func (a *announcements) resize(size int64) {
+	a.size.Store(size)
+	a.noteResized()
+}
+
 func (a *announcements) after(d time.Duration) int64 {
 	time.Sleep(d)
 	synctest.Wait()
@@ -47,7 +52,7 @@ func TestASweepIsPacedAndReachesEveryFile(t *testing.T) {
 		if made := a.after(time.Minute); made != 0 {
 			t.Errorf("a peer that is alone made %d announcements", made)
 		}
-		a.size.Store(3)
+		a.resize(3)
 		if made := a.after(growthCheck + 10*time.Second); made < 1900 || made > 2300 {
 			t.Errorf("%d announcements in the first 10 seconds", made)
 		}
@@ -62,7 +67,7 @@ func TestASweepIsPacedAndReachesEveryFile(t *testing.T) {
 		if made != files+1 || distinct != files+1 {
 			t.Errorf("%d announcements of %d files", made, distinct)
 		}
-		if a.size.Store(7); a.after(time.Hour) != 2*files+1 {
+		if a.resize(7); a.after(time.Hour) != 2*files+1 {
 			t.Errorf("%d announcements after the table doubled", a.made.Load())
 		}
 		if made := a.after(announceEvery); made != 3*files+1 {
@@ -74,7 +79,7 @@ func TestASweepIsPacedAndReachesEveryFile(t *testing.T) {
 func TestSmallReplicasInALargeNetworkAreAnnouncedOneAtATime(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		a := announce(t, 100, true)
-		a.size.Store(largeTable + 1)
+		a.resize(largeTable + 1)
 		if made := a.after(lateAfter - time.Second); made != 0 {
 			t.Errorf("%d announcements before any was due", made)
 		}

@@ -21,16 +21,12 @@ const (
 
 // CheckRoom fails with [ErrNoSpace] unless the disk of dir can take need more bytes, in files of a MiB.
 func CheckRoom(dir string, need int64) error {
-	free, err := disk.Free(dir)
+	free, inodes, err := disk.Free(dir)
 	if err != nil {
 		return err
 	}
 	if free < need {
 		return fmt.Errorf("%w: the disk has %s free, and the store needs %s for this; make room on it", ErrNoSpace, text.Size(free), text.Size(need))
-	}
-	inodes, err := disk.FreeInodes(dir)
-	if err != nil {
-		return err
 	}
 	if wanted := min(need, mostInodeBytes) / bytesPerInode; inodes < wanted {
 		return fmt.Errorf("%w: the disk has %d inodes free, and the store needs %d for this; delete some files on it", ErrNoSpace, inodes, wanted)
