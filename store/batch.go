@@ -184,10 +184,9 @@ func (c *change) addBlock(e *entry, b *batch, block blocks.Block) (int64, error)
 		return 0, err
 	}
 	if r.count == 0 {
-		r = refs{count: 1, size: uint32(len(block.RawData()))}
+		r = c.addMember(e, hash, refs{size: uint32(len(block.RawData()))})
 		c.charge(r, +1)
 		c.insert(refsKey(hash), r.encode())
-		c.insert(memberKey(e.id, hash), nil)
 		return r.charge(), c.insertValue(b, block)
 	}
 	if err := c.replaceValue(b, block); err != nil {
@@ -196,9 +195,8 @@ func (c *change) addBlock(e *entry, b *batch, block blocks.Block) (int64, error)
 	if member, err := c.txn.Get(memberKey(e.id, hash)); member != nil || err != nil {
 		return 0, err
 	}
-	r.count++
+	r = c.addMember(e, hash, r)
 	c.set(refsKey(hash), r.encode())
-	c.insert(memberKey(e.id, hash), nil)
 	return r.charge(), nil
 }
 

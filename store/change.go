@@ -16,18 +16,20 @@ type change struct {
 	records   map[*entry]record
 	used      int64 // added to the used bytes
 	usedLarge int64
-	treeBytes int64           // written to the index, roughly
-	deadBytes int64           // deleted from the index or from packs
-	stored    map[string]bool // the hashes of the blocks whose bytes it stores
-	run       run             // what it appends to the open pack
-	points    bool            // it writes a pointer
-	trash     []string        // the files that it deletes
+	kept      int64            // added to the bytes that are counted as kept
+	counted   map[*entry]int64 // added to each entry's
+	treeBytes int64            // written to the index, roughly
+	deadBytes int64            // deleted from the index or from packs
+	stored    map[string]bool  // the hashes of the blocks whose bytes it stores
+	run       run              // what it appends to the open pack
+	points    bool             // it writes a pointer
+	trash     []string         // the files that it deletes
 	err       error
 }
 
 // begin needs Store.write. The caller closes the change.
 func (s *Store) begin() *change {
-	return &change{store: s, txn: s.db.Begin(), records: map[*entry]record{}, stored: map[string]bool{}}
+	return &change{store: s, txn: s.db.Begin(), records: map[*entry]record{}, counted: map[*entry]int64{}, stored: map[string]bool{}}
 }
 
 func (c *change) close() { c.txn.Close() }
@@ -62,7 +64,9 @@ func (c *change) charge(r refs, sign int64) {
 	}
 }
 
+// save stores e's next record. It follows the changes to e's members.
 func (c *change) save(e *entry, r record) {
+	r.Counted = e.Counted + c.counted[e]
 	value, err := json.Marshal(r)
 	c.err = cmp.Or(c.err, err)
 	c.set(entryKey(e.id), value)
@@ -71,6 +75,10 @@ func (c *change) save(e *entry, r record) {
 
 func (c *change) commit() error {
 	s := c.store
+	c.recountChanged()
+	if c.kept != 0 {
+		c.set([]byte{keptPrefix}, encodeUint64(uint64(s.kept.counted+c.kept)))
+	}
 	if c.used != 0 {
 		c.set([]byte{usedPrefix}, encodeUint64(uint64(s.used+c.used)))
 	}
@@ -128,8 +136,9 @@ func (c *change) applyToMemory() {
 	defer s.mu.Unlock()
 	s.used += c.used
 	s.usedLarge += c.usedLarge
+	s.kept.counted += c.kept
 	for e, r := range c.records {
-		if r.kept() < e.kept() {
+		if e.isKept() && !r.isKept() {
 			s.victims = nil
 		}
 		s.tally(e.record, -1)

@@ -25,8 +25,10 @@ type record struct {
 	Size    int64   `json:"size"`     // of the content
 	DAGSize int64   `json:"dag_size"` // of the blocks, repeats included
 	Charged int64   `json:"charged"`  // of the distinct blocks, with their overhead
-	Pinned  bool    `json:"pinned,omitempty"`
-	Copy    bool    `json:"copy,omitempty"`
+	// Counted is the part of Charged whose members are counted as kept. [change.save] sets it.
+	Counted int64 `json:"counted,omitempty"`
+	Pinned  bool  `json:"pinned,omitempty"`
+	Copy    bool  `json:"copy,omitempty"`
 	// Incomplete is set on a whole file that has lost the records of some of its blocks.
 	Incomplete bool      `json:"incomplete,omitempty"`
 	Added      time.Time `json:"added"`
@@ -43,15 +45,6 @@ type entry struct {
 	durable    int // those of the writers that mean to keep it for good
 	damaged    int // its blocks that are lost as damaged
 	unreadable int // and as unreadable
-}
-
-// kept is the part of an entry's charge that cannot be evicted.
-func (r record) kept() int64 {
-	durable := r.State == whole && (r.Pinned || r.Copy)
-	if durable || r.State == unclaimed {
-		return r.Charged
-	}
-	return 0
 }
 
 func (e *entry) lastUsed() time.Time {
@@ -71,7 +64,14 @@ func (s *Store) newEntry(st state, root cid.Cid) *entry {
 	return e
 }
 
+// index files an entry by its present record. It needs mu.
 func (s *Store) index(e *entry) {
+	s.kept.check(e)
+	if (e.State == whole || e.State == partial) && e.kind() == Cache {
+		s.cache[e] = true
+	} else {
+		delete(s.cache, e)
+	}
 	switch {
 	case e.State == whole, e.State == partial:
 		s.byRoot[e.Root] = e
@@ -82,7 +82,7 @@ func (s *Store) index(e *entry) {
 
 // tally adds a record to the totals, or with sign -1 takes it off. It needs mu.
 func (s *Store) tally(r record, sign int) {
-	s.kept += int64(sign) * r.kept()
+	s.kept.tally(r, int64(sign))
 	switch r.State {
 	case whole:
 		if r.Incomplete && sign > 0 {

@@ -81,12 +81,12 @@ func (s *Store) victim(urgent bool) *entry {
 		}
 	}
 	var order []*entry
-	for _, e := range s.byRoot {
+	for e := range s.cache {
 		beingWritten := e.writers > 0
 		if beingWritten && !urgent {
 			continue
 		}
-		if e.evictable() {
+		if e.evictable() && s.byRoot[e.Root] == e {
 			order = append(order, e)
 		}
 	}
@@ -121,7 +121,7 @@ func (s *Store) compareVictims(a, b *entry) int {
 // since evicting a file frees none of the blocks that it shares. It needs mu.
 func (s *Store) fits(size int64, except *entry) bool {
 	room := s.capacity - s.taken() - s.promised
-	for _, e := range s.byRoot {
+	for e := range s.cache {
 		if room >= size {
 			break
 		}

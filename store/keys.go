@@ -9,11 +9,12 @@ import (
 const (
 	blockPrefix      = 'b' // + multihash: the bytes of a block under inlineBytes
 	pointerPrefix    = 'f' // + multihash: a pointer to the file with a larger block
-	refsPrefix       = 'r' // + multihash: how many entries refer to the block, and its size
+	refsPrefix       = 'r' // + multihash: how many entries refer to the block, its size, and how many of those keep it
 	entryPrefix      = 'e' // + entry ID: the entry's record, as JSON
-	memberPrefix     = 'm' // + entry ID + multihash: the entry refers to the block
+	memberPrefix     = 'm' // + entry ID + multihash: the entry refers to the block, and whether that is counted as kept
 	usedPrefix       = 'u' // alone: the used bytes
 	largePrefix      = 'l' // alone: the part of them that is in large blocks
+	keptPrefix       = 'k' // alone: the part of them that is counted as kept
 	serialPrefix     = 's' // alone: a serial number above all that were ever pointed to
 	lostPrefix       = 'd' // + multihash: the block is damaged
 	packPrefix       = 'p' // + serial + end: the multihashes in the run of a pack that ends there
@@ -66,20 +67,44 @@ func splitMemberKey(key []byte) (id uint64, hash []byte) {
 }
 
 // refs is the value under refsPrefix. A block that is absent has the zero value.
-type refs struct{ count, size uint32 }
+type refs struct {
+	count, size uint32
+	kept        uint32 // the members that are counted as kept; on disk only if there are any
+}
 
 func (r refs) charge() int64 { return int64(r.size) + blockOverhead }
 
 func (r refs) encode() []byte {
-	return binary.BigEndian.AppendUint32(binary.BigEndian.AppendUint32(nil, r.count), r.size)
+	raw := binary.BigEndian.AppendUint32(make([]byte, 0, 12), r.count)
+	raw = binary.BigEndian.AppendUint32(raw, r.size)
+	if r.kept > 0 {
+		raw = binary.BigEndian.AppendUint32(raw, r.kept)
+	}
+	return raw
 }
 
 func readRefs(rows reader, hash []byte) (refs, error) {
-	n, err := readUint64(rows, refsKey(hash))
-	return decodeRefs(n), err
+	raw, err := rows.Get(refsKey(hash))
+	if raw == nil || err != nil {
+		return refs{}, err
+	}
+	r, valid := decodeRefs(raw)
+	if !valid {
+		return r, fmt.Errorf("key %x: %w", refsKey(hash), ErrDamaged)
+	}
+	return r, nil
 }
 
-func decodeRefs(n uint64) refs { return refs{count: uint32(n >> 32), size: uint32(n)} }
+func decodeRefs(raw []byte) (r refs, valid bool) {
+	if len(raw) != 8 && len(raw) != 12 {
+		return r, false
+	}
+	r = refs{count: binary.BigEndian.Uint32(raw), size: binary.BigEndian.Uint32(raw[4:])}
+	if len(raw) == 12 {
+		r.kept = binary.BigEndian.Uint32(raw[8:])
+	}
+	return r, true
+}
 
 // readUint64 returns 0 for a key that is absent.
 func readUint64(rows reader, key []byte) (uint64, error) {

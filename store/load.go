@@ -58,14 +58,15 @@ func (s *Store) load() error {
 	defer view.Close()
 	used, usedErr := readUint64(view, []byte{usedPrefix})
 	large, largeErr := readUint64(view, []byte{largePrefix})
+	kept, keptErr := readUint64(view, []byte{keptPrefix})
 	serial, serialErr := readUint64(view, []byte{serialPrefix})
 	points, pointsErr := hasPrefix(view, []byte{pointerPrefix})
 	trashErr := scanTrash(view, func(number uint64, names []string) { s.large.discard(number, names...) })
 	entries, err := readEntries(view)
-	if err := errors.Join(usedErr, largeErr, serialErr, pointsErr, trashErr, err); err != nil {
+	if err := errors.Join(usedErr, largeErr, keptErr, serialErr, pointsErr, trashErr, err); err != nil {
 		return err
 	}
-	s.used, s.usedLarge = int64(used), int64(large)
+	s.used, s.usedLarge, s.kept.counted = int64(used), int64(large), int64(kept)
 	s.large.next.Store(max(s.large.next.Load(), serial))
 	s.large.expectsFiles.Store(points)
 	s.byID, s.byRoot = make(map[uint64]*entry, len(entries)), make(map[cid.Cid]*entry, len(entries))

@@ -35,7 +35,7 @@ func (s *Store) reconcileIfRebuilt() error {
 //
 // It takes about 150 bytes of memory for each block. It needs Store.write.
 func (s *Store) reconcile(salvaged bool) error {
-	r := &reconciliation{change: s.begin(), blocks: map[string]*blockRows{}, charged: map[uint64]int64{}}
+	r := &reconciliation{change: s.begin(), blocks: map[string]*blockRows{}, charged: map[uint64]int64{}, countedOf: map[uint64]int64{}}
 	defer r.close()
 	steps := []func() error{r.readBlocks, r.readMembers, r.listPacks}
 	for _, step := range steps {
@@ -58,6 +58,8 @@ type reconciliation struct {
 	*change
 	blocks  map[string]*blockRows
 	charged map[uint64]int64 // by the ID of an entry
+	// countedOf is the part of that whose members are counted as kept.
+	countedOf map[uint64]int64
 }
 
 // blockRows is what the rows say of one block.
@@ -85,8 +87,8 @@ func (r *reconciliation) readBlocks() error {
 		err := r.txn.Scan([]byte{prefix}, nil, func(key, value []byte) bool {
 			b := r.block(key[1:])
 			switch p, isPointer := decodePointer(value); {
-			case prefix == refsPrefix && len(value) == 8:
-				b.recorded = decodeRefs(decodeUint64(value))
+			case prefix == refsPrefix:
+				b.recorded, _ = decodeRefs(value) // one that is not valid says nothing
 				b.actual.size = b.recorded.size
 			case prefix == blockPrefix:
 				b.stored, b.actual.size = true, uint32(len(value))
@@ -104,7 +106,7 @@ func (r *reconciliation) readBlocks() error {
 }
 
 func (r *reconciliation) readMembers() error {
-	return r.txn.Scan([]byte{memberPrefix}, nil, func(key, _ []byte) bool {
+	return r.txn.Scan([]byte{memberPrefix}, nil, func(key, value []byte) bool {
 		id, hash := splitMemberKey(key)
 		b := r.blocks[string(hash)]
 		if b == nil { // not even its size is known, so the entry comes out incomplete
@@ -113,6 +115,10 @@ func (r *reconciliation) readMembers() error {
 		}
 		b.actual.count++
 		r.charged[id] += b.actual.charge()
+		if isCounted := len(value) > 0; isCounted {
+			b.actual.kept++
+			r.countedOf[id] += b.actual.charge()
+		}
 		return true
 	})
 }
@@ -142,7 +148,7 @@ func (r *reconciliation) listPacks() error {
 func (r *reconciliation) fixBlocks() {
 	s := r.store
 	var strays uint64 // the ID of that entry
-	r.used, r.usedLarge = -s.used, -s.usedLarge
+	r.used, r.usedLarge, r.kept = -s.used, -s.usedLarge, -s.kept.counted
 	for key, b := range r.blocks {
 		hash := []byte(key)
 		if b.actual.count == 0 && !b.stored {
@@ -165,6 +171,9 @@ func (r *reconciliation) fixBlocks() {
 			r.set(lostKey(hash), nil)
 		}
 		r.charge(b.actual, +1)
+		if b.actual.kept > 0 {
+			r.kept += b.actual.charge()
+		}
 	}
 }
 
@@ -188,7 +197,8 @@ func (r *reconciliation) fixEntries(salvaged bool) {
 	var incomplete, pinned int
 	for _, e := range s.entries() {
 		next := e.record
-		next.Charged = r.charged[e.id]
+		next.Charged, next.Counted = r.charged[e.id], r.countedOf[e.id]
+		r.counted[e] = next.Counted - e.Counted
 		if e.State == whole && next.Charged < e.Charged {
 			next.Incomplete = true
 			incomplete++

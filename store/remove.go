@@ -1,9 +1,6 @@
 package store
 
-import (
-	"bytes"
-	"errors"
-)
+import "errors"
 
 // remove releases an entry's blocks. The entry is marked first, so that a
 // crash leaves a removal to finish and never a file with holes. It needs
@@ -44,20 +41,9 @@ func (s *Store) remove(e *entry) error {
 func (s *Store) releaseBatch(e *entry, from []byte) (next []byte, err error) {
 	c := s.begin()
 	defer c.close()
-	var members [][]byte
-	err = c.txn.Scan(memberKey(e.id, nil), from, func(key, _ []byte) bool {
-		if len(members) == batchBlocks {
-			next = bytes.Clone(key)
-			return false
-		}
-		members = append(members, bytes.Clone(key))
-		return true
-	})
-	if err != nil {
-		return nil, err
-	}
+	members, next := c.members(e, from, batchBlocks)
 	for _, key := range members {
-		if err := c.release(key); err != nil {
+		if err := c.release(e, key); err != nil {
 			return nil, err
 		}
 	}
@@ -67,12 +53,16 @@ func (s *Store) releaseBatch(e *entry, from []byte) (next []byte, err error) {
 	return next, c.commit()
 }
 
-// release deletes a member, and its block if that was the last.
-func (c *change) release(member []byte) error {
+// release deletes a member of e, and its block if that was the last.
+func (c *change) release(e *entry, member []byte) error {
 	_, hash := splitMemberKey(member)
 	r, err := readRefs(c.txn, hash)
 	if err != nil {
 		return err
+	}
+	value, _ := c.txn.Get(member) // the error sticks
+	if isCounted := len(value) > 0; isCounted {
+		r = c.uncount(e, r)
 	}
 	c.delete(member)
 	switch {

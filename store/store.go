@@ -76,13 +76,14 @@ type Store struct {
 	mu         sync.Mutex
 	byID       map[uint64]*entry
 	byRoot     map[cid.Cid]*entry // whole and partial entries
+	cache      map[*entry]bool    // those that are neither pins nor copies, so that eviction need not look at all
 	counts     map[Kind]int       // of the whole ones
 	incomplete map[cid.Cid]bool   // the whole ones that have lost the records of blocks
 	lastID     uint64
 	lost       map[string]*lostBlock // by hash
 	used       int64
 	usedLarge  int64
-	kept       int64 // the charges of what cannot be evicted
+	kept       keptBytes
 	unclaimed  int64 // the charges of the entries in that state
 	setAside   int64 // the bytes of the files that were set aside
 	writers    int
@@ -112,6 +113,7 @@ func Open(dir string, opts Options) (*Store, error) {
 		dir: dir, changed: func(cid.Cid, bool) {}, log: opts.Log, large: newLargeBlocks(filepath.Join(dir, "large")),
 		counts: map[Kind]int{}, incomplete: map[cid.Cid]bool{}, lost: map[string]*lostBlock{}, batches: make(chan struct{}, maxBatches),
 		failedReads: make(chan []byte, maxFailedReads), damage: make(chan struct{}, 1),
+		cache: map[*entry]bool{}, kept: keptBytes{miscounted: map[*entry]bool{}, wake: make(chan struct{}, 1)},
 		capacity: opts.Capacity, eviction: opts.Eviction,
 		maintenance: maintenance{wake: make(chan struct{}, 1)},
 	}
@@ -142,6 +144,7 @@ func Open(dir string, opts Options) (*Store, error) {
 	ctx, s.stop = context.WithCancel(context.Background())
 	s.done.Go(func() { s.runMaintenance(ctx) })
 	s.done.Go(func() { s.runTrash(ctx) })
+	s.done.Go(func() { s.runRecount(ctx) })
 	s.done.Go(func() { s.checkFailedReads(ctx) })
 	return s, nil
 }
@@ -176,7 +179,9 @@ func (s *Store) Close() error {
 type Usage struct {
 	// Used counts each block once, plus a little for its keys, and all that is set aside.
 	Used, Capacity int64
-	// Kept is the part of Used that cannot be evicted. Blocks that files share make it too large.
+	// Kept is the part of Used that cannot be evicted, and counts each block once too. Where files
+	// share blocks it may be too large for a time: while a put or a copy is under way, after a
+	// large file is kept or released, and after the first start on a store of release 1.
 	Kept int64
 	// Files counts those that are held whole.
 	Files int
@@ -194,7 +199,7 @@ func (s *Store) Usage() Usage {
 	defer s.mu.Unlock()
 	taken := s.taken()
 	return Usage{
-		Used: taken, Capacity: s.capacity, Kept: min(s.kept, s.used) + taken - s.used, SetAside: s.setAside + s.unclaimed, Repairs: s.db.Repairs(),
+		Used: taken, Capacity: s.capacity, Kept: min(s.kept.total(), s.used) + taken - s.used, SetAside: s.setAside + s.unclaimed, Repairs: s.db.Repairs(),
 		Files: s.counts[Pinned] + s.counts[Copy] + s.counts[Cache], Evicted: s.evicted, Dropped: s.dropped,
 	}
 }

@@ -78,7 +78,7 @@ func audit(s *Store) error {
 		case blockPrefix, pointerPrefix, lostPrefix:
 			stored[string(key[1:])] = true
 		case refsPrefix:
-			r := decodeRefs(decodeUint64(value))
+			r, _ := decodeRefs(value)
 			counts[string(key[1:])], used = r.count, used+r.charge()
 		}
 		return true
@@ -88,12 +88,8 @@ func audit(s *Store) error {
 			return fmt.Errorf("block %x: count %d, %d members, stored %v", hash, count, members[hash], stored[hash])
 		}
 	}
-	var kept int64
-	for _, e := range s.byID {
-		kept += e.kept()
-	}
-	if kept != s.kept {
-		return fmt.Errorf("%d bytes are kept, and the running total is %d", kept, s.kept)
+	if err := auditKept(s); err != nil {
+		return err
 	}
 	s.mu.Lock()
 	charged := s.used

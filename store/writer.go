@@ -238,6 +238,7 @@ func (w *Writer) end(keep bool) error {
 	if w.kind != Cache {
 		e.durable--
 	}
+	s.kept.check(e)
 	s.promised -= w.promised
 	drop := e.State == staging || e.State == partial && e.writers == 0 && (!keep || e.Charged == 0)
 	if e.State == partial && !drop {
