@@ -10,8 +10,12 @@ import (
 	"peerd/store"
 )
 
-// faultPoll is how often the store is asked, at least, whether it can write.
-const faultPoll = 2 * time.Second
+const (
+	// faultPoll is how often the store is asked, at least, whether it can write.
+	faultPoll = 2 * time.Second
+	// Both rings ask at almost the same moment, so an answer is good for one part in answerParts of their step.
+	answerParts = 16
+)
 
 // FaultWatch notices when the store stops and starts taking writes. The rings ask
 // about that at every step, so it listens in: a timer of its own would wake an
@@ -22,6 +26,10 @@ type FaultWatch struct {
 	askedEvery time.Duration
 	faulty     atomic.Bool // as last reported
 	changed    chan struct{}
+
+	// The last answer of Fault.
+	answer   error
+	answered time.Time
 }
 
 // NewFaultWatch returns one whose [FaultWatch.Fault] is going to be called once in askedEvery.
@@ -29,16 +37,19 @@ func NewFaultWatch(s *store.Store, askedEvery time.Duration) *FaultWatch {
 	return &FaultWatch{store: s, askedEvery: askedEvery, changed: make(chan struct{}, 1)}
 }
 
-// Fault is [store.Store.Fault], and wakes the watch if the answer is news.
+// Fault is [store.Store.Fault], and wakes the watch if the answer is news. Call it inside the loop.
 func (w *FaultWatch) Fault() error {
-	err := w.store.Fault()
-	if faulty := err != nil; faulty != w.faulty.Load() {
+	if time.Since(w.answered) < w.askedEvery/answerParts {
+		return w.answer
+	}
+	w.answer, w.answered = w.store.Fault(), time.Now()
+	if faulty := w.answer != nil; faulty != w.faulty.Load() {
 		select {
 		case w.changed <- struct{}{}:
 		default:
 		}
 	}
-	return err
+	return w.answer
 }
 
 // await returns when the store is to be asked again, and reports false if ctx ends first.
