@@ -35,6 +35,7 @@ it is there.`,
 	cmd.Flags().StringVarP(&flags.output, "output", "o", "-", "the `PATH` to create, or - for standard output")
 	addPlaceFlags(cmd, &flags)
 	addTimeoutFlag(cmd, &flags.GetOptions)
+	addVersionFlag(cmd, &flags.GetOptions)
 	return cmd
 }
 

@@ -38,6 +38,7 @@ and all that is in it. To write inside a folder, use --into. A single file also
 goes inside a PATH that ends in a slash.`,
 		Example: `  peerctl get CID -o holiday.mp4
   peerctl get datasets/2026/a.csv
+  peerctl get shop.sql --version 3
   peerctl get album --into ~/Downloads
   peerctl get CID/docs/manual.pdf
   peerctl get CID -o - | tar x`,
@@ -51,6 +52,7 @@ goes inside a PATH that ends in a slash.`,
 	addPlaceFlags(cmd, &flags)
 	cmd.Flags().BoolVar(&flags.trace, "trace", false, "show the path to the holder, and what each peer on it decided")
 	addTimeoutFlag(cmd, &flags.GetOptions)
+	addVersionFlag(cmd, &flags.GetOptions)
 	return cmd
 }
 

@@ -63,7 +63,8 @@ Exit codes: 0 done, 1 failed, 2 wrong usage, 3 not found, 4 no daemon,
 	root.SetFlagErrorFunc(func(cmd *cobra.Command, err error) error { return usageError{cli.ExplainFlag(cmd, err)} })
 	root.AddCommand(
 		a.putCommand(), a.getCommand(), a.lsCommand(), a.searchCommand(), a.pinCommand(), a.unpinCommand(), a.filesCommand(),
-		a.whereCommand(), a.rmCommand(), a.verifyCommand(), a.leaveCommand(), a.acceptLossCommand(),
+		a.whereCommand(), a.rmCommand(), a.versionsCommand(), a.restoreCommand(),
+		a.verifyCommand(), a.leaveCommand(), a.acceptLossCommand(),
 		a.statusCommand(), a.peersCommand(), a.inviteCommand(), a.setCommand(),
 		a.uiCommand(), a.exportCommand(), a.importCommand(),
 		a.simCommand(), a.testbedCommand(),

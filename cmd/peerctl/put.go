@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"peerd/internal/cli"
 	"peerd/node/control"
 )
 
@@ -42,7 +43,7 @@ copies are made as peers join; if peers refuse, the exit code is 6.
 
 Any peer can then get it by its name. The files inside a folder get names too,
 in the background. Putting a name again points it at the new content; the old
-content stays, under its CID, unless you add --replace.
+content stays as an older version, unless you add --replace or --keep.
 
 A pipe does not tell whether the program that fed it failed. Give the command
 after -- instead, and its output is put only if it succeeds. One word after --
@@ -54,7 +55,7 @@ code 6. A file that changes while it is read is named too, with exit code 6.`,
 		Example: `  peerctl put holiday.mp4
   peerctl put a.csv --name datasets/2026/a.csv --tag survey --replace
   peerctl put project --preserve --exclude .git --exclude '*.o'
-  peerctl put --name shop.sql --replace -- pg_dump shop
+  peerctl put --name shop.sql --keep 7 -- pg_dump shop
   tar c photos | peerctl put - --name photos.tar`,
 		Args: func(cmd *cobra.Command, args []string) error {
 			if isCommand(cmd, args) {
@@ -69,6 +70,9 @@ code 6. A file that changes while it is read is named too, with exit code 6.`,
 		}
 		if cmd.Flags().Changed("name") && opts.Name == "" {
 			return usagef("--name is empty; a name is a path such as datasets/2026/a.csv")
+		}
+		if opts.Replace && opts.Keep > 0 { // before a command is run
+			return usagef("--replace removes the previous version, and --keep all but the newest; give one of them")
 		}
 		return a.put(ctx, flags.PutOptions, func(opts control.PutOptions) (control.PutResult, error) {
 			opts.KeepIfEmpty = !flags.allowEmpty
@@ -96,6 +100,7 @@ func addNamingFlags(cmd *cobra.Command, opts *control.PutOptions) {
 	cmd.Flags().StringArrayVar(&opts.Tags, "tag", nil, "a `WORD` to find it by, beside those of its name; repeatable")
 	cmd.Flags().BoolVar(&opts.NoIndex, "no-index", false, "list a folder by its own name only, and not the files in it")
 	cmd.Flags().BoolVar(&opts.Replace, "replace", false, "withdraw what this peer had under the name, unless another name needs it")
+	cmd.Flags().Var((*positive)(&opts.Keep), "keep", "remove all but the name's `N` newest versions, this one included (default: keep all)")
 }
 
 // put runs send with a progress bar, and tells what came of it.
@@ -163,7 +168,9 @@ func notePrevious(r control.PutResult) {
 		note("%s is kept, since %s; rm that CID when you no longer need it", moved, r.KeptBecause)
 	case r.NeededBy != "":
 		note("%s stays, since %q needs it", moved, r.NeededBy)
-	default:
+	case r.Version > 0:
+		note("%s keeps its copies as an older version; see `peerctl versions %s`, or put with --replace or --keep", moved, cli.Quote(r.Name))
+	default: // the daemon is of release 1
 		note("%s keeps its copies until you rm that CID (or put with --replace)", moved)
 	}
 }
@@ -184,6 +191,7 @@ func unlisted(change string, n control.Naming) error {
 // shortfall tells what a put did beside the usual, and what it left undone.
 func shortfall(r putOutcome) (err error) {
 	notePrevious(r.PutResult)
+	notePruned(r.PutResult)
 	made := fmt.Sprintf("made %d of %s", r.Copies, count(r.Wanted, "copy"))
 	if r.Refused != "" {
 		err = fmt.Errorf("%s, since peers refused: %s; the rest are made when a peer takes them", made, r.Refused)

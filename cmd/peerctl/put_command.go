@@ -80,13 +80,18 @@ func putProgram(ctx context.Context, c *control.Client, path string, opts contro
 		command = "./" + path
 	}
 	note("putting the file %s itself; to run it and put its output, write `-- env %s`", path, cli.Quote(command))
-	doubtful := opts.Replace && opts.Name != "" // without --name, it replaces only an earlier version of itself
-	if doubtful {
-		opts.Replace = false
+	if opts.Name == "" { // it then replaces only an earlier version of itself
+		return putPath(ctx, c, path, opts)
 	}
-	result, err := putPath(ctx, c, path, opts)
-	if doubtful && result.Previous != "" {
-		result.KeptBecause = "the file may have been meant as a command (if it was not, leave out the --)"
+	const doubt = "the file may have been meant as a command (if it was not, leave out the --)"
+	cautious := opts
+	cautious.Replace, cautious.Keep = false, 0
+	result, err := putPath(ctx, c, path, cautious)
+	if opts.Replace && result.Previous != "" {
+		result.KeptBecause = doubt
+	}
+	if opts.Keep > 0 && result.Version != 1 {
+		result.NotPrunedBecause = doubt
 	}
 	return result, err
 }
@@ -96,6 +101,11 @@ func putOutput(ctx context.Context, c *control.Client, args []string, opts contr
 	// A command may have effects, so it is not run for a daemon that is not there.
 	if _, err := c.Status(ctx); err != nil {
 		return control.PutResult{}, err
+	}
+	if opts.Keep > 0 { // nor for one that would refuse the put
+		if err := c.CheckVersions(ctx); err != nil {
+			return control.PutResult{}, err
+		}
 	}
 	output, commandEnd, err := os.Pipe()
 	if err != nil {

@@ -44,7 +44,8 @@ func putStream(ctx context.Context, c *control.Client, path string, opts control
 // because of an interrupt, or is empty and would withdraw content. If opts has a
 // Confirm, that may refuse it too.
 func putProduced(ctx context.Context, c *control.Client, opts control.PutOptions, send sendFunc) (control.PutResult, error) {
-	guardsName := opts.Name != "" && opts.Replace && opts.KeepIfEmpty
+	prunes := opts.Replace || opts.Keep > 0
+	guardsName := opts.Name != "" && prunes && opts.KeepIfEmpty
 	guarded := opts
 	guarded.Confirm = func(empty bool) (err error) {
 		if opts.Confirm != nil {
@@ -79,7 +80,7 @@ func putEmpty(ctx context.Context, c *control.Client, opts control.PutOptions) (
 			"if you do want an empty file there, add --allow-empty", errEmptyInput, opts.Name)
 	}
 	// Content whose holders are all away is not found either, so withdraw nothing.
-	opts.Replace, opts.Confirm = false, nil
+	opts.Replace, opts.Keep, opts.Confirm = false, 0, nil
 	return c.PutReader(ctx, strings.NewReader(""), opts)
 }
 

@@ -50,6 +50,9 @@ func (l *Ledger) update(t *task.Task, tentative bool, names []string, decide Dec
 			if err := e.supersede(old, next); err != nil {
 				return err
 			}
+			if err := l.trackVersions(e, old, next); err != nil {
+				return err
+			}
 			changed = append(changed, next)
 		}
 		if len(changed) > 0 {

@@ -18,7 +18,8 @@ import (
 )
 
 // A key in the ledger's table is one of these, and then a name. The keys that begin
-// with "a", "d" and "i" are the use cases', which write them together with these.
+// with "a", "d", "i" and "l" are the use cases', which write them together with these,
+// and "v" and "w" are in versions.go.
 const (
 	publicationRow = "n" // holds a wire.Publication
 	unlistedRow    = "u" // the rings have yet to confirm it; holds its origin

@@ -2,6 +2,7 @@ package usecase
 
 import (
 	"errors"
+	"fmt"
 
 	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/proto"
@@ -59,6 +60,8 @@ func firstByte(value []byte) byte {
 type claims struct {
 	// names are the live names that were put for it.
 	names []string
+	// versions are those of any name that have it, current or older.
+	versions []names.Version
 	// unnamed is the copies that the latest put without a name asked for, or 0.
 	unnamed int
 	// copies is the most that any of them asked for, or 0 if there is none.
@@ -71,6 +74,13 @@ func (p *Peer) claimsOn(t *task.Task, root cid.Cid) (claims, error) {
 		return claims{}, err
 	}
 	c := claims{unnamed: int(firstByte(raw)), copies: int(firstByte(raw))}
+	c.versions, err = p.ledger.VersionsOf(t, root)
+	if err != nil {
+		return claims{}, err
+	}
+	for _, v := range c.versions {
+		c.copies = max(c.copies, min(v.Copies, wire.MaxCopies), 1)
+	}
 	records, err := p.ledger.EverPutFor(t, root)
 	for _, r := range records {
 		if names.WasPutFor(r, root) {
@@ -168,6 +178,9 @@ func (p *Peer) release(t *task.Task, root cid.Cid) (f Fate, err error) {
 		f.Released = err == nil
 	case len(c.names) > 0:
 		f.NeededBy, err = c.names[0], p.recount(t, root, c)
+	case len(c.versions) > 0:
+		v := c.versions[0]
+		f.KeptBecause, err = fmt.Sprintf("version %d of %q needs it", v.Number, v.Name), p.recount(t, root, c)
 	default:
 		f.KeptBecause, err = "it was also put without a name", p.recount(t, root, c)
 	}

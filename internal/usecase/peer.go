@@ -67,6 +67,8 @@ type Files interface {
 	// The rest is called in disk work.
 	names.Folders
 	IsFolder(ctx context.Context, root cid.Cid) (bool, error)
+	// Size is that of a file's content, by its top block. For a folder it is a little more.
+	Size(ctx context.Context, root cid.Cid) (int64, error)
 	// Unpin ends a pin, and Evict deletes a file if it is only cache. Both fail
 	// with fileref.ErrNotFound if it is not held.
 	Unpin(root cid.Cid) error
@@ -127,6 +129,7 @@ type Peer struct {
 	intake     intake
 	leaving    task.Mutex
 	unfinished unfinished
+	leftovers  leftovers
 	// strayCopies are the copies that no holding counts, and that the start could not release.
 	strayCopies []cid.Cid
 }
@@ -204,7 +207,12 @@ func (p *Peer) openCopies(cfg Config) (err error) {
 	cfg.Copies.Log = cfg.Log
 	cfg.Copies.Recalled = func(root cid.Cid) { p.Names.Recalled(root) }
 	cfg.Copies.MergeNames = func(root cid.Cid, publisher peer.ID, heard []*wire.Record, done func([]*wire.Record)) {
-		p.Names.MergeNames(root, publisher, heard, done)
+		p.Names.MergeNames(root, publisher, heard, func(kept []*wire.Record) {
+			if publisher == p.self {
+				p.noteFormerNames(root, heard, kept)
+			}
+			done(kept)
+		})
 	}
 	p.Copies, err = copies.NewMachine(cfg.Env, cfg.Copies)
 	if err != nil {
@@ -242,6 +250,7 @@ func (p *Peer) Start(first bool) {
 	}
 	p.Names.Start()
 	p.tasks.Go(p.runUnfinished)
+	p.tasks.Go(p.runLeftovers)
 }
 
 // Go starts a task, in which the use cases can be called.

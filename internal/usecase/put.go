@@ -32,6 +32,8 @@ type Put struct {
 	NoIndex bool
 	// Replace releases the content that the name had before.
 	Replace bool
+	// Keep prunes all but that many of the name's newest versions, this one included. With 0, all stay.
+	Keep int
 }
 
 // Clean returns the put with its name and its tags in their one spelling.
@@ -39,8 +41,13 @@ func (p Put) Clean() (_ Put, err error) {
 	if p.Name == "" {
 		if len(p.Tags) > 0 || p.Replace {
 			err = errors.New("tags and replacing need a name; give one with --name")
+		} else if p.Keep > 0 {
+			err = errors.New("only a name has versions to keep; give one with --name")
 		}
 		return p, err
+	}
+	if p.Replace && p.Keep > 0 {
+		return p, errors.New("--replace removes the previous version, and --keep all but the newest; give one of them")
 	}
 	p.Name, err = catalog.CleanName(p.Name)
 	if err != nil {
@@ -90,6 +97,9 @@ type PutResult struct {
 	SupersededBy cid.Cid
 	// Cataloguing is set if a folder's entries are getting records.
 	Cataloguing bool
+	// Version is the version of the name that the put has made, or has found to have this content already.
+	Version names.Version
+	Pruning
 }
 
 // Upload is a put or an import under way. Its content is read and cut into blocks
@@ -106,16 +116,12 @@ type Upload struct {
 
 // BeginPut readies a clean put, before its content is read.
 func (p *Peer) BeginPut(t *task.Task, put Put) (*Upload, error) {
-	end, err := p.Admit()
+	end, err := p.admitChange(t)
 	if err != nil {
 		return nil, err
 	}
-	if err := p.unfinished.resumed.Wait(t); err != nil {
-		end()
-		return nil, err
-	}
 	u := &Upload{peer: p, put: put, end: end}
-	if put.Replace && !p.Names.Check(t, put.Name) {
+	if prunes := put.Replace || put.Keep > 0; prunes && !p.Names.Check(t, put.Name) {
 		u.keepBecause = "the name ring did not say what the name's latest content is"
 	}
 	return u, nil
@@ -155,6 +161,7 @@ func (u *Upload) Accept(t *task.Task, staged Staged) error {
 		return fmt.Errorf("the content is stored, but its copies are not asked for yet, and the daemon goes on trying: %w", err)
 	}
 	result := PutResult{Root: root, Size: staged.Size, Cataloguing: len(next) > 0 && next[0].GetIndexed()}
+	result.Version = p.versionPut(t, put.Name, root)
 	if names.Live(old) && names.CID(old) != root {
 		result.Previous = names.CID(old)
 	}
@@ -186,34 +193,17 @@ func (u *Upload) finish(t *task.Task, r PutResult, old *wire.Record, listing *ta
 	defer p.Names.Wake() // only now, so that cataloguing a folder does not slow its copies
 	r.Outcome, err = p.place(t, r.Root)
 	r.Listing, _ = listing.Join(t) // a failure is in the listing
-	replaces := u.put.Replace && r.Previous.Defined()
-	if err != nil || !replaces {
-		return r, err
+	if err == nil {
+		err = u.dropOlder(t, &r, old, ordered)
 	}
-	if names.InFolder(old) {
-		r.NeededBy = names.TopOf(old)
-		return r, nil
-	}
-	if err := ordered.awaitEarlier(t); err != nil {
-		return r, err
-	}
-	r.KeptBecause = u.reasonToKeep(t, r)
-	if r.KeptBecause != "" {
-		return r, nil
-	}
-	defer p.locks.lock(t, r.Previous)()
-	if err := p.ledger.Save(t, due(r.Previous, dueRelease)); err != nil {
-		return r, err
-	}
-	r.Fate, err = p.release(t, r.Previous)
 	return r, err
 }
 
-// reasonToKeep says why the content that a name had must stay. It returns nothing
+// reasonToKeep says why old content that a name had must stay. It returns nothing
 // if the new content is at least as safe.
-func (u *Upload) reasonToKeep(t *task.Task, r PutResult) string {
+func (u *Upload) reasonToKeep(t *task.Task, r PutResult, old cid.Cid) string {
 	p := u.peer
-	had := p.Copies.Standing(r.Previous, p.self)
+	had := p.Copies.Standing(old, p.self)
 	oldCopies := min(had.Copies, had.Wanted)
 	switch {
 	case r.Unlisted != nil:

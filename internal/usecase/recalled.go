@@ -23,7 +23,8 @@ func (p recalled) Review(t *task.Task, root cid.Cid) error {
 		return err
 	}
 	standing := p.Copies.Standing(root, p.self)
-	if c.copies == 0 && standing.Wanted > 0 && standing.Undated() {
+	nameless := len(c.names) == 0 && c.unnamed == 0 // a version may be no more than the name that has gone
+	if nameless && standing.Wanted > 0 && standing.Undated() {
 		// A put that came with a backup has been finished again, perhaps on other holders, and its
 		// name is gone. Its first holders would know of a withdrawal, which brings another review.
 		p.locate(t, root)
@@ -50,6 +51,9 @@ func (p recalled) Review(t *task.Task, root cid.Cid) error {
 		return nil
 	case c.unnamed > 0 && standing.Signed.After(p.env.Wall()):
 		return nil // the clock cannot tell whether the put or the withdrawal came last, so the pin stays
+	}
+	if _, err := p.dropVersionsOf(t, root); err != nil { // they were pruned after the backup was made
+		return err
 	}
 	if err := p.ledger.Save(t, unnamedClaim(root, 0)); err != nil || !p.pinned(root) {
 		return err

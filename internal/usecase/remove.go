@@ -21,23 +21,23 @@ type Removal struct {
 	Fate
 	Root  cid.Cid
 	Names []string
+	// Pruned has the older versions that went, and Remaining those that the name still has.
+	Pruned    []Pruned
+	Remaining []names.Version
 }
 
 // errNameChanged means that another change of a name has come first.
 var errNameChanged = errors.New("the name has changed")
 
 // Remove withdraws one of this peer's names, and its content unless something else
-// claims that. Given a CID, it withdraws the content and all its names. Once it
-// has changed anything, it goes on even if t is cancelled.
+// claims that. The name's older versions stay. Given a CID, it withdraws the content with all
+// its names and versions. Once it has changed anything, it goes on even if t is cancelled.
 func (p *Peer) Remove(t *task.Task, typed string) (Removal, error) {
-	end, err := p.Admit()
+	end, err := p.admitChange(t)
 	if err != nil {
 		return Removal{}, err
 	}
 	defer end()
-	if err := p.unfinished.resumed.Wait(t); err != nil {
-		return Removal{}, err
-	}
 	ref, notCID := fileref.Parse(typed)
 	switch {
 	case notCID != nil:
@@ -52,7 +52,7 @@ func (p *Peer) removeName(t *task.Task, typed string) (Removal, error) {
 	for {
 		record, err := p.Names.FindOwn(t, typed)
 		if err != nil {
-			return Removal{}, err
+			return Removal{}, p.hintAtVersions(t, typed, err)
 		}
 		root := names.CID(record)
 		r, err := p.commitRemoval(t, root, func(t *task.Task, r *Removal) ([]*wire.Publication, error) {
@@ -68,7 +68,7 @@ func (p *Peer) removeName(t *task.Task, typed string) (Removal, error) {
 			return tombstones, err
 		})
 		if !errors.Is(err, errNameChanged) {
-			return r, err
+			return p.withRemaining(t, record.GetName(), r, err)
 		}
 	}
 }
@@ -105,7 +105,14 @@ func (p *Peer) removeContent(t *task.Task, root cid.Cid) (Removal, error) {
 		if err != nil {
 			return nil, err
 		}
+		versions, err := p.dropVersionsOf(t, root)
+		if err != nil {
+			return tombstones, err
+		}
 		r.Fate, err = p.release(t, root)
+		for _, v := range versions {
+			r.Pruned = append(r.Pruned, Pruned{v, r.Fate})
+		}
 		return tombstones, err
 	})
 }

@@ -49,6 +49,7 @@ func (p *Peer) retryLater(root cid.Cid) {
 
 func (p *Peer) runUnfinished(t *task.Task) {
 	u := &p.unfinished
+	p.adoptLeftoversOfRelease1(t)
 	p.resume(t)
 	u.resumed.Set()
 	pause := retry.First
@@ -166,6 +167,7 @@ func (p *Peer) carryOut(t *task.Task, root cid.Cid, intent *wire.Publication) er
 			return err
 		}
 	}
+	p.leftovers.add(root, []string{r.GetName()})
 	return p.ledger.Save(t, dropIntent)
 }
 

@@ -10,6 +10,9 @@ import (
 // CAR's length, or 0 if that is unknown. Of the options, those about a tree on
 // disk are ignored. If it fails, a read of car may still be under way.
 func (c *Client) Import(ctx context.Context, car io.Reader, size int64, opts PutOptions) ([]PutResult, error) {
+	if err := c.checkKeep(ctx, opts); err != nil {
+		return nil, err
+	}
 	progress := counter{total: size, report: opts.Progress}
 	results, err := upload[[]PutResult](ctx, c, target("import", opts.query(size)), func(body io.Writer) (bool, error) {
 		copied, err := io.Copy(body, progress.watch(car))

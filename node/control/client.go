@@ -110,9 +110,14 @@ func bodyOf(resp *http.Response) (io.ReadCloser, error) {
 	defer resp.Body.Close()
 	failure := new(Error)
 	if json.NewDecoder(resp.Body).Decode(failure) != nil || failure.Message == "" {
-		return nil, &Error{Failed, fmt.Sprintf("the daemon answered %s; it may be older than this client", resp.Status)}
+		return nil, unexplained(resp.Status)
 	}
 	return nil, failure
+}
+
+// unexplained is the error for a bad response that holds none.
+func unexplained(status string) *Error {
+	return &Error{Failed, fmt.Sprintf("the daemon answered %s; it may be older than this client", status)}
 }
 
 // lost explains an error on the connection to the daemon.

@@ -131,6 +131,12 @@ type PutResult struct {
 	Refused string `json:"refused,omitempty"`
 	// Skipped is the number of entries that could not be read.
 	Skipped int `json:"skipped"`
+	// Version is the number of the name's version that has this content.
+	Version int `json:"version,omitempty"`
+	// Pruned counts the versions that [PutOptions.Keep] has removed. If it has
+	// left more than were asked for, NotPrunedBecause is a clause that says why.
+	Pruned           int    `json:"pruned,omitempty"`
+	NotPrunedBecause string `json:"not_pruned_because,omitempty"`
 	Naming
 }
 

@@ -26,6 +26,9 @@ type Removal struct {
 	// Names lists the names that were removed.
 	Names []string `json:"names,omitempty"`
 	Naming
+	// RemovedVersions lists the older versions that were removed, and RemainingVersions those that the name still has.
+	RemovedVersions   []RemovedVersion `json:"removed_versions,omitempty"`
+	RemainingVersions []Version        `json:"remaining_versions,omitempty"`
 }
 
 // Verification is the result of checking a whole store.
@@ -73,6 +76,7 @@ func (c *Client) Where(ctx context.Context, ref string) ([]Holder, error) {
 }
 
 // Remove withdraws a file that this peer published, and releases its copies everywhere.
+// A name's older versions stay; see [Client.RemoveAllVersions].
 func (c *Client) Remove(ctx context.Context, ref string) (Removal, error) {
 	return call[Removal](ctx, c, http.MethodPost, "rm", url.Values{"ref": {ref}})
 }

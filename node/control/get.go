@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"net/url"
 	"os"
+	"strconv"
 	"time"
 
 	"peerd/internal/disk"
@@ -27,6 +28,8 @@ type GetOptions struct {
 	ConfirmLoss func(folder string, lost []string) error
 	// CAR has a get deliver one file: a CAR of all the blocks.
 	CAR bool
+	// Version asks for that version of a name that this peer has put; 0 means the current one.
+	Version int
 	// Progress is told the bytes so far and their total, which for a folder is
 	// a little too large.
 	Progress func(done, total int64)
@@ -99,6 +102,12 @@ func (c *Client) fetch(ctx context.Context, route, ref string, opts GetOptions, 
 	query := url.Values{"ref": {ref}, "timeout": {opts.Timeout.String()}}
 	if opts.CAR {
 		query.Set("format", "car")
+	}
+	if opts.Version != 0 {
+		if err := c.CheckVersions(ctx); err != nil {
+			return GetResult{}, err
+		}
+		query.Set("version", strconv.Itoa(opts.Version))
 	}
 	body, err := c.open(ctx, http.MethodPost, route, query)
 	if err != nil {

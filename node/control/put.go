@@ -26,7 +26,10 @@ type PutOptions struct {
 	// another of its names needs that. It is also kept if an entry could not be
 	// read, a file changed or the daemon is of release 1, and then [Naming.KeptBecause] says so.
 	Replace bool
-	// KeepIfEmpty takes back Replace if the new content has no bytes, as when a
+	// Keep removes all but that many of the name's newest versions, this one included; 0
+	// keeps all. It holds back where Replace would, and [PutResult.NotPrunedBecause] says so.
+	Keep int
+	// KeepIfEmpty takes back Replace and Keep if the new content has no bytes, as when a
 	// folder is the mount point of a disk that is away.
 	KeepIfEmpty bool
 	// Copies is the number of durable copies; 0 leaves it to the daemon.
@@ -63,6 +66,9 @@ func (o PutOptions) query(size int64) url.Values {
 	}
 	if o.Replace {
 		query.Set("replace", replaceIfSafe)
+	}
+	if o.Keep != 0 {
+		query.Set("keep", strconv.Itoa(o.Keep))
 	}
 	return query
 }
@@ -107,6 +113,9 @@ func (c *Client) PutReader(ctx context.Context, r io.Reader, opts PutOptions) (P
 
 func (c *Client) put(ctx context.Context, found *flaws, size int64, read func(tree.Sink) error) (PutResult, error) {
 	opts := found.opts
+	if err := c.checkKeep(ctx, opts); err != nil {
+		return PutResult{}, err
+	}
 	result, err := upload[PutResult](ctx, c, target("put", opts.query(size)), func(body io.Writer) (bool, error) {
 		encoder := tree.NewEncoder(body)
 		if err := read(&counter{Sink: encoder, total: size, report: opts.Progress}); err != nil {
@@ -125,6 +134,9 @@ func (c *Client) put(ctx context.Context, found *flaws, size int64, read func(tr
 	}
 	result.Skipped = found.skipped
 	opts.explainKept(&result.Naming, found.keepBecause)
+	if result.NotPrunedBecause != "" && found.keepBecause != "" {
+		result.NotPrunedBecause = found.keepBecause
+	}
 	return result, nil
 }
 

@@ -36,6 +36,8 @@ func (s files) Select(wanted func(usecase.File) bool) []cid.Cid {
 
 func (files) IsFolder(context.Context, cid.Cid) (bool, error) { return false, nil }
 
+func (files) Size(context.Context, cid.Cid) (int64, error) { return fileSize, nil }
+
 func (files) Probe(context.Context, fileref.Ref) (cid.Cid, error) {
 	return cid.Undef, fileref.ErrNoEntry
 }

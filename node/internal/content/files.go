@@ -58,6 +58,17 @@ func (s files) IsFolder(ctx context.Context, root cid.Cid) (bool, error) {
 	return dag.IsFolder(ctx, f, root)
 }
 
+func (s files) Size(ctx context.Context, root cid.Cid) (int64, error) {
+	f := s.newFetcher(ctx, root, fetchOptions{partial: true, background: true})
+	defer f.close()
+	top, err := dag.Resolve(ctx, f, root, nil)
+	if err != nil {
+		return 0, err
+	}
+	info, err := dag.Stat(top)
+	return info.Size, err
+}
+
 // Probe returns the CID that a path leads to, fetching only the way there.
 func (s *Service) Probe(ctx context.Context, ref fileref.Ref) (cid.Cid, error) {
 	f := s.newFetcher(ctx, ref.Root, fetchOptions{partial: true})

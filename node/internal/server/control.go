@@ -50,6 +50,7 @@ func (c *Control) Handler() http.Handler {
 	route(mux, "GET /v1/search", c.search)
 	route(mux, "GET /v1/where", c.where)
 	route(mux, "POST /v1/rm", c.remove)
+	c.versionRoutes(mux)
 	task(mux, "POST /v1/verify", c.verify)
 	route(mux, "POST /v1/accept-loss", c.acceptLoss)
 	route(mux, "POST /v1/discard-set-aside", c.discardSetAside)

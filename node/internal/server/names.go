@@ -3,6 +3,7 @@ package server
 import (
 	"cmp"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"net/http"
 
@@ -17,9 +18,16 @@ import (
 	"peerd/protocol/wire"
 )
 
-// ref reads a request's CID or name.
+// ref reads a request's CID or name, and the version of that name if it asks for one.
 func (c *Control) ref(r *http.Request) (fileref.Ref, error) {
-	return c.Peer.Resolve(r.Context(), r.URL.Query().Get("ref"))
+	if !r.URL.Query().Has("version") {
+		return c.Peer.Resolve(r.Context(), r.URL.Query().Get("ref"))
+	}
+	number, err := versionNumber(r)
+	if err != nil {
+		return fileref.Ref{}, err
+	}
+	return c.Peer.ResolveVersion(r.Context(), r.URL.Query().Get("ref"), number)
 }
 
 func namingOf(l names.Listing, f usecase.Fate) control.Naming {
@@ -31,9 +39,23 @@ func namingOf(l names.Listing, f usecase.Fate) control.Naming {
 }
 
 func (c *Control) remove(r *http.Request) (control.Removal, error) {
+	if r.URL.Query().Has("version") { // ignoring it would remove the current one
+		return control.Removal{}, config.Invalid(errors.New("rm takes no version; use /v1/rm-versions"))
+	}
 	removal, err := c.Peer.Remove(r.Context(), r.URL.Query().Get("ref"))
-	naming := namingOf(removal.Listing, removal.Fate)
-	return control.Removal{CID: removal.Root.String(), Away: removal.Unaware, Names: removal.Names, Naming: naming}, err
+	return removalOf(removal), err
+}
+
+func removalOf(r usecase.Removal) control.Removal {
+	removal := control.Removal{
+		CID: r.Root.String(), Away: r.Unaware, Names: r.Names, Naming: namingOf(r.Listing, r.Fate), RemainingVersions: versionsOf(r.Remaining),
+	}
+	for _, p := range r.Pruned {
+		removal.RemovedVersions = append(removal.RemovedVersions, control.RemovedVersion{
+			Version: versionOf(p.Version), Released: p.Released, NeededBy: p.NeededBy, KeptBecause: p.KeptBecause,
+		})
+	}
+	return removal
 }
 
 func entryOf(r *wire.Record) control.Entry {

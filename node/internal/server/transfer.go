@@ -43,7 +43,8 @@ const keepPreviousTrailer = "Peerd-Keep-Previous"
 func readUpload(r *http.Request) (facade.Upload, error) {
 	size, sizeErr := number(r, "size")
 	copies, copiesErr := number(r, "copies")
-	if err := cmp.Or(sizeErr, copiesErr); err != nil {
+	keep, keepErr := number(r, "keep")
+	if err := cmp.Or(sizeErr, copiesErr, keepErr); err != nil {
 		return facade.Upload{}, err
 	}
 	if copies > wire.MaxCopies {
@@ -54,6 +55,7 @@ func readUpload(r *http.Request) (facade.Upload, error) {
 	replace := q.Get("replace") == "true" || q.Get("replace") == "if-safe"
 	put, err := usecase.Put{
 		Name: q.Get("name"), Tags: q["tag"], Copies: int(copies), NoIndex: q.Get("index") == "false", Replace: replace,
+		Keep: int(keep),
 	}.Clean()
 	if err != nil {
 		return facade.Upload{}, config.Invalid(err)
@@ -94,6 +96,7 @@ func putResultOf(name string, r usecase.PutResult) control.PutResult {
 	}
 	return control.PutResult{
 		CID: r.Root.String(), Name: name, Size: r.Size, Copies: r.Copies, Wanted: r.Wanted, Refused: explainRefusals(r.Outcome), Naming: naming,
+		Version: r.Version.Number, Pruned: len(r.Pruned), NotPrunedBecause: r.NotPrunedBecause,
 	}
 }
 
