@@ -51,7 +51,7 @@ func (n *Node) openLogic(returning bool) (err error) {
 	n.undo = append(n.undo, n.stopLogic)
 	rings := n.logic.Rings
 	n.transport.Attach(transport.Receiver{
-		Connected: rings.Connected, Disconnected: rings.Disconnected, Unreachable: rings.Unreachable, Stopped: rings.Stopped,
+		Connected: n.logic.Connected, Disconnected: rings.Disconnected, Unreachable: rings.Unreachable, Stopped: rings.Stopped,
 	})
 	n.transport.AttachCopies(n.logic.Handle, func(id protocol.PeerID) { n.logic.Copies.Unreachable(peer.ID(id)) })
 	return nil

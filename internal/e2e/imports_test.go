@@ -15,21 +15,22 @@ var helpers = []string{"internal/text", "internal/disk", "internal/bufpool", "in
 
 // logic is what the daemon and the simulator share above the protocols. It runs
 // inside the event loop, so it needs no lock, and must reach the world only through its Env.
-var logic = []string{"internal/ringset", "internal/task", "internal/names", "internal/usecase"}
+var logic = []string{"internal/ringset", "internal/task", "internal/inventory", "internal/names", "internal/usecase"}
 
 // mayImport lists, for each layer, what it may import of ours beside itself.
 var mayImport = map[string][]string{
-	"policy":           nil,
-	"store":            helpers,
-	"protocol":         {"policy", "internal/bufpool", "internal/loop"},
-	"node":             append([]string{"policy", "protocol", "store"}, slices.Concat(logic, helpers)...),
-	"internal/ringset": {"protocol"},
-	"internal/task":    {"protocol"},
-	"internal/names":   append([]string{"protocol", "internal/ringset", "internal/task"}, helpers...),
-	"internal/usecase": append([]string{"protocol", "policy"}, slices.Concat(logic, helpers)...),
-	"cmd":              {"node", "deploy", "internal"},
-	"deploy":           append([]string{"node/control", "internal/lab/topology"}, helpers...),
-	"internal/lab/sim": append([]string{"protocol", "policy", "internal/lab/topology"}, slices.Concat(logic, helpers)...),
+	"policy":             nil,
+	"store":              helpers,
+	"protocol":           {"policy", "internal/bufpool", "internal/loop"},
+	"node":               append([]string{"policy", "protocol", "store"}, slices.Concat(logic, helpers)...),
+	"internal/ringset":   {"protocol"},
+	"internal/task":      {"protocol"},
+	"internal/inventory": {"protocol", "internal/task"},
+	"internal/names":     append([]string{"protocol", "internal/inventory", "internal/ringset", "internal/task"}, helpers...),
+	"internal/usecase":   append([]string{"protocol", "policy"}, slices.Concat(logic, helpers)...),
+	"cmd":                {"node", "deploy", "internal"},
+	"deploy":             append([]string{"node/control", "internal/lab/topology"}, helpers...),
+	"internal/lab/sim":   append([]string{"protocol", "policy", "internal/lab/topology"}, slices.Concat(logic, helpers)...),
 	// The same code runs in the daemon and under faults only as long as the simulator has no copy of its own.
 	"internal/lab/faults": append([]string{"protocol", "policy", "internal/lab/sim/memnet"}, slices.Concat(logic, helpers)...),
 }

@@ -40,6 +40,7 @@ func (s *Service) Start() {
 	})
 	s.cfg.Tasks.Go(s.resumeReviews)
 	s.cfg.Tasks.Go(s.run)
+	s.cfg.Tasks.Go(s.runInventories)
 }
 
 // Wake has the background task look for work, such as unlisted names and folders to catalogue.

@@ -6,6 +6,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"peerd/internal/inventory"
 	"peerd/internal/task"
 	"peerd/protocol/wire"
 )
@@ -78,6 +79,10 @@ type edit struct {
 	// tentative is set if its records must not outrank what was signed since a backup.
 	tentative bool
 	rows      []Row
+	// numbers is only read. numbered and superseded are what the edit adds to the [account].
+	numbers    *inventory.Numbers
+	numbered   []uint64
+	superseded uint64
 	// The marks to change in memory once the rows are on disk.
 	toList      map[string]origin
 	toUnmark    []string
@@ -91,13 +96,17 @@ func (l *Ledger) change(t *task.Task, records int, plan func(*edit) error) error
 	}
 	l.writing.Lock(t)
 	defer l.writing.Unlock()
-	e := &edit{signing: signing{signer: l.signatures.signer}, now: l.clock(), toList: map[string]origin{}}
+	e := &edit{signing: signing{signer: l.signatures.signer}, now: l.clock(), numbers: l.numbers, toList: map[string]origin{}}
 	e.raise(l.last)
+	if covered := l.owner.ownInventory().Highest(inventory.Records); covered > l.last+1 {
+		e.raise(covered) // the ledger is from before that inventory, which would make a lower number void
+	}
 	if err := inBulk(t, records, func() error { return plan(e) }); err != nil || len(e.rows) == 0 {
 		return err
 	}
 	// A write that fails may have stored some rows, so last and edits change in any case.
 	l.last = e.last
+	l.note(e)
 	err := l.write(t, slices.Insert(e.rows, 0, l.lastRow())...)
 	l.edits++
 	if err != nil {
@@ -114,6 +123,7 @@ func (l *Ledger) change(t *task.Task, records int, plan func(*edit) error) error
 	for _, name := range e.toCatalogue {
 		l.folders[name] = true
 	}
+	l.owner.ledgerChanged()
 	return nil
 }
 
@@ -151,6 +161,7 @@ func (e *edit) supersede(old, next *wire.Publication) error {
 		}
 	}
 	r.Sequence = e.last
+	e.accountFor(before, r)
 	next.Replaced = old.GetReplaced()
 	if Live(before) {
 		next.Replaced = append(next.Replaced, before)

@@ -7,19 +7,20 @@ import (
 	"maps"
 	"math"
 	"slices"
-	"time"
 
 	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/proto"
 
+	"peerd/internal/inventory"
 	"peerd/internal/task"
+	"peerd/protocol"
 	"peerd/protocol/catalog"
 	"peerd/protocol/wire"
 )
 
 // A key in the ledger's table is one of these, and then a name. The keys that begin
 // with "a", "d", "i" and "l" are the use cases', which write them together with these,
-// and "v" and "w" are in versions.go.
+// and versions.go and account.go have some more.
 const (
 	publicationRow = "n" // holds a wire.Publication
 	unlistedRow    = "u" // the rings have yet to confirm it; holds its origin
@@ -44,14 +45,15 @@ const batchNames = 1024
 // mark is the value of a row that says all by being there.
 var mark = []byte{1}
 
-// Ledger holds this peer's latest record for every name that it has published,
-// tombstones included, and what remains to be done about them. A mark is written
-// before the record that it is about, so a crash leaves at most needless work.
+// Ledger holds this peer's latest record for every name that it has published, and
+// what remains to be done about them. A tombstone stays until an inventory makes it
+// void. A mark is written before the record that it is about, so a crash leaves at
+// most needless work.
 type Ledger struct {
 	table      table
 	signatures *Signatures
-	wall       func() time.Time
-	saveSoon   func() // is told when rows have been deferred
+	env        protocol.Env
+	owner      ledgerOwner
 	// inherited is set if it had names when it was opened, and upgraded if release 1 wrote those.
 	inherited, upgraded bool
 
@@ -80,7 +82,17 @@ type Ledger struct {
 	// tombstone. Its holders still have it, and would otherwise teach it to this peer over and over.
 	hidden map[string]uint64
 
+	account
+
 	folderDone task.Cond // is told when a name leaves folders
+}
+
+// ledgerOwner is the [Service].
+type ledgerOwner interface {
+	// saveSoon is told when rows have been deferred, and ledgerChanged when records have been written.
+	saveSoon()
+	ledgerChanged()
+	ownInventory() *inventory.Inventory
 }
 
 // contentRecords is a result of [Ledger.EverPutFor].
@@ -90,12 +102,13 @@ type contentRecords struct {
 	records []*wire.Record
 }
 
-func openLedger(rows catalog.Table, signatures *Signatures, wall func() time.Time, saveSoon func()) (*Ledger, error) {
+func openLedger(rows catalog.Table, signatures *Signatures, env protocol.Env, owner ledgerOwner) (*Ledger, error) {
 	l := &Ledger{
-		table: table{rows}, signatures: signatures, wall: wall, saveSoon: saveSoon,
+		table: table{rows}, signatures: signatures, env: env, owner: owner,
 		unlisted: map[string]origin{}, folders: map[string]bool{}, provisional: map[string]origin{}, hidden: map[string]uint64{},
 	}
 	err := errors.Join(
+		l.openAccount(env.Clock),
 		l.Scan(publicationRow, func(string, []byte) bool {
 			l.inherited = true
 			return false
@@ -151,7 +164,8 @@ func (l *Ledger) SaveLater(t *task.Task, rows ...Row) error {
 
 // write needs the lock.
 func (l *Ledger) write(t *task.Task, rows ...Row) error {
-	rows = slices.Concat(l.deferred, rows)
+	accountRows, accountSaved := l.unsavedRows()
+	rows = slices.Concat(accountRows, l.deferred, rows)
 	if len(rows) == 0 {
 		return nil
 	}
@@ -159,6 +173,7 @@ func (l *Ledger) write(t *task.Task, rows ...Row) error {
 		return err
 	}
 	l.deferred = nil
+	accountSaved()
 	return nil
 }
 
@@ -168,7 +183,7 @@ func (l *Ledger) writeLater(t *task.Task, rows ...Row) error {
 		return l.write(t, rows...)
 	}
 	l.deferred = append(l.deferred, rows...)
-	l.saveSoon()
+	l.owner.saveSoon()
 	return nil
 }
 
@@ -270,7 +285,7 @@ func (l *Ledger) markedFor(root cid.Cid, limit int) (names []string, err error) 
 }
 
 // clock returns the wall clock as a sequence number.
-func (l *Ledger) clock() uint64 { return uint64(max(l.wall().UnixMicro(), 0)) }
+func (l *Ledger) clock() uint64 { return uint64(max(l.env.Wall().UnixMicro(), 0)) }
 
 // unlistedNames returns, in order, the names that the rings have yet to confirm.
 func (l *Ledger) unlistedNames() []string { return slices.Sorted(maps.Keys(l.unlisted)) }

@@ -31,6 +31,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/internal/inventory"
 	"peerd/internal/ringset"
 	"peerd/internal/task"
 	"peerd/protocol"
@@ -88,17 +89,21 @@ type Config struct {
 	Folders         Folders
 	Copies          Copies
 	Contents        Contents
+	Inventories     *inventory.Keeper
+	// InventoryAfter is as [DefaultInventoryAfter].
+	InventoryAfter int
 }
 
 // Service is one peer's dealings with names. Use it only inside the loop.
 type Service struct {
-	cfg     Config
-	self    peer.ID
-	opened  time.Time
-	ledger  *Ledger
-	held    *heldNames
-	recall  recall
-	reviews reviews
+	cfg         Config
+	self        peer.ID
+	opened      time.Time
+	ledger      *Ledger
+	held        *heldNames
+	recall      recall
+	reviews     reviews
+	inventories inventories
 
 	joined   task.Flag // set once the peer is on both rings
 	hasPeers bool      // the name ring has other members
@@ -114,7 +119,7 @@ type Service struct {
 func New(cfg Config) (*Service, error) {
 	s := &Service{cfg: cfg, self: peer.ID(cfg.Env.Self), opened: cfg.Env.Clock.Now(), held: newHeldNames(cfg.Held)}
 	var err error
-	s.ledger, err = openLedger(cfg.Published, cfg.Signatures, cfg.Env.Wall, s.saveSoon)
+	s.ledger, err = openLedger(cfg.Published, cfg.Signatures, cfg.Env, s)
 	if err != nil {
 		return nil, fmt.Errorf("read the published names: %w", err)
 	}

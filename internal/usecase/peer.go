@@ -20,6 +20,7 @@
 package usecase
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"log/slog"
@@ -29,6 +30,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/internal/inventory"
 	"peerd/internal/names"
 	"peerd/internal/ringset"
 	"peerd/internal/task"
@@ -46,6 +48,7 @@ const (
 	hashedInstance, hashedTable   = 1, "keywords"
 	ledgerTable                   = "published"
 	heldTable                     = "held-names"
+	inventoryTable                = "inventories"
 )
 
 // Records are not charged to the quota. A peer takes one on each ring for every
@@ -100,6 +103,8 @@ type Config struct {
 	// [New] fills in the Env and the Log of these two, and the callbacks for names.
 	Rings  ringset.Config
 	Copies copies.MachineConfig
+	// InventoryAfter, unless it is 0, replaces [names.DefaultInventoryAfter]. A simulation lowers it.
+	InventoryAfter int
 	// InParallel, if set, calls two functions at once and joins their errors. That
 	// shortens the start of a peer with many files. A simulation leaves it out.
 	InParallel func(a, b func() error) error
@@ -113,6 +118,7 @@ type Peer struct {
 	Index           *index.Index
 	Copies          *copies.Machine
 	Names           *names.Service
+	Inventories     *inventory.Keeper
 
 	env      protocol.Env
 	self     peer.ID
@@ -141,16 +147,24 @@ func New(cfg Config) (*Peer, error) {
 		env: cfg.Env, self: peer.ID(cfg.Env.Self), log: cfg.Log, tasks: task.NewGroup(cfg.Env), closing: task.NewGroup(cfg.Env),
 		files: cfg.Files, announce: cfg.Announce, locks: contentLocks{}, puts: putOrder{},
 	}
+	var err error
+	p.Inventories, err = inventory.Open(inventory.Config{
+		Env: cfg.Env, Tasks: p.tasks, Log: cfg.Log, Table: cfg.Table(inventoryTable), Signer: cfg.Copies.Signer,
+		Peers: cfg.Rings.Network.Peers, Saved: p.inventorySaved,
+	})
+	if err != nil {
+		return nil, err
+	}
 	signatures := names.NewSignatures(cfg.Signer)
 	if err := p.openProtocols(cfg, signatures); err != nil {
 		return nil, err
 	}
-	var err error
 	p.Names, err = names.New(names.Config{
 		Env: cfg.Env, Tasks: p.tasks, Log: cfg.Log, Ordered: p.Ordered, Hashed: p.Hashed,
 		Connected: func() bool { return len(cfg.Rings.Network.Peers()) > 0 },
 		Published: cfg.Table(ledgerTable), Held: cfg.Table(heldTable), Signatures: signatures,
 		Folders: cfg.Files, Copies: p.Copies, Contents: recalled{p},
+		Inventories: p.Inventories, InventoryAfter: cmp.Or(cfg.InventoryAfter, names.DefaultInventoryAfter),
 	})
 	if err != nil {
 		return nil, err
@@ -175,20 +189,21 @@ func (p *Peer) openRings(cfg Config, signatures *names.Signatures) (err error) {
 	cfg.Rings.Env, cfg.Rings.Log = cfg.Env, cfg.Log
 	p.Rings = ringset.New(cfg.Rings)
 	limit := int(min(max(cfg.Capacity/quotaPerRecord, leastRecords), catalog.DefaultLimit))
+	inventories := names.RingInventories{Keeper: p.Inventories}
 	lost := func() {
 		if p.Names != nil { // the timers of a peer that failed to open may still fire
 			p.Names.RingLostRecords()
 		}
 	}
 	p.Ordered, err = p.Rings.Open(ring.Config{Instance: orderedInstance, Balance: ring.Quantiles}, catalog.Config{
-		Table: cfg.Table(orderedTable), Limit: limit, Lost: lost,
+		Table: cfg.Table(orderedTable), Limit: limit, Lost: lost, Inventories: inventories,
 		Admit: func(e *wire.Entry) bool { return len(e.GetPrefix()) == 0 && signatures.Verify(e.GetRecord()) },
 	})
 	if err != nil {
 		return err
 	}
 	p.Hashed, err = p.Rings.Open(ring.Config{Instance: hashedInstance, Position: ring.Hash(cfg.Env.Self)}, catalog.Config{
-		Table: cfg.Table(hashedTable), Limit: limit, Lost: lost,
+		Table: cfg.Table(hashedTable), Limit: limit, Lost: lost, Inventories: inventories,
 		Admit: func(e *wire.Entry) bool {
 			belongs := names.IsInsideEntry(e) || index.Belongs(e)
 			return belongs && signatures.Verify(e.GetRecord())
@@ -233,11 +248,31 @@ func (p *Peer) openCopies(cfg Config) (err error) {
 // ID returns the peer's ID. It may be called from anywhere.
 func (p *Peer) ID() peer.ID { return p.self }
 
-// Handle takes in a message for the rings, the index or the copies.
+// Handle takes in a message for the rings, the index, the copies or the inventories.
 func (p *Peer) Handle(from protocol.PeerID, m *wire.Envelope) {
 	p.Rings.Handle(from, m)
 	p.Index.Handle(from, m)
 	p.Copies.Handle(from, m)
+	p.Inventories.Handle(from, m)
+}
+
+// Connected tells the rings and the inventories of a new connection.
+func (p *Peer) Connected(id protocol.PeerID) {
+	p.Inventories.Connected(id)
+	p.Rings.Connected(id)
+}
+
+func (p *Peer) inventorySaved(publisher peer.ID) {
+	if publisher == p.self {
+		p.Names.InventorySaved()
+	}
+	p.sweep()
+}
+
+// sweep deletes what the inventories have made void.
+func (p *Peer) sweep() {
+	p.Ordered.Catalog.Sweep()
+	p.Hashed.Catalog.Sweep()
 }
 
 // Start takes the peer onto the rings, which the first peer of a network founds,
@@ -249,6 +284,9 @@ func (p *Peer) Start(first bool) {
 		p.Copies.ReleaseStray(root)
 	}
 	p.Names.Start()
+	if p.Inventories.Digest() != 0 {
+		p.sweep() // the last run may not have finished
+	}
 	p.tasks.Go(p.runUnfinished)
 	p.tasks.Go(p.runLeftovers)
 }

@@ -51,7 +51,9 @@ type Config struct {
 	// Settle, if set, holds back an owner's answer to a put until it calls done,
 	// which must be within five steps.
 	Settle func(entries []*wire.Entry, done func())
-	Log    *slog.Logger
+	// Inventories, if set, lets tombstones go. Without it they are kept for good.
+	Inventories Inventories
+	Log         *slog.Logger
 }
 
 // Stats is a peer's part of the catalog.
@@ -89,6 +91,7 @@ type Catalog struct {
 	roster
 	rollCalls
 	health
+	sweep
 	backings []*backing // what this peer keeps for other owners
 	backups  []*backup  // the peers that keep this one's range
 	handover
@@ -119,6 +122,9 @@ func New(cfg Config) (*Catalog, error) {
 	cfg.Limit = cmp.Or(cfg.Limit, DefaultLimit)
 	cfg.Patience = cmp.Or(cfg.Patience, DefaultPatience)
 	cfg.Log = cmp.Or(cfg.Log, slog.New(slog.DiscardHandler))
+	if cfg.Inventories == nil {
+		cfg.Inventories = noInventories{}
+	}
 	settings := cfg.Ring.Config()
 	c := &Catalog{
 		cfg: cfg, ring: cfg.Ring, env: settings.Env, calls: call.NewTable[wire.Result](settings.Env),
@@ -132,6 +138,7 @@ func New(cfg Config) (*Catalog, error) {
 	if err != nil {
 		return nil, fmt.Errorf("read the catalog: %w", err)
 	}
+	c.records.void = cfg.Inventories.Void
 	c.lastTick = c.now()
 	c.ring.Divide(c)
 	c.ring.Watch(c.ringChanged)
@@ -220,6 +227,9 @@ func (c *Catalog) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 		c.ring.Handle(from, envelope)
 		return
 	}
+	if c.behind(from, m) {
+		return
+	}
 	asked := request{from, m.GetCall()}
 	switch b := m.GetBody().(type) {
 	case *wire.Catalog_Result:
@@ -247,7 +257,7 @@ func (c *Catalog) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 		}
 	case *wire.Catalog_Sync:
 		if b.Sync.GetCopy() {
-			c.serveCopy(from, b.Sync, func(r *wire.Result) { c.answer(asked, r) })
+			c.serveCopy(from, b.Sync, func(r *wire.Result) { c.answerSync(asked, r) })
 		} else {
 			c.serveOnce(asked, func(done func(*wire.Result)) { c.serveHandover(from, b.Sync, done) })
 		}
@@ -297,6 +307,9 @@ func (c *Catalog) answer(asked request, r *wire.Result) {
 func (c *Catalog) call(to protocol.PeerID, waits []time.Duration, m *wire.Catalog, done func(*wire.Result)) {
 	c.calls.Go(to, waits, func(number uint64) *wire.Envelope {
 		m.Call = number
+		if m.GetSync() != nil {
+			m.Inventories = c.cfg.Inventories.Digest()
+		}
 		return c.wrap(m)
 	}, func(r *wire.Result) {
 		if r == nil && c.ring.Knows(to) {

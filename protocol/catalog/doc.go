@@ -7,7 +7,8 @@
 // that all entries with one prefix lie together on one peer, in name order, and
 // [ring.Prefixed] is their span; one record may be filed under many prefixes. Of
 // two entries with one key, the higher sequence number wins. A removal is an
-// entry like any other, a tombstone, and is kept so that it goes on winning.
+// entry like any other, a tombstone, and is kept so that it goes on winning, until
+// its publisher declares void both it and all that it has removed (void.go).
 //
 // [Catalog.Put] writes and [Catalog.Read] reads a page, from any peer. A protocol
 // that routes its own queries reads at the owner with [Catalog.ReadHere].

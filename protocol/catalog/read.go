@@ -80,7 +80,7 @@ func (c *Catalog) read(q Query, list *wire.List, a *attempt, done func(Page)) {
 	}
 }
 
-// page drops the entries that are forged, removed, or out of place.
+// page drops the entries that are forged, removed, void, or out of place.
 func (c *Catalog) page(q Query, r *wire.Result, distrust bool) Page {
 	p := Page{Rest: ring.Span{From: string(r.GetNext()), To: q.Span.To}, Whole: r.GetWhole()}
 	open := ring.Span{From: q.Span.From, To: min(p.Rest.From, q.Span.To)}
@@ -88,10 +88,12 @@ func (c *Catalog) page(q Query, r *wire.Result, distrust bool) Page {
 		key := Key(e)
 		inPlace := open.Has(key) && !e.GetRecord().GetRemoved()
 		good := inPlace && (!distrust || c.cfg.Admit(e))
-		if !good {
+		switch {
+		case !good:
 			c.refused++
 			p.Whole = false
-		} else {
+		case c.cfg.Inventories.Void(e): // the owner has yet to hear of that, or is of release 1
+		default:
 			p.Entries = append(p.Entries, e)
 			open.From = key + "\x00"
 		}
@@ -141,7 +143,7 @@ func (c *Catalog) serveList(list *wire.List) *wire.Result {
 				return true
 			}
 			e := c.records.decode(value)
-			if e == nil {
+			if e == nil || c.cfg.Inventories.Void(e) {
 				return true
 			}
 			r.Entries = append(r.Entries, e)

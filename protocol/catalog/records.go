@@ -108,6 +108,8 @@ type recordStore struct {
 	frozen bool
 	// reloading refuses all changes, which the count that is under way might miss.
 	reloading bool
+	// void, if set, tells the entries that take no new row.
+	void func(*wire.Entry) bool
 }
 
 // openRecordStore reads the whole table at once, so it is for a peer's start.
@@ -337,6 +339,9 @@ func (s *recordStore) store(entries []*wire.Entry, admit func(*wire.Entry) bool)
 		if old != nil && !h.beats(readHead(old)) {
 			continue
 		}
+		if old == nil && s.void != nil && s.void(e) {
+			continue
+		}
 		if !s.takesChanges() { // before admit, whose check of the signature would be wasted
 			return refused, errBacklog
 		}
@@ -383,11 +388,19 @@ func (s *recordStore) discard(span ring.Span) error {
 	if !s.takesChanges() {
 		return errBacklog
 	}
+	s.discardIf(span, func([]byte) bool { return true })
+	return nil
+}
+
+// discardIf is [recordStore.discard] for some of the rows. The store must take changes.
+func (s *recordStore) discardIf(span ring.Span, unwanted func(value []byte) bool) {
 	var keys []string
 	var olds [][]byte
 	s.scan(span, func(key string, value []byte) bool {
-		keys = append(keys, key)
-		olds = append(olds, slices.Clone(value[:min(headBytes, len(value))]))
+		if unwanted(value) {
+			keys = append(keys, key)
+			olds = append(olds, slices.Clone(value[:min(headBytes, len(value))]))
+		}
 		return true
 	})
 	if len(keys) > 0 {
@@ -395,7 +408,6 @@ func (s *recordStore) discard(span ring.Span) error {
 		s.queue.write(keys, deletions)
 		s.recount(keys, olds, deletions)
 	}
-	return nil
 }
 
 // rollBack takes writes that the queue has dropped out of the summaries. It asks

@@ -338,6 +338,7 @@ type Catalog struct {
 	//	*Catalog_Lost
 	//	*Catalog_Retire
 	Body          isCatalog_Body `protobuf_oneof:"body"`
+	Inventories   uint64         `protobuf:"fixed64,10,opt,name=inventories,proto3" json:"inventories,omitempty"` // with a Sync, and the Result of one with copy: the digest of those that the sender has
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -454,6 +455,13 @@ func (x *Catalog) GetRetire() *Retire {
 		}
 	}
 	return nil
+}
+
+func (x *Catalog) GetInventories() uint64 {
+	if x != nil {
+		return x.Inventories
+	}
+	return 0
 }
 
 type isCatalog_Body interface {
@@ -1156,7 +1164,7 @@ const file_catalog_proto_rawDesc = "" +
 	"\x06record\x18\x02 \x01(\v2\x12.peerd.wire.RecordR\x06record\"*\n" +
 	"\x04Span\x12\x12\n" +
 	"\x04from\x18\x01 \x01(\fR\x04from\x12\x0e\n" +
-	"\x02to\x18\x02 \x01(\fR\x02to\"\xe5\x02\n" +
+	"\x02to\x18\x02 \x01(\fR\x02to\"\x87\x03\n" +
 	"\aCatalog\x12\x1a\n" +
 	"\binstance\x18\x01 \x01(\rR\binstance\x12\x12\n" +
 	"\x04call\x18\x02 \x01(\x04R\x04call\x12,\n" +
@@ -1166,7 +1174,9 @@ const file_catalog_proto_rawDesc = "" +
 	"\x04list\x18\x06 \x01(\v2\x10.peerd.wire.ListH\x00R\x04list\x12)\n" +
 	"\x05check\x18\a \x01(\v2\x11.peerd.wire.CheckH\x00R\x05check\x12&\n" +
 	"\x04lost\x18\b \x01(\v2\x10.peerd.wire.LostH\x00R\x04lost\x12,\n" +
-	"\x06retire\x18\t \x01(\v2\x12.peerd.wire.RetireH\x00R\x06retireB\x06\n" +
+	"\x06retire\x18\t \x01(\v2\x12.peerd.wire.RetireH\x00R\x06retire\x12 \n" +
+	"\vinventories\x18\n" +
+	" \x01(\x06R\vinventoriesB\x06\n" +
 	"\x04body\"F\n" +
 	"\x03Put\x12+\n" +
 	"\aentries\x18\x01 \x03(\v2\x11.peerd.wire.EntryR\aentries\x12\x12\n" +

@@ -22,6 +22,8 @@ func (m *Envelope) valid() bool {
 		return b.Index.valid()
 	case *Envelope_Copies:
 		return b.Copies.GetRequest().valid() && b.Copies.GetReply().valid()
+	case *Envelope_Inventories:
+		return b.Inventories.valid()
 	}
 	return true
 }

@@ -39,6 +39,7 @@ type Envelope struct {
 	//	*Envelope_Catalog
 	//	*Envelope_Index
 	//	*Envelope_Copies
+	//	*Envelope_Inventories
 	Body          isEnvelope_Body `protobuf_oneof:"body"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
@@ -189,6 +190,15 @@ func (x *Envelope) GetCopies() *Copies {
 	return nil
 }
 
+func (x *Envelope) GetInventories() *Inventories {
+	if x != nil {
+		if x, ok := x.Body.(*Envelope_Inventories); ok {
+			return x.Inventories
+		}
+	}
+	return nil
+}
+
 type isEnvelope_Body interface {
 	isEnvelope_Body()
 }
@@ -241,6 +251,10 @@ type Envelope_Copies struct {
 	Copies *Copies `protobuf:"bytes,15,opt,name=copies,proto3,oneof"`
 }
 
+type Envelope_Inventories struct {
+	Inventories *Inventories `protobuf:"bytes,16,opt,name=inventories,proto3,oneof"`
+}
+
 func (*Envelope_Gossip) isEnvelope_Body() {}
 
 func (*Envelope_Walkers) isEnvelope_Body() {}
@@ -265,13 +279,15 @@ func (*Envelope_Index) isEnvelope_Body() {}
 
 func (*Envelope_Copies) isEnvelope_Body() {}
 
+func (*Envelope_Inventories) isEnvelope_Body() {}
+
 var File_envelope_proto protoreflect.FileDescriptor
 
 const file_envelope_proto_rawDesc = "" +
 	"\n" +
 	"\x0eenvelope.proto\x12\n" +
-	"peerd.wire\x1a\rcatalog.proto\x1a\fcopies.proto\x1a\vindex.proto\x1a\roverlay.proto\x1a\n" +
-	"ring.proto\"\x9c\x04\n" +
+	"peerd.wire\x1a\rcatalog.proto\x1a\fcopies.proto\x1a\vindex.proto\x1a\x0finventory.proto\x1a\roverlay.proto\x1a\n" +
+	"ring.proto\"\xd9\x04\n" +
 	"\bEnvelope\x12,\n" +
 	"\x06gossip\x18\x01 \x01(\v2\x12.peerd.wire.GossipH\x00R\x06gossip\x12/\n" +
 	"\awalkers\x18\x02 \x01(\v2\x13.peerd.wire.WalkersH\x00R\awalkers\x12)\n" +
@@ -284,7 +300,8 @@ const file_envelope_proto_rawDesc = "" +
 	"\x04ring\x18\f \x01(\v2\x10.peerd.wire.RingH\x00R\x04ring\x12/\n" +
 	"\acatalog\x18\r \x01(\v2\x13.peerd.wire.CatalogH\x00R\acatalog\x12)\n" +
 	"\x05index\x18\x0e \x01(\v2\x11.peerd.wire.IndexH\x00R\x05index\x12,\n" +
-	"\x06copies\x18\x0f \x01(\v2\x12.peerd.wire.CopiesH\x00R\x06copiesB\x06\n" +
+	"\x06copies\x18\x0f \x01(\v2\x12.peerd.wire.CopiesH\x00R\x06copies\x12;\n" +
+	"\vinventories\x18\x10 \x01(\v2\x17.peerd.wire.InventoriesH\x00R\vinventoriesB\x06\n" +
 	"\x04bodyB\x15Z\x13peerd/protocol/wireb\x06proto3"
 
 var (
@@ -301,19 +318,20 @@ func file_envelope_proto_rawDescGZIP() []byte {
 
 var file_envelope_proto_msgTypes = make([]protoimpl.MessageInfo, 1)
 var file_envelope_proto_goTypes = []any{
-	(*Envelope)(nil), // 0: peerd.wire.Envelope
-	(*Gossip)(nil),   // 1: peerd.wire.Gossip
-	(*Walkers)(nil),  // 2: peerd.wire.Walkers
-	(*Found)(nil),    // 3: peerd.wire.Found
-	(*Stop)(nil),     // 4: peerd.wire.Stop
-	(*Claim)(nil),    // 5: peerd.wire.Claim
-	(*Hit)(nil),      // 6: peerd.wire.Hit
-	(*Refer)(nil),    // 7: peerd.wire.Refer
-	(*Offer)(nil),    // 8: peerd.wire.Offer
-	(*Ring)(nil),     // 9: peerd.wire.Ring
-	(*Catalog)(nil),  // 10: peerd.wire.Catalog
-	(*Index)(nil),    // 11: peerd.wire.Index
-	(*Copies)(nil),   // 12: peerd.wire.Copies
+	(*Envelope)(nil),    // 0: peerd.wire.Envelope
+	(*Gossip)(nil),      // 1: peerd.wire.Gossip
+	(*Walkers)(nil),     // 2: peerd.wire.Walkers
+	(*Found)(nil),       // 3: peerd.wire.Found
+	(*Stop)(nil),        // 4: peerd.wire.Stop
+	(*Claim)(nil),       // 5: peerd.wire.Claim
+	(*Hit)(nil),         // 6: peerd.wire.Hit
+	(*Refer)(nil),       // 7: peerd.wire.Refer
+	(*Offer)(nil),       // 8: peerd.wire.Offer
+	(*Ring)(nil),        // 9: peerd.wire.Ring
+	(*Catalog)(nil),     // 10: peerd.wire.Catalog
+	(*Index)(nil),       // 11: peerd.wire.Index
+	(*Copies)(nil),      // 12: peerd.wire.Copies
+	(*Inventories)(nil), // 13: peerd.wire.Inventories
 }
 var file_envelope_proto_depIdxs = []int32{
 	1,  // 0: peerd.wire.Envelope.gossip:type_name -> peerd.wire.Gossip
@@ -328,11 +346,12 @@ var file_envelope_proto_depIdxs = []int32{
 	10, // 9: peerd.wire.Envelope.catalog:type_name -> peerd.wire.Catalog
 	11, // 10: peerd.wire.Envelope.index:type_name -> peerd.wire.Index
 	12, // 11: peerd.wire.Envelope.copies:type_name -> peerd.wire.Copies
-	12, // [12:12] is the sub-list for method output_type
-	12, // [12:12] is the sub-list for method input_type
-	12, // [12:12] is the sub-list for extension type_name
-	12, // [12:12] is the sub-list for extension extendee
-	0,  // [0:12] is the sub-list for field type_name
+	13, // 12: peerd.wire.Envelope.inventories:type_name -> peerd.wire.Inventories
+	13, // [13:13] is the sub-list for method output_type
+	13, // [13:13] is the sub-list for method input_type
+	13, // [13:13] is the sub-list for extension type_name
+	13, // [13:13] is the sub-list for extension extendee
+	0,  // [0:13] is the sub-list for field type_name
 }
 
 func init() { file_envelope_proto_init() }
@@ -343,6 +362,7 @@ func file_envelope_proto_init() {
 	file_catalog_proto_init()
 	file_copies_proto_init()
 	file_index_proto_init()
+	file_inventory_proto_init()
 	file_overlay_proto_init()
 	file_ring_proto_init()
 	file_envelope_proto_msgTypes[0].OneofWrappers = []any{
@@ -358,6 +378,7 @@ func file_envelope_proto_init() {
 		(*Envelope_Catalog)(nil),
 		(*Envelope_Index)(nil),
 		(*Envelope_Copies)(nil),
+		(*Envelope_Inventories)(nil),
 	}
 	type x struct{}
 	out := protoimpl.TypeBuilder{

@@ -63,6 +63,7 @@ type Fault string
 const (
 	Crash         Fault = "crash"
 	Restart       Fault = "restart"
+	LongAbsence   Fault = "long-absence"
 	LostDisk      Fault = "lost-disk"
 	RestoreBackup Fault = "restore"
 	SlowDisk      Fault = "slow-disk"
@@ -76,7 +77,7 @@ const (
 
 // AllFaults lists every kind.
 func AllFaults() []Fault {
-	return []Fault{Crash, Restart, LostDisk, RestoreBackup, SlowDisk, FullDisk, ClockStep, Partition, OneWay, Loss, Reordering}
+	return []Fault{Crash, Restart, LongAbsence, LostDisk, RestoreBackup, SlowDisk, FullDisk, ClockStep, Partition, OneWay, Loss, Reordering}
 }
 
 // ParseFaults reads names of kinds. "none" stands for no kind at all.

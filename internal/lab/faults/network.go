@@ -93,8 +93,11 @@ func (n *network) send(sender *process, to *machine, m *wire.Envelope) {
 }
 
 func (n *network) onLink(way pair, m *wire.Envelope) bool {
-	ringOrCopies := m.GetRing() != nil || m.GetCatalog() != nil || m.GetIndex() != nil || m.GetCopies() != nil
-	return !ringOrCopies && n.neighbours(way.from, way.to)
+	switch m.GetBody().(type) {
+	case *wire.Envelope_Ring, *wire.Envelope_Catalog, *wire.Envelope_Index, *wire.Envelope_Copies, *wire.Envelope_Inventories:
+		return false
+	}
+	return n.neighbours(way.from, way.to)
 }
 
 // refuse answers a dial to a peer that is not running. A machine that is off says nothing.

@@ -41,6 +41,11 @@ var plantedBugs = []bug{
 		wrong: "return h.live && !other.live || cmp.Or(cmp.Compare(h.sequence, other.sequence),",
 	},
 	{
+		name: "tombstones are deleted, but what they removed is not void", breaks: StaysRemoved,
+		file: "internal/names/subjects.go", right: "if inv == nil || len(e.GetPrefix()) == 0 {",
+		wrong: "if Live(r) {\nreturn false\n}\nif inv == nil || len(e.GetPrefix()) == 0 {",
+	},
+	{
 		name: "a listing passes as whole although part of the ring is away", breaks: Current,
 		file: "internal/names/list.go", right: "return l.whole, err", wrong: "return true, err",
 	},

@@ -48,7 +48,7 @@ func newProcess(m *machine) (p *process, err error) {
 	p.walk = walk.New(walk.Config{Env: p.env, Gossip: p.gossip, Store: overlayStore{p}, Settings: walkSettings})
 	p.peer, err = usecase.New(usecase.Config{
 		Env: p.env, Log: slog.New(traceHandler{p}), Table: m.disk.table, Signer: recordSigner{p.env.Self}, Files: files{m.disk},
-		Capacity: m.disk.capacity, Announce: p.announce,
+		Capacity: m.disk.capacity, Announce: p.announce, InventoryAfter: w.inventoryAfter,
 		Rings: ringset.Config{Network: connections{p}, Step: ring.DefaultStep, Fault: m.disk.fault, Returning: m.started},
 		Copies: copies.MachineConfig{
 			Signer: manifestSigner{p.env.Self}, Storage: copyStorage{m.disk}, Saved: copyStorage{m.disk}.saved,
@@ -93,7 +93,7 @@ func (p *process) connected(id protocol.PeerID, neighbour bool) {
 	if neighbour {
 		p.gossip.Up(id)
 	}
-	p.peer.Rings.Connected(id)
+	p.peer.Connected(id)
 	p.peer.Copies.Met(peer.ID(id))
 }
 

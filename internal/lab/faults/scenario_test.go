@@ -12,7 +12,11 @@ import (
 // scripted runs a scenario on a network that has formed, and then checks that it comes to rest with every promise kept.
 func scripted(t *testing.T, seed uint64, scenario func(w *world, u *users)) {
 	t.Helper()
-	w := newWorld(t.Context(), Config{Peers: 4, Duration: time.Minute}, seed)
+	script(t, newWorld(t.Context(), Config{Peers: 4, Duration: time.Minute}, seed), scenario)
+}
+
+func script(t *testing.T, w *world, scenario func(w *world, u *users)) {
+	t.Helper()
 	defer w.shutDown()
 	for _, m := range w.machines {
 		m.start()
@@ -22,7 +26,7 @@ func scripted(t *testing.T, seed uint64, scenario func(w *world, u *users)) {
 	scenario(w, u)
 	w.awaitRest(u)
 	if w.violation != nil || w.counts.Puts == 0 {
-		t.Errorf("seed %d, after %d puts: %v", seed, w.counts.Puts, w.violation)
+		t.Errorf("after %d puts: %v", w.counts.Puts, w.violation)
 	}
 }
 

@@ -33,6 +33,8 @@ type schedule struct {
 	// ends has what ends each fault. Calling one again does nothing.
 	ends  []func()
 	wipes int
+	// absent is set once a peer has gone for the rest of the faults. A second would leave a small network divided.
+	absent bool
 }
 
 // newSchedule picks each kind of fault with even odds, and at least one.
@@ -97,13 +99,17 @@ func (s *schedule) strike(kind Fault, m *machine) {
 		}
 	}
 	s.ends = append(s.ends, endOnce)
-	s.events.After(pick(s.rng, spells), endOnce)
+	if kind != LongAbsence { // which lasts until all faults end
+		s.events.After(pick(s.rng, spells), endOnce)
+	}
 }
 
 func (s *schedule) begin(kind Fault, m *machine) (end func()) {
 	switch kind {
 	case Crash, Restart, LostDisk, RestoreBackup:
 		return s.takeDown(kind, m)
+	case LongAbsence:
+		return s.sendAway(m)
 	case SlowDisk:
 		return s.slowDown(m)
 	case FullDisk:
@@ -148,6 +154,17 @@ func (s *schedule) takeDown(kind Fault, m *machine) (end func()) {
 		m.replaceDisk(m.backup.clone())
 	}
 	return m.start
+}
+
+// sendAway takes a peer down for long enough that the others forget what is removed
+// meanwhile. That waits until the run has put some files for it to come back with.
+func (s *schedule) sendAway(m *machine) (end func()) {
+	if s.absent || s.now() < formingTime+s.cfg.Duration/4 {
+		return nil
+	}
+	end = s.takeDown(LongAbsence, m)
+	s.absent = end != nil
+	return end
 }
 
 func (s *schedule) slowDown(m *machine) (end func()) {

@@ -13,6 +13,7 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"peerd/internal/lab/sim/memnet"
+	"peerd/internal/names"
 	"peerd/protocol/wire"
 )
 
@@ -24,6 +25,11 @@ const (
 	// fastSync is how long a piece of work takes on a healthy disk.
 	fastSync = 2 * time.Millisecond
 )
+
+// inventoryAfters has the changes after which a peer signs an inventory, of which each
+// seed picks one. Under the low ones most faults outlast a tombstone, and under the
+// daemon's own none does.
+var inventoryAfters = []int{1, 1, 4, names.DefaultInventoryAfter}
 
 // pickCapacity makes disks small and unequal, so that copies drift. Even the least
 // has room for every file of a run, since under half of the commands are puts.
@@ -43,6 +49,8 @@ type world struct {
 	history     history
 	labels      map[cid.Cid]string
 
+	// inventoryAfter is every peer's; see [inventoryAfters].
+	inventoryAfter int
 	// faultsEnd is when the faults and the users stop.
 	faultsEnd time.Duration
 	// lastDivided is the last moment at which the network was; see [world.divided].
@@ -86,6 +94,7 @@ func newWorld(ctx context.Context, cfg Config, seed uint64) *world {
 	if peers == 0 {
 		peers = 4 + w.rng.IntN(5)
 	}
+	w.inventoryAfter = pick(w.rng, inventoryAfters)
 	w.events = memnet.New(peers, w.rng)
 	w.events.DiskDelay = func(peer int) time.Duration {
 		if w.machines[peer].disk.slow {

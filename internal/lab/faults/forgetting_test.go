@@ -1,0 +1,162 @@
+package faults
+
+import (
+	"fmt"
+	"maps"
+	"testing"
+	"time"
+
+	"github.com/ipfs/go-cid"
+)
+
+// forgetful is [scripted] for peers that sign an inventory after every change.
+func forgetful(t *testing.T, scenario func(w *world, u *users)) {
+	t.Helper()
+	for seed := range uint64(3) {
+		w := newWorld(t.Context(), Config{Peers: 6, Duration: time.Minute}, seed)
+		w.inventoryAfter = 1
+		script(t, w, scenario)
+	}
+}
+
+// forgetTime lets an inventory be signed, and every peer act on it.
+const forgetTime = 40 * time.Second
+
+func (u *users) newContent() cid.Cid {
+	for known := len(u.labels); ; {
+		if root := u.pickContent(); len(u.labels) > known {
+			return root
+		}
+	}
+}
+
+// putNew puts new content, and waits for that.
+func (u *users) putNew(m *machine, name string, copies int) cid.Cid {
+	root := u.newContent()
+	u.putContent(m.process, &change{name: name, root: root, copies: copies, replace: true})
+	u.awaitCommands()
+	return root
+}
+
+func (u *users) awaitCommands() {
+	for u.pass(tick); len(u.underWay) > 0 && u.violation == nil; {
+		u.pass(tick)
+	}
+}
+
+// churn puts a file and removes it, and lets all peers forget that.
+func (u *users) churn(m *machine, name string) {
+	u.putNew(m, name, 1)
+	u.remove(m.process, name)
+	u.pass(forgetTime)
+}
+
+// rows counts, by table, the rows on the running machines.
+func (w *world) rows() map[string]int {
+	counts := map[string]int{}
+	for _, m := range w.machines {
+		if !m.up() {
+			continue
+		}
+		for name, rows := range m.disk.tables {
+			_ = rows.Scan("", lastKey, func(string, []byte) bool { // a table in memory cannot fail
+				counts[name]++
+				return true
+			})
+		}
+	}
+	delete(counts, copiesTable)
+	delete(counts, "held-names")
+	return counts
+}
+
+func TestRemovalsLeaveNoRowsBehind(t *testing.T) {
+	w := newWorld(t.Context(), Config{Peers: 4, Duration: time.Minute}, 1)
+	w.inventoryAfter = 1
+	script(t, w, func(w *world, u *users) {
+		m := w.machines[1]
+		u.putNew(m, "kept", 3)
+		u.churn(m, "first") // so that there is an inventory to begin with
+		before := w.rows()
+		for round := range 15 {
+			for _, command := range []func(*process, string){
+				func(p *process, name string) { u.putContent(p, &change{name: name, root: u.newContent(), copies: 3}) },
+				u.remove,
+			} {
+				for i := range 20 {
+					command(m.process, fmt.Sprintf("logs/day %d/part %d", round, i))
+				}
+				u.awaitCommands()
+			}
+		}
+		during := w.rows()
+		w.pass(forgetTime)
+		after := w.rows()
+		if w.counts.Removals < 300 || during["names"] <= before["names"] || !maps.Equal(before, after) {
+			t.Errorf("%d removals took the rows from %v through %v to %v", w.counts.Removals, before, during, after)
+		}
+	})
+}
+
+// In each of these, the checks of a network at rest find what has come back or is lost.
+
+func TestAPeerThatComesBackAfterARemovalIsForgottenDoesNotUndoIt(t *testing.T) {
+	for name, fromBackup := range map[string]bool{"after an absence": false, "from a backup": true} {
+		t.Run(name, func(t *testing.T) {
+			forgetful(t, func(w *world, u *users) {
+				publisher := w.machines[0]
+				u.putNew(publisher, "kept", 6)
+				u.churn(publisher, "first")
+				u.putNew(publisher, "removed", 6)
+				w.pass(5 * time.Second)
+				stale := w.machines[2:4] // one of any two has the record
+				for _, m := range stale {
+					m.backUp()
+					if !fromBackup {
+						m.crash(true)
+					}
+				}
+				w.pass(30 * time.Second)
+				u.remove(publisher.process, "removed")
+				w.pass(2 * forgetTime)
+				if rows := w.rows(); rows["names"] > 3+len(w.machines) { // one name on three peers, and each peer's place
+					t.Errorf("the removal is not forgotten: %v", rows)
+				}
+				publisher.crash(true)
+				w.pass(30 * time.Second)
+				for _, m := range stale {
+					if fromBackup {
+						m.crash(false)
+						m.replaceDisk(m.backup.clone())
+					}
+					m.start()
+					for range 20 {
+						u.list(m.process)
+						w.pass(tick)
+					}
+				}
+				publisher.start()
+			})
+		})
+	}
+}
+
+func TestAPublisherThatIsRestoredFromBeforeAForgottenRemovalDoesNotUndoIt(t *testing.T) {
+	for _, skew := range []time.Duration{0, -400 * 24 * time.Hour, 400 * 24 * time.Hour} {
+		forgetful(t, func(w *world, u *users) {
+			m := w.machines[1]
+			u.putNew(m, "removed", 3)
+			w.pass(5 * time.Second)
+			m.backUp()
+			u.putNew(m, "put since", 3)
+			u.remove(m.process, "removed")
+			w.pass(2 * mergeTime)
+			m.crash(false)
+			m.replaceDisk(m.backup.clone())
+			m.stepClock(skew)
+			m.start()
+			u.putNew(m, "put at once", 3)
+			u.churn(m, "last")
+		})
+	}
+}
