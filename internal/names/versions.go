@@ -323,14 +323,14 @@ func (l *Ledger) DropVersion(t *task.Task, v Version, with ...Row) (dropped bool
 }
 
 // AddOlderVersion gives a name a version that the ledger did not know. It gets the
-// next number, and its place in the order by its time.
-func (l *Ledger) AddOlderVersion(t *task.Task, v Version) error {
+// next number, and the place in the order that a record with that sequence number would have.
+func (l *Ledger) AddOlderVersion(t *task.Task, v Version, sequence uint64) error {
 	return l.change(t, 1, func(e *edit) error {
 		h, err := l.history(v.Name, 1)
 		if err != nil {
 			return err
 		}
-		v.Number, v.sequence = h.last+1, uint64(max(v.Time.UnixMicro(), 0))
+		v.Number, v.sequence = h.last+1, sequence
 		switch {
 		case h.unsaved: // the current version moves up, so that it has the highest number once all are found
 			v.Number = h.last

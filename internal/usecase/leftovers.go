@@ -124,9 +124,23 @@ func (p *Peer) adoptLeftover(t *task.Task, root cid.Cid, formerNames []string) e
 	standing := p.Copies.Standing(root, p.self)
 	for _, name := range formerNames {
 		v := names.Version{Name: name, Root: root, Size: size, Time: standing.Signed, Copies: standing.Wanted, Indexed: true}
-		if err := p.ledger.AddOlderVersion(t, v); err != nil {
+		if err := p.ledger.AddOlderVersion(t, v, uint64(max(v.Time.UnixMicro(), 0))); err != nil {
 			return err
 		}
 	}
 	return nil
+}
+
+// keepOvertaken makes a version of an interrupted put whose name a later change has
+// taken, if its content would be a leftover. It needs the content locked.
+func (p *Peer) keepOvertaken(t *task.Task, intent *wire.Publication) error {
+	r := intent.GetRecord()
+	if leftover, err := p.isLeftover(t, names.CID(r)); !leftover {
+		return err
+	}
+	v := names.Version{
+		Name: r.GetName(), Root: names.CID(r), Size: int64(r.GetSize()), Time: p.env.Wall(),
+		Copies: int(r.GetCopies()), Tags: r.GetTags(), Indexed: intent.GetIndexed(),
+	}
+	return p.ledger.AddOlderVersion(t, v, r.GetSequence()+1) // just after the record that it was to follow
 }

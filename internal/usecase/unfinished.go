@@ -161,13 +161,15 @@ func (p *Peer) carryOut(t *task.Task, root cid.Cid, intent *wire.Publication) er
 	if !errors.Is(err, errNameChanged) {
 		return err
 	}
-	// A later put or removal has the name. The content stays, as after any put that is followed by another.
+	// A later put or removal has the name. The content stays as a version, as after any put that is followed by another.
 	if !p.Copies.Published(root) {
 		if err := p.signManifest(t, root, max(int(r.GetCopies()), 1)); err != nil {
 			return err
 		}
 	}
-	p.leftovers.add(root, []string{r.GetName()})
+	if err := p.keepOvertaken(t, intent); err != nil {
+		return err
+	}
 	return p.ledger.Save(t, dropIntent)
 }
 

@@ -63,11 +63,13 @@ func (w *world) acknowledge(c *change) {
 		w.checkDurable(c.root)
 	}
 	for _, m := range w.machines {
-		if !c.released.Defined() || !m.up() || m.disk.fullness == exhausted {
+		if !m.up() || m.disk.fullness == exhausted {
 			continue
 		}
-		if s := m.process.peer.Copies.Standing(c.released, peer.ID(w.events.ID(c.publisher))); s.Known && s.Wanted == 0 {
-			c.witnesses = append(c.witnesses, m.number)
+		for _, gone := range c.withdrawals {
+			if s := m.process.peer.Copies.Standing(gone.root, peer.ID(w.events.ID(c.publisher))); s.Known && s.Wanted == 0 {
+				gone.witnesses = append(gone.witnesses, m.number)
+			}
 		}
 	}
 }
@@ -82,8 +84,11 @@ func (w *world) noteWipe(m *machine) {
 		if m.disk.files[c.root].durable() {
 			c.wiped++
 		}
-		c.witnesses = slices.DeleteFunc(c.witnesses, func(number int) bool { return number == m.number })
+		for _, gone := range c.withdrawals {
+			gone.witnesses = slices.DeleteFunc(gone.witnesses, func(number int) bool { return number == m.number })
+		}
 	}
+	w.history.wiped = append(w.history.wiped, m.number)
 }
 
 // holders lists the machines whose disks have a durable copy, running or not.

@@ -110,6 +110,8 @@ const (
 	StaysRemoved Invariant = "stays-removed"
 	// Current: a listing that passes as whole is whole, and a get by name sees the last acknowledged put.
 	Current Invariant = "current"
+	// KeepsVersions: a version that is kept is never lost, and one that was pruned never comes back.
+	KeepsVersions Invariant = "keeps-versions"
 	// Converges: once the faults stop, every file has exactly its copies, and then nothing moves.
 	Converges Invariant = "converges"
 	// Runs: every peer starts, stops and answers, and none blames another or panics.
@@ -137,6 +139,11 @@ type Counts struct {
 	// Gets and Listings count those that gave a definite answer, which was checked.
 	Gets     int `json:"gets"`
 	Listings int `json:"listings"`
+	// VersionLists counts the lists of a name's versions that were checked, Restores
+	// those that were acknowledged, and Pruned the versions reported as removed.
+	VersionLists int `json:"version_lists"`
+	Restores     int `json:"restores"`
+	Pruned       int `json:"pruned"`
 	// Unsure counts the operations that failed, or said that they might be incomplete.
 	Unsure int `json:"unsure"`
 }
@@ -148,6 +155,9 @@ func (c *Counts) Add(other Counts) {
 	c.Removals += other.Removals
 	c.Gets += other.Gets
 	c.Listings += other.Listings
+	c.VersionLists += other.VersionLists
+	c.Restores += other.Restores
+	c.Pruned += other.Pruned
 	c.Unsure += other.Unsure
 }
 

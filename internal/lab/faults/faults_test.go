@@ -22,7 +22,7 @@ func TestEveryPromiseHoldsUnderFaults(t *testing.T) {
 	}))
 	t.Logf("%d seeds: %+v", runs, total)
 	// Runs in which nothing is acknowledged or answered would pass every check.
-	if min(total.Faults, total.Puts, total.Removals, total.Gets, total.Listings) < 3*runs {
+	if min(total.Faults, total.Puts, total.Removals, total.Gets, total.Listings, total.VersionLists) < 3*runs || min(total.Restores, total.Pruned) < runs/4 {
 		t.Errorf("%d seeds put too little to the test: %+v", runs, total)
 	}
 }

@@ -6,6 +6,9 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+
+	"peerd/internal/names"
+	"peerd/internal/usecase"
 )
 
 // never is later than the end of any run.
@@ -19,6 +22,12 @@ type change struct {
 	root    cid.Cid
 	copies  int // asked for
 	replace bool
+	keep    int
+	// A removal may take all the versions, or only one that has the content target.
+	allVersions bool
+	target      cid.Cid
+	// keepsName is set for a removal that is only of older versions.
+	keepsName bool
 	// ended is never unless it was acknowledged, since the daemon may go on trying.
 	began, ended time.Duration
 
@@ -37,10 +46,23 @@ type change struct {
 	// wiped counts the copies of its content that faults have destroyed since it began.
 	wiped int
 
-	// released is the content that it was reported to have withdrawn, if any.
-	released cid.Cid
-	// witnesses are the machines that had its withdrawal on disk when it ended, and have not been wiped since.
+	// version is the number that the put reported, and pruned the versions that the change did as removed.
+	version int
+	pruned  []names.Version
+	// withdrawals are those that it reported.
+	withdrawals []*withdrawal
+}
+
+type withdrawal struct {
+	root cid.Cid
+	// witnesses are the machines that had it on disk when its change ended, and have not been wiped since.
 	witnesses []int
+}
+
+func (c *change) noteFate(root cid.Cid, f usecase.Fate) {
+	if f.Released {
+		c.withdrawals = append(c.withdrawals, &withdrawal{root: root})
+	}
 }
 
 func (c *change) isPut() bool { return c.root.Defined() }
@@ -51,6 +73,15 @@ type history struct {
 	all    []*change
 	byName map[string][]*change
 	names  []string // in the order of their first change
+	wiped  []int    // the machines that have lost a disk, or were restored
+}
+
+func (h *history) wasWiped(machine int) bool { return slices.Contains(h.wiped, machine) }
+
+// after returns the later changes of a change's name.
+func (h *history) after(c *change) []*change {
+	changes := h.byName[c.name]
+	return changes[slices.Index(changes, c)+1:]
 }
 
 func (h *history) add(c *change) {
@@ -71,6 +102,9 @@ func (h *history) mayExist(name string) bool {
 // CID stands for no such name.
 func (h *history) possible(name string, readBegan time.Duration) (roots []cid.Cid) {
 	for _, c := range slices.Backward(h.byName[name]) {
+		if c.keepsName {
+			continue
+		}
 		roots = append(roots, c.root)
 		if c.bindingFrom <= readBegan {
 			return roots
@@ -97,14 +131,18 @@ func (h *history) stands(put *change) bool {
 	}
 	// Another name's removal spares the content only if this put's record is still there.
 	unshared := len(h.putsOf(put.root)) == 1
-	changes := h.byName[put.name]
-	later := changes[slices.Index(changes, put)+1:]
+	later := slices.DeleteFunc(slices.Clone(h.after(put)), func(c *change) bool { return c.keepsName && !c.mayPrune(put.root) })
 	if len(later) == 0 {
 		return unshared || !put.forgettable
 	}
+	if !h.wasWiped(put.publisher) { // its version claims the content, whatever else does
+		return (unshared || !put.forgettable) && !h.mayBePruned(put)
+	}
 	// A name that is put again without --replace leaves its old content in place,
-	// and once that put is binding no change of the name concerns the old content.
-	mayRelease := func(c *change) bool { return (!c.isPut() || c.replace) && c.began <= later[0].bindingFrom }
+	// and once that put is binding only the pruning of versions concerns the old content.
+	mayRelease := func(c *change) bool {
+		return c.mayPrune(put.root) || (!c.isPut() || c.replace) && c.began <= later[0].bindingFrom
+	}
 	return unshared && !slices.ContainsFunc(later, mayRelease)
 }
 
@@ -113,8 +151,9 @@ func (h *history) stands(put *change) bool {
 func (h *history) withdrawn(root cid.Cid) bool {
 	for _, put := range h.putsOf(root) {
 		releases := func(c *change) bool {
-			followed := c.publisher == put.publisher && c.released == root && c.began > put.ended
-			return followed && c.bindingFrom != never && len(c.witnesses) > 0
+			followed := c.publisher == put.publisher && c.began > put.ended
+			witnessed := slices.ContainsFunc(c.withdrawals, func(w *withdrawal) bool { return w.root == root && len(w.witnesses) > 0 })
+			return followed && c.bindingFrom != never && witnessed
 		}
 		if !slices.ContainsFunc(h.all, releases) {
 			return false

@@ -36,6 +36,22 @@ var plantedBugs = []bug{
 		file: "internal/usecase/claims.go", right: "case c.copies == 0:", wrong: "case true:",
 	},
 	{
+		name: "put --keep keeps one version too few", breaks: Durable,
+		file: "internal/usecase/versions.go", right: "min(u.put.Keep-1, len(older))", wrong: "min(max(u.put.Keep-2, 0), len(older))",
+	},
+	{
+		name: "a version's content goes with another name", breaks: Durable,
+		file: "internal/usecase/claims.go", right: "c.copies = max(c.copies, min(v.Copies, wire.MaxCopies), 1)", wrong: "_ = v",
+	},
+	{
+		name: "a version that was pruned stays in the list", breaks: KeepsVersions,
+		file: "internal/names/versions.go", right: "e.add(v.key(), nil)", wrong: "",
+	},
+	{
+		name: "a restored peer does not learn its versions again", breaks: KeepsVersions,
+		file: "internal/usecase/leftovers.go", right: "len(former) > 0", wrong: "false",
+	},
+	{
 		name: "the ring lets an older record replace a tombstone", breaks: StaysRemoved,
 		file: "protocol/catalog/records.go", right: "return cmp.Or(cmp.Compare(h.sequence, other.sequence),",
 		wrong: "return h.live && !other.live || cmp.Or(cmp.Compare(h.sequence, other.sequence),",

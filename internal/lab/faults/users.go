@@ -55,11 +55,13 @@ func (u *users) start() {
 		}
 		own := nameOf(m.number, u.rng.IntN(namesPerPeer))
 		busy := slices.ContainsFunc(u.underWay, func(op *operation) bool { return op.changes == own })
-		switch draw := u.rng.IntN(10); {
+		switch draw := u.rng.IntN(12); {
 		case draw < 4 && !busy:
 			u.put(m.process, own)
 		case draw < 6 && !busy && u.history.mayExist(own):
 			u.remove(m.process, own)
+		case draw >= 10 && !busy && len(u.history.byName[own]) > 0:
+			u.changeVersions(m.process, own)
 		case draw < 8 && len(u.history.names) > 0:
 			u.get(m.process, pick(u.rng, u.history.names))
 		default:
@@ -105,16 +107,20 @@ func (u *users) pickContent() cid.Cid {
 }
 
 func (u *users) put(p *process, name string) {
-	u.putContent(p, &change{name: name, root: u.pickContent(), copies: pick(u.rng, []int{1, 2, 3, 3, 3}), replace: u.rng.IntN(2) == 0})
+	c := &change{name: name, root: u.pickContent(), copies: pick(u.rng, []int{1, 2, 3, 3, 3}), replace: u.rng.IntN(3) == 0}
+	if !c.replace {
+		c.keep = pick(u.rng, []int{0, 0, 0, 0, 1, 2, 2, 3})
+	}
+	u.putContent(p, c)
 }
 
 func (u *users) putContent(p *process, c *change) {
 	name := c.name
 	c.publisher = p.number
 	u.begin(c)
-	what := fmt.Sprintf("put %s --name %s --copies %d --replace=%v", u.label(c.root), name, c.copies, c.replace)
+	what := fmt.Sprintf("put %s --name %s --copies %d --replace=%v --keep %d", u.label(c.root), name, c.copies, c.replace, c.keep)
 	u.do(p, operation{what, name}, func(t *task.Task) error {
-		upload, err := p.peer.BeginPut(t, usecase.Put{Name: name, Copies: c.copies, Replace: c.replace})
+		upload, err := p.peer.BeginPut(t, usecase.Put{Name: name, Copies: c.copies, Replace: c.replace, Keep: c.keep})
 		if err != nil {
 			return err
 		}
@@ -133,10 +139,9 @@ func (u *users) putContent(p *process, c *change) {
 		if r.Unlisted != nil {
 			return r.Unlisted
 		}
-		if r.Released {
-			c.released = r.Previous
-		}
-		c.held = r.Copies
+		c.noteFate(r.Previous, r.Fate)
+		u.notePruned(c, r.Pruned)
+		c.held, c.version = r.Copies, r.Version.Number
 		u.counts.Puts++
 		u.acknowledge(c)
 		return nil
@@ -166,20 +171,24 @@ func (u *users) remove(p *process, name string) {
 	c := u.begin(&change{publisher: p.number, name: name})
 	u.do(p, operation{"rm " + name, name}, func(t *task.Task) error {
 		r, err := p.peer.Remove(t, name)
-		if err != nil {
-			return err
-		}
-		u.traceFate(r.Root, r.Fate)
-		if r.Unlisted != nil {
-			return r.Unlisted
-		}
-		if r.Released {
-			c.released = r.Root
-		}
-		u.counts.Removals++
-		u.acknowledge(c)
-		return nil
+		return u.removed(c, r, err)
 	})
+}
+
+// removed takes in the answer to a removal.
+func (u *users) removed(c *change, r usecase.Removal, err error) error {
+	if err != nil {
+		return err
+	}
+	u.traceFate(r.Root, r.Fate)
+	if r.Unlisted != nil {
+		return r.Unlisted
+	}
+	c.noteFate(r.Root, r.Fate)
+	u.notePruned(c, r.Pruned)
+	u.counts.Removals++
+	u.acknowledge(c)
+	return nil
 }
 
 func (u *users) get(p *process, name string) {
@@ -247,7 +256,7 @@ func (u *users) acceptLoss(p *process) {
 	u.do(p, operation{what: "accept-loss"}, p.peer.AcceptLoss)
 }
 
-// readEverything lists on every peer and gets every name, once the network is at rest.
+// readEverything lists on every peer, and gets every name and its versions, once the network is at rest.
 func (u *users) readEverything() {
 	u.atRest = true
 	for _, m := range u.machines {
@@ -255,6 +264,7 @@ func (u *users) readEverything() {
 	}
 	for _, name := range u.history.names {
 		u.get(pick(u.rng, u.machines).process, name)
+		u.versions(u.machines[u.history.byName[name][0].publisher].process, name, nil)
 	}
 	u.pass(tick)
 	for deadline := u.now() + finalReadTime; len(u.underWay) > 0 && u.violation == nil; u.pass(tick) {
