@@ -89,8 +89,8 @@ func (s *Service) awaitWork(t *task.Task, pause time.Duration) {
 	if pause > 0 {
 		limits = append(limits, pause)
 	}
-	if s.recall.recheckWait > 0 {
-		limits = append(limits, s.recall.recheckAt.Sub(s.cfg.Env.Clock.Now()))
+	if s.recheck.wait > 0 {
+		limits = append(limits, s.recheck.at.Sub(s.cfg.Env.Clock.Now()))
 	}
 	if len(limits) == 0 {
 		_ = s.workDue.Wait(t)
@@ -101,7 +101,7 @@ func (s *Service) awaitWork(t *task.Task, pause time.Duration) {
 
 // work goes on after a failure, since the next step may need another part of the ring.
 func (s *Service) work(t *task.Task) error {
-	err := errors.Join(s.publishUnlisted(t), s.recheckProvisional(t))
+	err := errors.Join(s.publishUnlisted(t), s.recheckIfDue(t))
 	if s.hasPeers {
 		err = errors.Join(err, s.ledger.notePeers(t))
 	}

@@ -78,6 +78,7 @@ type edit struct {
 	clockBehind bool
 	// tentative is set if its records must not outrank what was signed since a backup.
 	tentative bool
+	informed  bool // as the ledger is
 	rows      []Row
 	// numbers is only read. numbered and superseded are what the edit adds to the [account].
 	numbers    *inventory.Numbers
@@ -87,6 +88,7 @@ type edit struct {
 	toList      map[string]origin
 	toUnmark    []string
 	toCatalogue []string
+	changed     []string // the names that it has signed, but for entries of folders
 }
 
 // change has plan fill an edit of about so many records, and writes that.
@@ -97,6 +99,7 @@ func (l *Ledger) change(t *task.Task, records int, plan func(*edit) error) error
 	l.writing.Lock(t)
 	defer l.writing.Unlock()
 	e := &edit{signing: signing{signer: l.signatures.signer}, now: l.clock(), numbers: l.numbers, toList: map[string]origin{}}
+	e.informed = l.informed
 	e.raise(l.last)
 	if covered := l.owner.ownInventory().Highest(inventory.Records); covered > l.last+1 {
 		e.raise(covered) // the ledger is from before that inventory, which would make a lower number void
@@ -120,6 +123,7 @@ func (l *Ledger) change(t *task.Task, records int, plan func(*edit) error) error
 		l.unlisted[name] = from
 		delete(l.provisional, name)
 	}
+	l.recent.note(e.changed, !e.tentative)
 	for _, name := range e.toCatalogue {
 		l.folders[name] = true
 	}
@@ -147,18 +151,26 @@ func (e *edit) unmark(name string) {
 	e.add(unlistedRow+name, nil)
 }
 
+// origins says how the edit's own records rank against higher numbers, now and after a restart.
+func (e *edit) origins() (inThisRun, afterRestart origin) {
+	switch {
+	case e.tentative:
+		return yieldingChange, yieldingChange
+	case e.informed:
+		return latestChange, yieldingChange
+	case e.clockBehind:
+		return latestChange, latestChange
+	}
+	return latestChange, blindChange
+}
+
 // supersede signs next as the successor of old.
 func (e *edit) supersede(old, next *wire.Publication) error {
 	before, r := old.GetRecord(), next.GetRecord()
-	inThisRun, afterRestart := latestChange, earlierChange
+	inThisRun, afterRestart := e.origins()
 	e.last = max(e.last, before.GetSequence()) + 2 // the gap is for the keyword index
-	if e.tentative {
-		inThisRun = earlierChange
-	} else {
+	if !e.tentative {
 		e.last = max(e.last, e.now) // with the clock, a peer that was restored is usually right the first time
-		if e.clockBehind {
-			afterRestart = latestChange
-		}
 	}
 	r.Sequence = e.last
 	e.accountFor(before, r)
@@ -170,6 +182,9 @@ func (e *edit) supersede(old, next *wire.Publication) error {
 		return err
 	}
 	e.markUnlisted(r.GetName(), inThisRun, afterRestart)
+	if !InFolder(r) {
+		e.changed = append(e.changed, r.GetName())
+	}
 	if old.GetIndexed() || next.GetIndexed() {
 		e.add(folderRow+r.GetName(), mark)
 		e.toCatalogue = append(e.toCatalogue, r.GetName())

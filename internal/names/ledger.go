@@ -57,6 +57,9 @@ type Ledger struct {
 	// inherited is set if it had names when it was opened, and upgraded if release 1 wrote those.
 	inherited, upgraded bool
 
+	// informed is set once this run has compared it with a ring that has other peers.
+	informed bool
+
 	// lastRead spares the disk while a put exchanges its content's records with one
 	// holder after another. It is good until edits changes.
 	lastRead contentRecords
@@ -78,6 +81,7 @@ type Ledger struct {
 	folders  map[string]bool
 	// provisional holds the changes that only a ring of this one peer has confirmed.
 	provisional map[string]origin
+	recent      recentNames
 	// hidden has, by name, the number of a record that was forgotten since the ring has a later
 	// tombstone. Its holders still have it, and would otherwise teach it to this peer over and over.
 	hidden map[string]uint64

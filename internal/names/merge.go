@@ -19,13 +19,17 @@ import (
 type origin byte
 
 const (
-	// earlierChange was made in an earlier run, so it may have come with a backup.
-	earlierChange origin = 1
-	// latestChange was made in this run, or under a clock that was plainly behind.
-	// Nothing that the network has can be later.
+	// blindChange was made in an earlier run, before the peer had read the ring. It may
+	// have come with a backup, or have followed a restore: only the clock can suggest which.
+	blindChange origin = 1
+	// latestChange was made in this run, or blindly under a clock that was plainly
+	// behind. It is taken to be later than anything that the network has.
 	latestChange origin = 2
 	// fromHolder was learnt from a holder of its content, and the rings may lack it.
 	fromHolder origin = 3
+	// yieldingChange loses to any higher number, whatever the clock says. An earlier run made
+	// it after reading the ring, and so above all that there was, or left it undone.
+	yieldingChange origin = 4
 	// onRing was learnt from the name ring, which confirms it.
 	onRing origin = 0
 )
@@ -53,9 +57,15 @@ func (l *Ledger) originOf(name string) origin { return max(l.unlisted[name], l.p
 // a higher number. A number from the future says nothing of when it was signed, unless
 // the ledger's is from the future too: both then came from one clock that was ahead.
 func (l *Ledger) prevails(mine, other *wire.Record, now uint64) bool {
-	from := l.originOf(other.GetName())
+	name := other.GetName()
 	onlyOtherAhead := mine.GetSequence() <= now && other.GetSequence() > now
-	return from == latestChange || from == earlierChange && onlyOtherAhead
+	return l.isLatest(name) || l.originOf(name) == blindChange && onlyOtherAhead
+}
+
+// isLatest reports whether the ledger's record of a name is later than any on the network.
+// A ring's confirmation does not end that, since the ring may be one side of a partition.
+func (l *Ledger) isLatest(name string) bool {
+	return l.originOf(name) == latestChange || l.recent.has(name)
 }
 
 // isAhead reports whether a record from the network outranks the ledger's, which may be nil.
@@ -156,7 +166,7 @@ func (l *Ledger) resolveHidden(t *task.Task, batch []*wire.Publication, leap uin
 		leapt := min(e.last+leap, maxLeap)
 		for _, p := range hidden {
 			name := p.GetRecord().GetName()
-			if l.originOf(name) == latestChange {
+			if l.isLatest(name) {
 				e.raise(leapt)
 				if err := e.supersede(p, again(p)); err != nil {
 					return err

@@ -8,7 +8,8 @@
 //     delivered again and again, also after a restart.
 //   - provisional: confirmed by a ring of this one peer. It is checked again once
 //     there are others.
-//   - listed: read back from the ring.
+//   - listed: read back from the ring. If it is a change of this run, it is checked
+//     again when a peer arrives (recheck.go).
 //
 // A record is on disk before it is sent, and is signed above every number that the
 // peer has used or seen on its own records. So the latest change of a name wins,
@@ -102,6 +103,7 @@ type Service struct {
 	ledger      *Ledger
 	held        *heldNames
 	recall      recall
+	recheck     recheck
 	reviews     reviews
 	inventories inventories
 
@@ -138,6 +140,7 @@ func (s *Service) ringChanged() {
 	if onOrdered && onHashed {
 		s.joined.Set()
 	}
+	s.noticeArrivals()
 	hasPeers := len(s.cfg.Ordered.Ring.Successors()) > 0
 	if hasPeers != s.hasPeers {
 		s.hasPeers = hasPeers

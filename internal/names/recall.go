@@ -11,7 +11,6 @@ import (
 	"google.golang.org/protobuf/proto"
 
 	"peerd/internal/task"
-	"peerd/protocol"
 	"peerd/protocol/catalog"
 	"peerd/protocol/ring"
 	"peerd/protocol/wire"
@@ -27,10 +26,6 @@ const (
 	checkWait = 5 * time.Second
 )
 
-// recheck paces the checks of what a peer changed while it was a ring by itself.
-// One would not do, since two rings take a while to merge.
-var recheck = protocol.Backoff{First: time.Second, Max: 32 * time.Second}
-
 var everything = ring.Span{To: ring.End}
 
 // recall is how far a peer has got in learning from the network what it has published.
@@ -38,10 +33,6 @@ type recall struct {
 	reading task.Mutex // held by whoever reads the ring for that
 	sampled bool       // the ring has been read while it had other peers
 	behind  bool       // the network has shown something that the ledger lacked
-
-	// The provisional changes are next checked at recheckAt, unless recheckWait is 0.
-	recheckAt   time.Time
-	recheckWait time.Duration
 }
 
 // foundBehind notes that the ledger was wrong about a record.
@@ -212,7 +203,7 @@ func (s *Service) recallOnce(t *task.Task) error {
 		if _, err := s.catchUp(t, everything, samplePages); err != nil {
 			return err
 		}
-		r.sampled = true
+		r.sampled, s.ledger.informed = true, true
 	}
 	if !r.behind {
 		return nil
@@ -222,6 +213,7 @@ func (s *Service) recallOnce(t *task.Task) error {
 		return err
 	}
 	r.sampled, r.behind = hadPeers, false
+	s.ledger.informed = s.ledger.informed || hadPeers
 	return nil
 }
 
@@ -238,37 +230,4 @@ func (s *Service) Recall(t *task.Task) error {
 		return fmt.Errorf("this peer has yet to learn what it has published: %w; %s", ErrIncomplete, WaitOrAccept)
 	}
 	return nil
-}
-
-// recheckProvisional makes sure that the changes of a peer that was a ring by
-// itself still stand once it has found the others.
-func (s *Service) recheckProvisional(t *task.Task) error {
-	r, now := &s.recall, s.cfg.Env.Clock.Now()
-	if len(s.ledger.provisional) == 0 || !s.hasPeers {
-		r.recheckWait = 0
-		return nil
-	}
-	if r.recheckWait > 0 && now.Before(r.recheckAt) {
-		return nil
-	}
-	last := r.recheckWait == recheck.Max
-	r.recheckWait = recheck.Next(r.recheckWait)
-	r.recheckAt = now.Add(r.recheckWait)
-	names := s.ledger.provisionalNames()
-	shown, _, err := s.readBack(t, names)
-	if err != nil {
-		return err
-	}
-	batch, err := s.ledger.getAll(t, names)
-	if err != nil {
-		return err
-	}
-	overruled := slices.DeleteFunc(batch, func(p *wire.Publication) bool {
-		mine, theirs := p.GetRecord(), shown[p.GetRecord().GetName()]
-		return sameRecord(mine, theirs) || !Live(mine) && theirs == nil
-	})
-	if err := s.publish(t, overruled); err != nil || !last {
-		return err
-	}
-	return s.ledger.endProvisional(t)
 }
