@@ -341,25 +341,8 @@ func (l *Ledger) AddOlderVersion(t *task.Task, v Version, sequence uint64) error
 	})
 }
 
-// FormerNames returns, by content, the names that were put for it and now have other
-// content or none. A name that was removed together with that content is left out.
-func (l *Ledger) FormerNames(t *task.Task) (former map[cid.Cid][]string, err error) {
-	former = map[cid.Cid][]string{}
-	err = t.OnDisk(func() error {
-		var failure error
-		err := l.Scan(contentRow, func(rest string, _ []byte) bool {
-			n, root, err := cid.CidFromBytes([]byte(rest))
-			if err != nil { // a damaged key names nothing
-				return true
-			}
-			var latest *wire.Publication
-			latest, failure = l.get(rest[n:])
-			if CID(latest.GetRecord()) != root {
-				former[root] = append(former[root], rest[n:])
-			}
-			return failure == nil
-		})
-		return errors.Join(err, failure)
-	})
-	return former, err
+// Latest returns a name's latest record, which may be a tombstone, or nil if it has none.
+func (l *Ledger) Latest(name string) (*wire.Record, error) {
+	p, err := l.get(name)
+	return p.GetRecord(), err
 }

@@ -1,6 +1,8 @@
 package usecase
 
 import (
+	"cmp"
+
 	"github.com/ipfs/go-cid"
 
 	"peerd/internal/names"
@@ -17,29 +19,49 @@ func (p *Peer) adoptLeftoversOfRelease1(t *task.Task) {
 	if done, _ := p.ledger.Value(leftoversRow); done != nil { // if it cannot be read, another pass does no harm
 		return
 	}
-	formerNames, err := p.ledger.FormerNames(t)
+	formerNames, err := p.formerNamesOfRelease1(t)
 	var roots names.RootSet
 	for root := range formerNames {
 		roots.Add(root)
 	}
-	complete := err == nil
 	for _, root := range p.oldestFirst(roots.Take()) {
-		if leftover, err := p.isLeftover(t, root); err == nil && !leftover {
-			continue
+		if t.Err() != nil {
+			return
 		}
-		// One that is not pinned would wait for other peers, and so is left to the background.
-		adopted := p.pinned(root) && p.adoptLeftover(t, root, formerNames[root]) == nil
-		if !adopted {
-			p.leftovers.add(root, formerNames[root])
-			complete = false
-		}
+		err = cmp.Or(p.adoptLeftover(t, root, []string{formerNames[root]}), err)
 	}
-	if complete {
+	if err == nil {
 		err = p.ledger.SaveLater(t, names.Row{Key: leftoversRow, Value: []byte{1}})
 	}
 	if err != nil && t.Err() == nil {
-		p.log.Warn("could not look for older versions from release 1; the next start will", "error", err)
+		p.log.Warn("could not list all the older versions from release 1; the next start will try again", "error", err)
 	}
+}
+
+// formerNamesOfRelease1 returns, by content, the names that pins were put under and have lost.
+// Release 1 struck such a name from the ledger, so only the store remembers it.
+func (p *Peer) formerNamesOfRelease1(t *task.Task) (map[cid.Cid]string, error) {
+	labels := map[cid.Cid]string{}
+	for _, root := range p.files.Select(func(f File) bool { return f.Pinned && f.Name != "" }) {
+		if file, _ := p.files.File(root); p.Copies.Published(root) { // one that has just gone has no name
+			labels[root] = file.Name
+		}
+	}
+	former := map[cid.Cid]string{}
+	err := t.OnDisk(func() error {
+		for root, name := range labels {
+			// A pin may also have the name by which it was got, which is another publisher's.
+			latest, err := p.ledger.Latest(name)
+			if err != nil {
+				return err
+			}
+			if latest != nil && !names.WasPutFor(latest, root) {
+				former[root] = name
+			}
+		}
+		return nil
+	})
+	return former, err
 }
 
 // unrecordedClaim returns the copies of content that release 1 put without a name,
