@@ -93,7 +93,7 @@ func footprintOf(t testing.TB, p *cluster.Peer) footprint {
 	}
 	resident, err := cluster.AnonymousMemory(p.PID())
 	testkit.Check(t, err)
-	heap := testkit.Metric(t, p.Status.HTTP, "go_memstats_heap_alloc_bytes ")
+	heap := testkit.Metric(t, p.Status.HTTP, "go_memstats_heap_alloc_bytes")
 	return footprint{float64(testkit.Allocated(p.Data)) / mib, heap / mib, float64(resident) / mib}
 }
 

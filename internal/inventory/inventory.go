@@ -16,7 +16,7 @@
 // Only a publisher's signature makes anything void: no clock does, and no peer's
 // absence or silence. The failure to guard against is a publisher that was restored
 // from a backup, and leaves out a file that it has forgotten. So an inventory covers
-// only the numbers that its publisher remembers using.
+// only the manifests whose numbers its publisher remembers using.
 package inventory
 
 import (
@@ -108,6 +108,11 @@ func open(signed []byte, signer Signer) (*Inventory, error) {
 			inv.firsts[kind] = append(inv.firsts[kind], s.GetFirst())
 		}
 		slices.Sort(inv.firsts[kind])
+	}
+	// A name that the publisher has forgotten may be one that it has since put again and removed.
+	// So records are covered between the stretches too. It lists the names that the ring has.
+	if highest := inv.Highest(Records); highest > 0 {
+		inv.covered[Records] = cover{{0, highest}}
 	}
 	return inv, nil
 }

@@ -34,9 +34,10 @@ func newPublisher(t testing.TB, seed byte) publisher {
 	return publisher{copies.KeySigner(key), id}
 }
 
-// inventory covers the records from 10 to 20, and lists the even subjects from 2 on.
+// inventory has the records from 10 to 20 and the manifests from 30 to 40, and lists the even subjects from 2 on.
 func (p publisher) inventory(t testing.TB, version uint64, subjects int) *Inventory {
 	content := &wire.Inventory{Publisher: []byte(p.id), Version: version, Records: []*wire.Stretch{{First: 10, Last: 20}}}
+	content.Manifests = []*wire.Stretch{{First: 30, Last: 40}}
 	for i := subjects; i > 0; i-- {
 		content.Subjects = append(content.Subjects, uint64(2*i))
 	}
@@ -52,8 +53,8 @@ func TestOnlyWhatIsCoveredAndUnlistedIsVoid(t *testing.T) {
 		sequence, subject uint64
 		void              bool
 	}{
-		{Records, 10, 1, true}, {Records, 20, 7, true},
-		{Records, 9, 1, false}, {Records, 21, 1, false}, {Records, 15, 4, false}, {Manifests, 15, 1, false},
+		{Records, 9, 1, true}, {Records, 20, 7, true}, {Records, 21, 1, false}, {Records, 15, 4, false},
+		{Manifests, 30, 1, true}, {Manifests, 40, 7, true}, {Manifests, 29, 1, false}, {Manifests, 41, 1, false}, {Manifests, 35, 4, false},
 	} {
 		if inv.Voids(c.kind, c.sequence, c.subject) != c.void {
 			t.Errorf("want %+v", c)

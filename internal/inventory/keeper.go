@@ -120,7 +120,8 @@ func (k *Keeper) set(inv *Inventory) {
 // Sign makes this peer's next inventory from a [Numbers.Draft] with its subjects.
 func (k *Keeper) Sign(t *task.Task, draft *wire.Inventory) (inv *Inventory, err error) {
 	draft.Publisher = []byte(k.self)
-	draft.Version = k.latest[k.self].headOrNil().GetVersion() + 1
+	// With the date, it usually outranks a forgotten one that only absent peers have.
+	draft.Version = max(k.latest[k.self].headOrNil().GetVersion()+1, uint64(max(k.cfg.Env.Wall().UnixMicro(), 0)))
 	err = t.OnDisk(func() (err error) {
 		inv, err = sign(draft, k.cfg.Signer)
 		return err

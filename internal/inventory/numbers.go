@@ -86,7 +86,7 @@ func (n *Numbers) Note(kind Kind, sequence uint64) {
 	s.add(s.open)
 }
 
-// Covers reports whether the next inventory will cover a number.
+// Covers reports whether a stretch has a number.
 func (n *Numbers) Covers(kind Kind, sequence uint64) bool {
 	for _, s := range slices.Backward(n.series[kind].stretches) { // the latest is the likeliest
 		if s.has(sequence) {

@@ -22,7 +22,7 @@ const (
 // account is what the ledger knows for the sake of its inventories. Each write of
 // the ledger takes along what has changed of it.
 type account struct {
-	// numbers has those of records changed only under the ledger's lock.
+	// numbers is changed for records only under the ledger's lock, since an edit may read it in disk work.
 	numbers *inventory.Numbers
 	// superseded counts the records and manifests that have been replaced since the
 	// last inventory, and savedSuperseded is what the disk says.
@@ -89,13 +89,8 @@ func (e *edit) accountFor(before, next *wire.Record) {
 	if !e.tentative { // its number may be one that a forgotten run has used
 		e.numbered = append(e.numbered, next.GetSequence())
 	}
-	if before == nil {
-		return
-	}
-	e.superseded++
-	if !e.numbers.Covers(inventory.Records, before.GetSequence()) {
-		// No inventory can make that record void, so a tombstone of its name has to stay.
-		e.rows = append(e.rows, keep(nameSubject(before)), keep(keywordSubject(before)))
+	if before != nil {
+		e.superseded++
 	}
 }
 

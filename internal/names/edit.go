@@ -80,8 +80,7 @@ type edit struct {
 	tentative bool
 	informed  bool // as the ledger is
 	rows      []Row
-	// numbers is only read. numbered and superseded are what the edit adds to the [account].
-	numbers    *inventory.Numbers
+	// numbered and superseded are what the edit adds to the [account].
 	numbered   []uint64
 	superseded uint64
 	// The marks to change in memory once the rows are on disk.
@@ -98,7 +97,7 @@ func (l *Ledger) change(t *task.Task, records int, plan func(*edit) error) error
 	}
 	l.writing.Lock(t)
 	defer l.writing.Unlock()
-	e := &edit{signing: signing{signer: l.signatures.signer}, now: l.clock(), numbers: l.numbers, toList: map[string]origin{}}
+	e := &edit{signing: signing{signer: l.signatures.signer}, now: l.clock(), toList: map[string]origin{}}
 	e.informed = l.informed
 	e.raise(l.last)
 	if covered := l.owner.ownInventory().Highest(inventory.Records); covered > l.last+1 {

@@ -32,6 +32,8 @@ const (
 // inventoryRetry is slow, since a peer of release 1 may hold an inventory up for months.
 var inventoryRetry = protocol.Backoff{First: 2 * time.Second, Max: 10 * time.Minute}
 
+var errBehind = errors.New("the network has just shown something that this peer had forgotten")
+
 // inventories is how far a peer has got with its own.
 type inventories struct {
 	due task.Flag
@@ -39,6 +41,8 @@ type inventories struct {
 	swept *inventory.Inventory
 	// caughtUp is set once the ledger has been compared with the whole ring, in this run.
 	caughtUp bool
+	// corrections counts the times that the network has known more than the ledger.
+	corrections int
 }
 
 func (s *Service) ownInventory() *inventory.Inventory { return s.cfg.Inventories.Of(s.self) }
@@ -46,9 +50,12 @@ func (s *Service) ownInventory() *inventory.Inventory { return s.cfg.Inventories
 // InventorySaved is told when this peer's own latest inventory is on disk.
 func (s *Service) InventorySaved() { s.inventories.due.Set() }
 
-func (s *Service) inventoryDue() bool {
-	return s.ledger.superseded >= uint64(max(s.cfg.InventoryAfter, len(s.ownInventory().Subjects())/subjectsPerChange))
+// inventoryAfter is the changes that it takes for the next inventory.
+func (s *Service) inventoryAfter() uint64 {
+	return uint64(max(s.cfg.InventoryAfter, len(s.ownInventory().Subjects())/subjectsPerChange))
 }
+
+func (s *Service) inventoryDue() bool { return s.ledger.superseded >= s.inventoryAfter() }
 
 func (s *Service) ledgerChanged() {
 	if s.inventoryDue() {
@@ -147,6 +154,8 @@ func (s *Service) settle(t *task.Task, forgotten *inventory.Inventory) error {
 		return err
 	}
 	l.numbers.Include(forgotten)
+	// It may have displaced one that was signed since the restore, so the next is due at once.
+	l.superseded = max(l.superseded, s.inventoryAfter())
 	return l.setSettled(t, forgotten.Hash(), 0)
 }
 
@@ -174,7 +183,7 @@ func (s *Service) issue(t *task.Task, latest *inventory.Inventory) error {
 	// The numbers come first. Whatever changes while the subjects are collected has a higher one.
 	l := s.ledger
 	l.writing.Lock(t)
-	draft, superseded := l.numbers.Draft(), l.superseded
+	draft, superseded, corrections := l.numbers.Draft(), l.superseded, s.inventories.corrections
 	l.writing.Unlock()
 	subjects, err := s.subjects(t)
 	if err != nil {
@@ -182,9 +191,6 @@ func (s *Service) issue(t *task.Task, latest *inventory.Inventory) error {
 	}
 	for subject := range subjects { // the signing puts them in order
 		draft.Subjects = append(draft.Subjects, subject)
-	}
-	if s.ownInventory() != latest {
-		return nil // a forgotten one has turned up, and comes first
 	}
 	next, err := s.cfg.Inventories.Sign(t, draft)
 	if err != nil {
@@ -195,6 +201,9 @@ func (s *Service) issue(t *task.Task, latest *inventory.Inventory) error {
 	l.writing.Unlock()
 	if err != nil {
 		return err
+	}
+	if s.ownInventory() != latest || s.inventories.corrections != corrections {
+		return errBehind
 	}
 	if err := s.cfg.Inventories.Issue(t, next); err != nil {
 		return err

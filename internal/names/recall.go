@@ -37,6 +37,7 @@ type recall struct {
 
 // foundBehind notes that the ledger was wrong about a record.
 func (s *Service) foundBehind(r *wire.Record) {
+	s.inventories.corrections++
 	if InFolder(r) {
 		s.recall.behind = true
 		s.Wake()

@@ -24,13 +24,13 @@ const (
 )
 
 // Inventory is a publisher's word on what it still publishes. A record or a manifest
-// is void if a stretch covers its number, and its subject is not listed.
+// is void if its number is covered, and its subject is not listed.
 type Inventory struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Publisher     []byte                 `protobuf:"bytes,1,opt,name=publisher,proto3" json:"publisher,omitempty"`
-	Version       uint64                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"` // the highest counts
-	Records       []*Stretch             `protobuf:"bytes,3,rep,name=records,proto3" json:"records,omitempty"`
-	Manifests     []*Stretch             `protobuf:"bytes,4,rep,name=manifests,proto3" json:"manifests,omitempty"`
+	Version       uint64                 `protobuf:"varint,2,opt,name=version,proto3" json:"version,omitempty"`           // the highest counts
+	Records       []*Stretch             `protobuf:"bytes,3,rep,name=records,proto3" json:"records,omitempty"`            // they cover every number up to the highest
+	Manifests     []*Stretch             `protobuf:"bytes,4,rep,name=manifests,proto3" json:"manifests,omitempty"`        // they cover only their own
 	Subjects      []uint64               `protobuf:"fixed64,5,rep,packed,name=subjects,proto3" json:"subjects,omitempty"` // in ascending order
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache

@@ -160,3 +160,22 @@ func TestAPublisherThatIsRestoredFromBeforeAForgottenRemovalDoesNotUndoIt(t *tes
 		})
 	}
 }
+
+func TestAForgottenRecordDoesNotOutliveALaterRemovalOfItsName(t *testing.T) {
+	forgetful(t, func(w *world, u *users) {
+		m, holder := w.machines[1], w.machines[2]
+		m.backUp()
+		u.putNew(m, "doc", 6)
+		w.pass(5 * time.Second)
+		holder.crash(true)
+		u.putNew(m, "doc", 1)
+		u.remove(m.process, "doc")
+		w.pass(5 * time.Second)
+		m.crash(false)
+		m.replaceDisk(m.backup.clone())
+		m.start()
+		w.pass(2 * mergeTime)
+		u.churn(m, "doc")
+		holder.start()
+	})
+}
