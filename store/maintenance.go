@@ -21,6 +21,8 @@ const (
 	// data, and in a large store for one part in reclaimParts of its small blocks.
 	reclaimAfter = 1 << 20
 	reclaimParts = 64
+	// Deleted rows of tables are reclaimed once their keys come to one part in rowParts of all rows.
+	rowParts = 4
 	// trashBacklog is how many files of large blocks may wait to be deleted.
 	trashBacklog = 16
 )
@@ -32,15 +34,22 @@ type maintenance struct {
 	wake      chan struct{}
 	treeBytes atomic.Int64 // written since the last round
 	deadBytes atomic.Int64 // deleted since the last round
+	deadKeys  atomic.Int64 // the bytes of the keys that tables have deleted since the index was last merged
 }
 
 func (s *Store) noteWritten(treeBytes, deadBytes int64) {
 	m := &s.maintenance
 	m.treeBytes.Add(treeBytes)
 	m.deadBytes.Add(deadBytes)
-	if m.reached(s.due()) || s.db.JournalIsLong() {
+	if m.reached(s.due()) || s.db.JournalIsLong() || s.hasManyDeadRows() {
 		notify(m.wake)
 	}
+}
+
+// hasManyDeadRows reports whether tables have deleted enough for the index to be rewritten.
+// They may do so long after the blocks of removed files have been reclaimed.
+func (s *Store) hasManyDeadRows() bool {
+	return s.maintenance.deadKeys.Load() >= max(reclaimAfter/rowParts, s.db.RowBytes()/rowParts)
 }
 
 // backlog is an amount of work for maintenance.
@@ -128,7 +137,8 @@ func (s *Store) maintain(ctx context.Context, least backlog) error {
 	m := &s.maintenance
 	m.run.Lock()
 	defer m.run.Unlock()
-	if !m.reached(least) {
+	deadKeys, manyDeadRows := m.deadKeys.Load(), s.hasManyDeadRows()
+	if !m.reached(least) && !manyDeadRows {
 		return s.db.TrimJournal()
 	}
 	// The counts fall only afterwards, so that writers keep waiting meanwhile.
@@ -139,8 +149,12 @@ func (s *Store) maintain(ctx context.Context, least backlog) error {
 	if reclaim {
 		packsErr = s.compactPacks(ctx)
 	}
-	if err := s.db.Compact(reclaim && packsErr == nil); err != nil {
+	merge := reclaim && packsErr == nil || manyDeadRows
+	if err := s.db.Compact(merge); err != nil {
 		return errors.Join(packsErr, err)
+	}
+	if merge {
+		m.deadKeys.Add(-deadKeys)
 	}
 	m.treeBytes.Add(-tree)
 	if reclaim && packsErr == nil {

@@ -72,6 +72,7 @@ func (t Table) writeSome(rows []Row) (n int, err error) {
 		key := slices.Concat(t.prefix, rows[n].Key)
 		if rows[n].Value == nil {
 			c.delete(key)
+			s.maintenance.deadKeys.Add(int64(len(key)))
 		} else {
 			c.set(key, rows[n].Value)
 		}
