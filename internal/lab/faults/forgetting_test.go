@@ -3,10 +3,16 @@ package faults
 import (
 	"fmt"
 	"maps"
+	"runtime"
 	"testing"
 	"time"
 
 	"github.com/ipfs/go-cid"
+	"github.com/multiformats/go-multihash"
+
+	"peerd/internal/names"
+	"peerd/internal/task"
+	"peerd/internal/usecase"
 )
 
 // forgetful is [scripted] for peers that sign an inventory after every change.
@@ -178,4 +184,72 @@ func TestAForgottenRecordDoesNotOutliveALaterRemovalOfItsName(t *testing.T) {
 		u.churn(m, "doc")
 		holder.start()
 	})
+}
+
+// BenchmarkRemovals puts and removes as many files as -benchtime says, such as 100000x, on
+// one of four peers. It reports how much more all four have in their tables and in memory afterwards.
+func BenchmarkRemovals(b *testing.B) {
+	w := newWorld(b.Context(), Config{Peers: 4, Duration: time.Minute}, 1)
+	w.inventoryAfter = names.DefaultInventoryAfter
+	defer w.shutDown()
+	for _, m := range w.machines {
+		m.disk.changed = func(cid.Cid, file, file, bool) {} // the checks keep a history, which would take more than the peers
+		m.start()
+	}
+	w.pass(formingTime)
+	measure := func(when string) (tables, heap float64) {
+		for _, m := range w.machines {
+			for _, rows := range m.disk.tables {
+				_ = rows.Scan("", lastKey, func(key string, value []byte) bool { // a table in memory cannot fail
+					tables += float64(len(key)+len(value)) / (1 << 10)
+					return true
+				})
+			}
+		}
+		var memory runtime.MemStats
+		runtime.GC()
+		runtime.ReadMemStats(&memory)
+		heap = float64(memory.HeapAlloc) / (1 << 10)
+		b.Logf("%s: %.0f KiB in tables, %.0f KiB of live heap, rows: %v", when, tables, heap, w.rows())
+		return tables, heap
+	}
+	tablesBefore, heapBefore := measure("before")
+	p, done := w.machines[1].process, 0
+	p.peer.Go(func(t *task.Task) {
+		for ; done < b.N; done++ {
+			if err := putAndRemove(t, p, fmt.Sprint("logs/", done)); err != nil {
+				w.fail(Runs, "%v", err)
+				return
+			}
+		}
+	})
+	for done < b.N && w.violation == nil {
+		w.pass(tick)
+	}
+	if w.violation != nil {
+		b.Fatal(w.violation)
+	}
+	w.pass(3 * time.Minute)
+	tables, heap := measure("at rest")
+	b.ReportMetric(tables-tablesBefore, "KiB-more-tables")
+	b.ReportMetric(heap-heapBefore, "KiB-more-heap")
+}
+
+func putAndRemove(t *task.Task, p *process, name string) error {
+	hash, _ := multihash.Sum([]byte(name), multihash.SHA2_256, -1) // that hash cannot fail
+	root := cid.NewCidV1(cid.Raw, hash)
+	upload, err := p.peer.BeginPut(t, usecase.Put{Name: name, Copies: 3})
+	if err != nil {
+		return err
+	}
+	defer upload.End()
+	pin := func() error { return p.disk.add(root, file{size: fileSize, pinned: true}) }
+	if err := upload.Accept(t, usecase.Staged{Root: root, Size: fileSize, Pin: pin}); err != nil {
+		return err
+	}
+	if _, err := upload.Wait(t); err != nil {
+		return err
+	}
+	_, err = p.peer.Remove(t, name)
+	return err
 }
