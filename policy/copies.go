@@ -49,6 +49,43 @@ func OrderForCopy(rooms []Room, size int64, rng *rand.Rand) []int {
 	return order
 }
 
+// OrderForPart is [OrderForCopy] for a part of a file that is to have some copies. The
+// first preferred rooms come first and in their order, as long as their peers keep at
+// least half the free share of the last peer that OrderForCopy would choose. So a file
+// stays on the same peers while the pool is roomy, and all peers still fill up together.
+func OrderForPart(rooms []Room, preferred int, size int64, copies int, rng *rand.Rand) []int {
+	byRoom := OrderForCopy(rooms, size, rng)
+	if len(byRoom) == 0 {
+		return nil
+	}
+	alternative := rooms[byRoom[min(max(copies, 1), len(byRoom))-1]]
+	stays := func(i int) bool {
+		free, otherFree := 1-rooms[i].keptShare(size), 1-alternative.keptShare(size)
+		return i < preferred && rooms[i].Fits(size) && free >= otherFree/2
+	}
+	var order []int
+	for i := range rooms {
+		if stays(i) {
+			order = append(order, i)
+		}
+	}
+	return append(order, slices.DeleteFunc(byRoom, stays)...)
+}
+
+// SortForFile puts peers in an order that all agree on without a message, and that differs for each file.
+func SortForFile[ID ~string](file string, ids []ID) {
+	weights := make(map[ID][]byte, len(ids))
+	for _, id := range ids {
+		weights[id] = weightFor(file, id)
+	}
+	slices.SortFunc(ids, func(a, b ID) int { return bytes.Compare(weights[a], weights[b]) })
+}
+
+func weightFor[ID ~string](file string, id ID) []byte {
+	sum := sha256.Sum256([]byte(file + string(id)))
+	return sum[:]
+}
+
 // DriftsTo reports whether this peer is so much fuller than another that copies
 // should move there.
 func (r Room) DriftsTo(other Room) bool { return r.keptShare(0)-other.keptShare(0) > driftGap }
@@ -70,8 +107,7 @@ func HolderRank[ID ~string](file string, publisher, self ID, holders []ID) int {
 		if id == publisher {
 			return nil
 		}
-		sum := sha256.Sum256([]byte(file + string(id)))
-		return sum[:]
+		return weightFor(file, id)
 	}
 	own := weight(self)
 	before := 0

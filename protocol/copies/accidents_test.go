@@ -235,7 +235,7 @@ func TestAPutDoesNotWaitOutAPeerThatSpeaksAndCannotHear(t *testing.T) {
 	p, deaf := w.peers[0], w.peers[1]
 	shared := p.publish(2)
 	deaf.deaf = true // its room is still known, so it is offered a copy
-	p.machine.setRoom(deaf.id, deaf.machine.offeredRoom())
+	p.machine.setRoom(deaf.id, deaf.machine.newReply())
 	var outcome Outcome
 	p.machine.Publish(p.pin(2), 2, func(o Outcome, _ error) { outcome = o })
 	took := w.runUntil("the put", func() bool {

@@ -22,6 +22,8 @@ const (
 	// locateNamesWait is how long the reply to a locate waits for name records. Its
 	// sender gives no time for a slow disk, and wants the holders above all.
 	locateNamesWait = time.Second
+	// messageShareBytes bounds the shares in one reply. It has room for the largest.
+	messageShareBytes = wire.MaxParts / 8
 )
 
 // incoming names a request.
@@ -92,6 +94,9 @@ func (m *Machine) answerFromDisk(from peer.ID, request *wire.CopyRequest, refusa
 	}
 	root, _ := rootOf(request.GetLocate()) // nothing is held under a malformed one
 	located := slices.Clone(m.holdings[root])
+	if request.GetStamp().GetKnowsParts() {
+		located = m.manifestsOf(root)
+	}
 	located = located[:min(len(located), max(wire.MaxHoldings-len(told), 0))]
 
 	var names [][]*wire.Record
@@ -127,7 +132,8 @@ func (m *Machine) whenDeleted(holdings []*holding, then func()) {
 		if h == nil || h.publisher == m.self {
 			return false
 		}
-		return h.withdrawn() && (h.mine || h.busy)
+		hasParts := h.split != nil && len(h.split.parts) > 0
+		return h.withdrawn() && (h.mine || h.busy || hasParts)
 	}
 	if !slices.ContainsFunc(holdings, going) {
 		then()
@@ -144,89 +150,28 @@ func (m *Machine) newReply() *wire.CopyReply {
 // then those of the file that it locates.
 func (m *Machine) describeFor(reply *wire.CopyReply, request *wire.CopyRequest, root cid.Cid, located []*holding) {
 	for _, theirs := range request.GetHoldings() {
-		ours := &wire.Holding{Manifest: theirs.GetManifest(), State: none}
+		ours := &wire.Holding{Manifest: theirs.GetManifest(), Part: theirs.GetPart(), State: none}
 		if h := m.holdingOf(theirs); h != nil {
 			ours = m.describe(h)
+		} else if file := m.holdingFor(theirs.GetManifest()); file != nil { // it may know of a withdrawal
+			ours.Manifest = file.manifest()
 		}
 		reply.Holdings = append(reply.Holdings, ours)
 	}
 	if !root.Defined() {
 		return
 	}
-	if f := m.cfg.Storage.File(root); !f.Damaged {
-		reply.Kind = f.Kind
-	}
+	reply.Kind = m.kindOf(root)
+	space := messageShareBytes
 	for _, h := range located {
-		if current := m.find(root, h.publisher); current != nil {
+		if current := m.holdingFor(h.manifest()); current != nil {
 			h = current // it may have been forgotten, and made anew
 		}
-		reply.Holdings = append(reply.Holdings, m.describe(h))
-	}
-}
-
-// acceptAll answers the offers in a request, if it makes any.
-func (m *Machine) acceptAll(from peer.ID, request *wire.CopyRequest) (refusal wire.Refusal, err error) {
-	if !request.GetOffer() {
-		return 0, nil
-	}
-	for _, offered := range request.GetHoldings() {
-		refusal, err = m.accept(from, offered, request.GetUrgent())
-		if err != nil {
-			m.cfg.Misbehaved(from, err)
-			return 0, err
+		ours := m.describe(h)
+		if share := m.describeShare(h); len(share.GetParts()) <= space {
+			ours.Share = share
+			space -= len(share.GetParts())
 		}
+		reply.Holdings = append(reply.Holdings, ours)
 	}
-	return refusal, nil
-}
-
-// accept undertakes to hold a file, or says why not.
-func (m *Machine) accept(from peer.ID, offered *wire.Holding, urgent bool) (wire.Refusal, error) {
-	manifest := offered.GetManifest()
-	root, err := rootOf(manifest.GetCid())
-	if err != nil {
-		return 0, err
-	}
-	if err := m.verify(manifest); err != nil {
-		return 0, err
-	}
-	h, err := m.adopt(manifest)
-	if err != nil {
-		return 0, err
-	}
-	decided := h != nil && (h.mine || h.withdrawn())
-	if decided || manifest.GetCopies() == 0 {
-		return 0, nil // the holding in the reply says it all
-	}
-	if refusal := m.refusal(root, manifest); refusal != 0 {
-		return refusal, nil
-	}
-	if h == nil {
-		h = m.add(root, manifest)
-	} else if h.busy || h.take != nil {
-		return wire.Refusal_REFUSAL_BUSY, nil
-	}
-	m.setMine(h, true)
-	m.setHolder(h, from, unasked)
-	m.merge(h, from, offered, inRequest)
-	if h.other(h.publisher) == nil {
-		m.setHolder(h, h.publisher, none)
-	}
-	m.startTake(h, urgent)
-	m.announce(h)
-	return 0, nil
-}
-
-func (m *Machine) refusal(root cid.Cid, manifest *wire.Manifest) wire.Refusal {
-	publisher := peer.ID(manifest.GetPublisher())
-	switch {
-	case publisher != m.self && !m.settings.Allowed(publisher):
-		return wire.Refusal_REFUSAL_NOT_ALLOWED
-	case m.departing || m.takes.all.len() >= maxTakes:
-		return wire.Refusal_REFUSAL_BUSY
-	case !m.hasRoomFor(root, int64(manifest.GetSize())):
-		return wire.Refusal_REFUSAL_NO_ROOM
-	case m.failedLately(root):
-		return wire.Refusal_REFUSAL_FAILED
-	}
-	return 0
 }

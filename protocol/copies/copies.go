@@ -8,6 +8,11 @@
 // alive, and tells them when a holding changes. Whoever sees too few copies offers
 // one to the peer with the most room.
 //
+// A large file is split: it is held in parts, each with a holding of its own that
+// is placed, counted and repaired as a whole file is. Its parts share one manifest,
+// so one signature commits them all, and one withdraws them all. While the put is
+// under way that manifest is only a lease; see [Upload].
+//
 // # States
 //
 // A peer's copy is in one of these states, which it tells its partners:
@@ -85,9 +90,11 @@ type Storage interface {
 	Save(rows map[string][]byte) error
 }
 
-// Fetch asks for a file to be made a durable copy.
+// Fetch asks for a whole file or a part to be made a durable copy.
 type Fetch struct {
 	Root cid.Cid
+	// File is Root, or the file that a part belongs to. It is undefined while that is being put.
+	File cid.Cid
 	// Size is the most bytes to fetch. A larger file fails with [ErrOversized].
 	Size int64
 	// From lists the peers that are thought to have it.
@@ -122,6 +129,9 @@ type MachineConfig struct {
 	// Recalled is told of a manifest of this peer's own that it has just learnt from
 	// another, as after a restore. It must not call the machine.
 	Recalled func(root cid.Cid)
+	// Shared is told when this peer comes to have parts of a file, or has none any more.
+	// size is that of all the file's blocks. It must not call the machine.
+	Shared func(root cid.Cid, size int64, held bool)
 	// Did is told of each "taken", "failed", "repaired", "moved" and "released" copy.
 	Did func(event string)
 	// Misbehaved is told of a peer that sent a forged manifest, or signed a false size.
@@ -132,6 +142,9 @@ type MachineConfig struct {
 func (cfg MachineConfig) withDefaults() MachineConfig {
 	if cfg.Recalled == nil {
 		cfg.Recalled = func(cid.Cid) {}
+	}
+	if cfg.Shared == nil {
+		cfg.Shared = func(cid.Cid, int64, bool) {}
 	}
 	if cfg.Did == nil {
 		cfg.Did = func(string) {}
@@ -149,6 +162,9 @@ func (cfg MachineConfig) withDefaults() MachineConfig {
 type Settings struct {
 	// RepairAfter is how long a holder may be away before it is replaced.
 	RepairAfter time.Duration
+	// AbandonAfter is how long the parts of a put that was interrupted stay on their
+	// holders. With 0 it is [DefaultAbandonAfter].
+	AbandonAfter time.Duration
 	// Allowed reports whether this peer keeps copies for a publisher.
 	Allowed func(publisher peer.ID) bool
 }

@@ -53,42 +53,82 @@ func (m *Machine) driftOne(done func(rest time.Duration)) {
 			done(driftEvery)
 			return
 		}
-		h.busy = true
-		m.move(h, to, func(moved bool) {
-			m.free(h)
-			if !moved {
-				done(driftEvery)
-				return
-			}
-			m.cfg.Did("moved")
-			done(time.Duration(policy.DriftRest(h.size()) * float64(time.Second)))
-		})
+		m.moveAll(m.movingWith(h, to), to.id, done)
+	})
+}
+
+// movingWith returns what moves to a peer together with a holding. A part takes its
+// file's other parts here along, as far as that evens the two peers out, since each
+// new set of holders is another way to lose the file.
+func (m *Machine) movingWith(h *holding, to candidate) []*holding {
+	if !h.isPart() {
+		return []*holding{h}
+	}
+	own := m.ownRoom()
+	moving, size := []*holding{h}, h.size()
+	for _, part := range h.file.ownParts() {
+		if part == h || part.other(to.id) != nil || !m.movable(part) {
+			continue
+		}
+		size += part.size()
+		if !own.MovesTo(to.Room, size) {
+			break
+		}
+		moving = append(moving, part)
+	}
+	return moving
+}
+
+// moveAll moves copies to a peer one by one, with a rest after each.
+func (m *Machine) moveAll(moving []*holding, to peer.ID, done func(rest time.Duration)) {
+	h := moving[0]
+	overshot := m.rooms[to].DriftsTo(m.ownRoom()) // others may move copies there too
+	stillFits := m.movable(h) && h.other(to) == nil
+	if m.departing || overshot || !stillFits {
+		done(driftEvery)
+		return
+	}
+	h.busy = true
+	m.move(h, to, func(moved bool) {
+		m.free(h)
+		if !moved {
+			done(driftEvery)
+			return
+		}
+		m.cfg.Did("moved")
+		rest := time.Duration(policy.DriftRest(h.size()) * float64(time.Second))
+		if len(moving) == 1 {
+			done(rest)
+			return
+		}
+		m.after(rest, func() { m.moveAll(moving[1:], to, done) })
 	})
 }
 
 // pickMove returns a holding to move to one of some peers, the emptiest first, or nil.
-func (m *Machine) pickMove(best []candidate) (*holding, peer.ID) {
+func (m *Machine) pickMove(best []candidate) (*holding, candidate) {
 	own := m.ownRoom()
 	for _, to := range best {
 		if !own.DriftsTo(to.Room) {
 			break
 		}
 		h := m.search(func(h *holding) bool {
-			return h.other(to.id) == nil && own.MovesTo(to.Room, h.size()) && m.movable(h)
+			mayHold := h.other(to.id) == nil && (!h.isPart() || m.rooms[to.id].knowsParts)
+			return mayHold && own.MovesTo(to.Room, h.size()) && m.movable(h)
 		})
 		if h != nil {
-			return h, to.id
+			return h, to
 		}
 	}
-	return nil, ""
+	return nil, candidate{}
 }
 
 // movable reports whether a file is at rest, and moving it would free its room here.
 func (m *Machine) movable(h *holding) bool {
-	if h.busy || m.state(h) != whole {
+	if h.busy || h.split != nil || h.leased() || m.state(h) != whole {
 		return false
 	}
-	keptAnyway := len(m.holdings[h.root]) > 1 || m.cfg.Storage.File(h.root).Pinned
+	keptAnyway := len(m.holdings[h.root]) > 1 || m.cfg.Storage.File(h.owner().root).Pinned
 	if keptAnyway {
 		return false
 	}
@@ -104,7 +144,7 @@ func (m *Machine) move(h *holding, to peer.ID, done func(moved bool)) {
 		taker := h.other(to)
 		return taker == nil || taker.state != taking || taker.away()
 	}
-	m.newPlacement(new(operation), h, false).offerTo([]peer.ID{to}, func(int) {
+	m.newPlacement(new(operation), h, false).offerTo([]peer.ID{to}, needsRoom, func(int) {
 		m.await(h.takeTimeout(), ended, func() {
 			m.releaseSurplus(h, func(released bool) {
 				unmark()
@@ -139,7 +179,7 @@ func (m *Machine) orphan() *holding {
 	now := m.now()
 	return m.search(func(h *holding) bool {
 		publisher := h.other(h.publisher)
-		if publisher == nil || !publisher.gone {
+		if publisher == nil || !publisher.gone || h.isPart() || h.leased() { // one search serves all parts of a file
 			return false
 		}
 		// The longer it has been gone, the less likely that a search finds anything new.

@@ -21,12 +21,17 @@ const (
 	damaged = wire.CopyState_COPY_STATE_DAMAGED
 )
 
-// holding is this peer's part in one manifest. One that is at rest has no timer,
-// and is in no queue.
+// holding is what this peer knows and does about a whole file, a split file or one
+// part of a split file. One that is at rest has no timer, and is in no queue.
 type holding struct {
-	root      cid.Cid
+	root      cid.Cid // of the file, or of the part
 	publisher peer.ID
-	terms     terms
+	// terms are the manifest's. A part has only a size and a signature of its own.
+	terms terms
+	// split is set on the holding of a split file. Its parts' holdings point to that with file.
+	split *split
+	file  *holding
+	index uint32 // a part's place in its file
 	// others has the other holders as they last described themselves, and the
 	// publisher even if it holds nothing. A map would take most of a holding's memory.
 	others []holder
@@ -60,7 +65,24 @@ type holder struct {
 	state wire.CopyState
 }
 
-func (h *holding) wanted() int { return int(h.terms.copies) }
+// owner returns the holding whose manifest governs this one: its file's, or itself.
+func (h *holding) owner() *holding {
+	if h.isPart() {
+		return h.file
+	}
+	return h
+}
+
+func (h *holding) isPart() bool { return h.file != nil }
+
+func (h *holding) sequence() uint64 { return h.owner().terms.sequence }
+
+func (h *holding) wanted() int {
+	if h.expired() {
+		return 0
+	}
+	return int(h.owner().terms.copies)
+}
 
 func (h *holding) withdrawn() bool { return h.wanted() == 0 }
 
@@ -76,44 +98,93 @@ func (h *holding) other(id peer.ID) *holder {
 	return nil
 }
 
+// find returns the holding of a file that a publisher keeps whole, if any.
 func (m *Machine) find(root cid.Cid, publisher peer.ID) *holding {
 	for _, h := range m.holdings[root] {
-		if h.publisher == publisher {
+		if h.publisher == publisher && !h.isPart() {
 			return h
 		}
 	}
 	return nil
 }
 
-// holdingOf returns this peer's holding of the manifest in a message, if any.
-func (m *Machine) holdingOf(told *wire.Holding) *holding {
-	root, _ := rootOf(told.GetManifest().GetCid()) // there is none of a malformed one
-	return m.find(root, peer.ID(told.GetManifest().GetPublisher()))
+// holdingFor returns this peer's holding of a manifest, if any.
+func (m *Machine) holdingFor(manifest *wire.Manifest) *holding {
+	publisher := peer.ID(manifest.GetPublisher())
+	if s := manifest.GetSplit(); s != nil {
+		return m.splitsByID[splitKey{string(s.GetId()), publisher}]
+	}
+	root, _ := rootOf(manifest.GetCid()) // there is none of a malformed one
+	return m.find(root, publisher)
 }
 
+// holdingOf returns this peer's holding of what a message tells of, if any.
+func (m *Machine) holdingOf(told *wire.Holding) *holding {
+	h := m.holdingFor(told.GetManifest())
+	if h == nil || told.GetPart() == nil {
+		return h
+	}
+	part := h.split.parts[told.GetPart().GetIndex()]
+	if part == nil || part.root.KeyString() != string(told.GetPart().GetCid()) {
+		return nil
+	}
+	return part
+}
+
+// manifestsOf lists the holdings of all manifests for a file, whole or split.
+func (m *Machine) manifestsOf(root cid.Cid) []*holding {
+	return slices.Concat(m.holdings[root], m.splits[root])
+}
+
+// add makes the holding of a manifest.
 func (m *Machine) add(root cid.Cid, manifest *wire.Manifest) *holding {
 	publisher := unique.Make(peer.ID(manifest.GetPublisher())).Value() // many holdings share its bytes
 	h := &holding{root: root, publisher: publisher, terms: termsOf(manifest)}
-	m.holdings[root] = append(m.holdings[root], h)
 	m.all.add(h)
+	if manifest.GetSplit() != nil {
+		m.addSplit(h, manifest.GetSplit())
+	} else {
+		m.holdings[root] = append(m.holdings[root], h)
+	}
 	return h
 }
 
 // obsolete reports that nobody needs a holding any more.
 func (m *Machine) obsolete(h *holding) bool {
-	keptForGood := h.withdrawn() || h.publisher == m.self
-	inUse := h.mine || h.undeleted || len(h.others) > 0
-	return !keptForGood && !inUse
+	hasParts := h.split != nil && len(h.split.parts) > 0
+	inUse := h.mine || h.undeleted || len(h.others) > 0 || hasParts
+	switch {
+	case inUse:
+		return false
+	case h.expired():
+		return true
+	case h.isPart(): // its file's holding remembers a withdrawal
+		return !m.follows(h)
+	}
+	return !h.withdrawn() && h.publisher != m.self
 }
 
 func (m *Machine) forget(h *holding) {
-	m.holdings[h.root] = slices.DeleteFunc(m.holdings[h.root], func(other *holding) bool { return other == h })
-	if len(m.holdings[h.root]) == 0 {
-		delete(m.holdings, h.root)
+	if h.split != nil {
+		delete(m.splitsByID, h.splitKey())
+		removeFrom(m.splits, h)
+	} else {
+		removeFrom(m.holdings, h)
+	}
+	if h.isPart() {
+		delete(h.file.split.parts, h.index)
+		m.touch(h.file)
 	}
 	m.all.remove(h)
 	m.maybeShort.remove(h)
 	m.markUnsaved(h)
+}
+
+func removeFrom(byRoot map[cid.Cid][]*holding, h *holding) {
+	byRoot[h.root] = slices.DeleteFunc(byRoot[h.root], func(other *holding) bool { return other == h })
+	if len(byRoot[h.root]) == 0 {
+		delete(byRoot, h.root)
+	}
 }
 
 // stored reports whether the store keeps the file for this holding's sake. A copy
@@ -124,10 +195,13 @@ func (m *Machine) stored(h *holding, f File) bool {
 	return ownPin || f.Copy && h.take == nil
 }
 
-// state is that of this peer's own copy.
+// state is that of this peer's own copy. Of a split file, whole means that it has a share.
 func (m *Machine) state(h *holding) wire.CopyState {
 	if !h.mine || h.withdrawn() {
 		return none
+	}
+	if h.split != nil {
+		return whole
 	}
 	f := m.cfg.Storage.File(h.root)
 	switch {
@@ -143,8 +217,8 @@ func (m *Machine) state(h *holding) wire.CopyState {
 
 // describe returns a holding as it is told to others.
 func (m *Machine) describe(h *holding) *wire.Holding {
-	told := &wire.Holding{Manifest: h.manifest(), State: m.state(h)}
-	for _, other := range h.others {
+	told := &wire.Holding{Manifest: h.manifest(), Part: h.part(), State: m.state(h)}
+	for _, other := range h.others[:min(len(h.others), wire.MaxHolders)] {
 		switch {
 		case other.state == none:
 		case other.counted():
@@ -176,9 +250,13 @@ func (m *Machine) setHolder(h *holding, id peer.ID, state wire.CopyState) bool {
 	return true
 }
 
-// makeRoomForHolder drops a holder that is gone if the list is as long as a message allows.
+// makeRoomForHolder drops a holder that is gone if the list is as long as it may be.
 func (m *Machine) makeRoomForHolder(h *holding) bool {
-	if len(h.others) < wire.MaxHolders {
+	limit := wire.MaxHolders
+	if h.split != nil {
+		limit = maxSharers
+	}
+	if len(h.others) < limit {
 		return true
 	}
 	i := slices.IndexFunc(h.others, func(other holder) bool { return other.gone })
@@ -217,7 +295,11 @@ func (m *Machine) announce(h *holding) {
 
 // setMine makes or ends this peer's undertaking to hold a file.
 func (m *Machine) setMine(h *holding, mine bool) {
+	changed := h.mine != mine
 	h.mine = mine
+	if changed && h.isPart() {
+		m.shareChanged(h)
+	}
 	if mine {
 		h.undeleted = false // the copy is wanted again
 	}

@@ -2,7 +2,6 @@ package copies
 
 import (
 	"cmp"
-	"errors"
 	"slices"
 
 	"github.com/ipfs/go-cid"
@@ -23,7 +22,7 @@ const (
 
 // Departure says what became of a peer's copies.
 type Departure struct {
-	// Files were held here as copies. Of those, Short are now on fewer peers
+	// Files were held here as copies, whole or in part. Of those, Short are now on fewer peers
 	// than was asked for, because there are no more.
 	Files, Short int
 	// Stuck files could not be handed over, so the peer has to stay.
@@ -36,58 +35,9 @@ type Departure struct {
 	OnlyHere []cid.Cid
 }
 
-var errUnreadable = errors.New("this is the last copy, and it cannot be read to be handed over; " +
-	"mount its disk or bring a holder back, and unpin it then, or delete it with rm")
-
 // SetDeparting makes the peer refuse copies and offer no room, or ends that.
 // [Machine.Leave] does both by itself.
 func (m *Machine) SetDeparting(departing bool) { m.departing = departing }
-
-// Unpin runs unpin as disk work, which turns a file that is pinned here into cache. If
-// that is the last copy of a file that this peer published, and the file is named or
-// is to have more copies, it is first offered to others. last reports that none has it.
-// If it cannot be offered because it cannot be read, it stays pinned.
-func (m *Machine) Unpin(root cid.Cid, named bool, unpin func() error, done func(last bool, err error)) (cancel func()) {
-	op, cancel := m.newOperation()
-	h := m.find(root, m.self)
-	f := m.cfg.Storage.File(root)
-	onlyPinned := f.Pinned && !f.Copy
-	if h == nil || !h.mine || !onlyPinned {
-		m.onDisk(unpin, func(err error) {
-			m.Changed(root)
-			done(false, err)
-		})
-		return cancel
-	}
-	unmark := m.markLeaving(h)
-	worthKeeping := named || h.wanted() > 1
-	finish := func(others int) {
-		err := op.err()
-		lastWorthKeeping := others == 0 && worthKeeping
-		if lastWorthKeeping && m.state(h) == damaged {
-			err = cmp.Or(err, errUnreadable)
-		}
-		if err != nil {
-			unmark()
-			done(false, err)
-			return
-		}
-		m.onDisk(unpin, func(err error) {
-			unmark()
-			m.Changed(root)
-			done(others == 0, err)
-		})
-	}
-	m.confirm(op, h, func(answers []policy.Confirmation) {
-		others := countStaying(answers)
-		if others > 0 || !worthKeeping {
-			finish(others)
-			return
-		}
-		m.handOver(op, h, func(o Outcome) { finish(o.Copies) })
-	})
-	return cancel
-}
 
 // handOver has the copies of a holding that is marked as leaving made elsewhere.
 // The outcome counts those that their holders have confirmed.
@@ -130,12 +80,15 @@ func (p *placement) completeAndConfirm(rounds int, done func(Outcome)) {
 // departure is one attempt to leave.
 type departure struct {
 	Departure
-	m           *Machine
-	op          *operation
-	holdings    []*holding
-	unconfirmed set[*holding] // those that were offered, and that no other holder confirmed
-	unmarks     []func()
-	done        func(Departure, error)
+	m        *Machine
+	op       *operation
+	holdings []*holding
+	// unsettled counts, for each file, its holdings that have yet to be handed over.
+	unsettled                map[cid.Cid]int
+	short, stuck, unreadable set[cid.Cid]
+	unconfirmed              set[*holding] // those that were offered, and that no other holder confirmed
+	unmarks                  []func()
+	done                     func(Departure, error)
 }
 
 // Leave hands every copy over to other peers, and takes no more. If a file is
@@ -144,24 +97,32 @@ type departure struct {
 func (m *Machine) Leave(progress func(done, total int), done func(Departure, error)) (cancel func()) {
 	op, cancel := m.newOperation()
 	m.departing = true
-	d := &departure{m: m, op: op, done: done}
-	d.holdings = slices.DeleteFunc(m.all.list(), func(h *holding) bool { return !h.mine })
+	d := &departure{m: m, op: op, done: done, unsettled: map[cid.Cid]int{}}
+	d.holdings = slices.DeleteFunc(m.all.list(), func(h *holding) bool { return !h.mine || h.split != nil })
 	for _, h := range d.holdings {
+		if h.leased() {
+			continue
+		}
+		d.unsettled[h.owner().root]++
 		if m.unreadable(h) {
-			d.Stuck = append(d.Stuck, h.root)
+			d.markStuck(h)
 		}
 	}
-	if len(d.Stuck) > 0 { // the peer has to stay, so nothing need move
-		d.Files, d.Unreadable = len(d.holdings), len(d.Stuck)
+	d.Files = len(d.unsettled)
+	if d.stuck.len() > 0 { // the peer has to stay, so nothing need move
 		m.soon(func() { d.end(nil) })
 		return cancel
 	}
 	handOver := func(i int, next func()) {
 		h := d.holdings[i]
+		root, counted := h.owner().root, d.unsettled[h.owner().root] > 0
 		d.unmarks = append(d.unmarks, m.markLeaving(h))
 		m.handOver(op, h, func(o Outcome) {
 			d.record(h, o)
-			progress(d.Files-len(d.Stuck), len(d.holdings))
+			if counted && !d.stuck.has(root) {
+				countDown(d.unsettled, root)
+			}
+			progress(d.Files-len(d.unsettled), d.Files)
 			next()
 		})
 	}
@@ -169,29 +130,33 @@ func (m *Machine) Leave(progress func(done, total int), done func(Departure, err
 	return cancel
 }
 
-// record notes what became of a file. Too few copies are accepted only if there is
+// record notes what became of a holding. Too few copies are accepted only if there is
 // at least one, and no peer that could have taken another.
 func (d *departure) record(h *holding, o Outcome) {
-	d.Files++
 	if o.Copies == 0 {
 		d.unconfirmed.add(h)
 	}
 	short := o.Copies < o.Wanted
 	refused := o.Copies == 0 || len(o.Refusals) > 0
 	switch {
+	case h.leased(): // nobody has been promised it, and its put does not count a copy that is leaving
 	case d.op.cancelled, short && refused:
-		d.Stuck = append(d.Stuck, h.root)
-		if d.m.unreadable(h) { // the store has found out only now
-			d.Unreadable++
-		}
+		d.markStuck(h)
 	case short:
-		d.Short++
+		d.short.add(h.owner().root)
+	}
+}
+
+func (d *departure) markStuck(h *holding) {
+	d.stuck.add(h.owner().root)
+	if d.m.unreadable(h) {
+		d.unreadable.add(h.owner().root)
 	}
 }
 
 // releaseAll lets the copies go, unless a file is stuck, and waits until the partners know.
 func (d *departure) releaseAll() {
-	if d.op.cancelled || len(d.Stuck) > 0 {
+	if d.op.cancelled || d.stuck.len() > 0 {
 		d.end(d.op.err())
 		return
 	}
@@ -221,6 +186,7 @@ func (d *departure) end(err error) {
 	for _, unmark := range d.unmarks {
 		unmark()
 	}
+	d.Short, d.Stuck, d.Unreadable = d.short.len(), d.stuck.list(), d.unreadable.len()
 	if err != nil || len(d.Stuck) > 0 {
 		d.m.departing = false
 		d.OnlyHere = d.onlyHere()
@@ -232,10 +198,11 @@ func (d *departure) end(err error) {
 func (d *departure) onlyHere() (roots []cid.Cid) {
 	listed := map[cid.Cid]bool{}
 	for _, h := range d.holdings {
-		needed := h.mine && !h.withdrawn()
-		if needed && !listed[h.root] && !slices.ContainsFunc(d.m.holdings[h.root], d.lastsElsewhere) {
-			listed[h.root] = true
-			roots = append(roots, h.root)
+		root := h.owner().root
+		needed := h.mine && !h.withdrawn() && !h.leased()
+		if needed && !listed[root] && !slices.ContainsFunc(d.m.holdings[h.root], d.lastsElsewhere) {
+			listed[root] = true
+			roots = append(roots, root)
 		}
 	}
 	return roots

@@ -20,34 +20,77 @@ const (
 	maxLocateCalls = 32
 )
 
-// kinds lists the ways to hold a file, the most durable first.
-var kinds = []string{"pinned", "copy", "cache"}
+// The ways to hold a file that a reply may tell of.
+const (
+	kindPinned = "pinned"
+	kindCopy   = "copy"
+	kindCache  = "cache"
+)
 
-// Holder is a peer that says it has all of a file.
+// KindPart is the kind of a holder that has only some parts of a file.
+const KindPart = "part"
+
+// kinds lists the ways to hold a file, the most durable first.
+var kinds = []string{kindPinned, kindCopy, KindPart, kindCache}
+
+// Holder is a peer that says it has a file, or parts of it.
 type Holder struct {
 	ID   peer.ID
 	Kind string
+	// Parts counts those of a split file that it keeps, and Bytes is their size.
+	Parts int
+	Bytes int64
 }
 
-// Locate asks every peer that may hold a file, and those that they name. It lists
-// the pinned holders first, then the copies, then the caches. If it is cancelled,
-// it lists those that it has found.
+// Location is where a file lies.
+type Location struct {
+	// Holders has the pinned ones first, then the copies, those with parts, and the caches.
+	Holders []Holder
+	// Parts is 0 unless the file is split. Missing counts those that no holder keeps,
+	// and Copies how many keep the part that has the fewest.
+	Parts, Missing, Copies int
+}
+
+// Whole reports whether all of the file can be had from the holders together.
+func (l Location) Whole() bool {
+	allParts := l.Parts > 0 && l.Missing == 0
+	return allParts || slices.ContainsFunc(l.Holders, func(h Holder) bool { return h.Kind != KindPart })
+}
+
+// Locate lists the peers of a [Machine.Survey] that have all of the file.
 func (m *Machine) Locate(root cid.Cid, done func([]Holder)) (cancel func()) {
+	return m.Survey(root, nil, func(Holder) {}, func(l Location) {
+		done(slices.DeleteFunc(l.Holders, func(h Holder) bool { return h.Kind == KindPart }))
+	})
+}
+
+// Survey asks every peer that may hold a file, the likely ones among them, and those
+// that they name. It tells found of each holder at once. If it is cancelled, it
+// reports those that it has found.
+func (m *Machine) Survey(root cid.Cid, likely []peer.ID, found func(Holder), done func(Location)) (cancel func()) {
 	op, cancel := m.newOperation()
-	m.locate(op, root, everyHolder, done)
+	l := m.newLookup(op, root)
+	l.found = found
+	for _, id := range likely {
+		l.visit(id)
+	}
+	l.run(done)
 	return cancel
 }
 
-func everyHolder(*wire.CopyReply) bool { return true }
-
-// KeptElsewhere tells done whether another peer has a file pinned or as a copy, and
-// offers room. One that is leaving offers none, so two that leave at once never
-// count on each other.
+// KeptElsewhere tells done whether a file would last without its pin here: another
+// peer has it pinned or as a copy, or all its parts are kept. Only peers that offer
+// room count. One that is leaving offers none, so two that leave at once never count on each other.
 func (m *Machine) KeptElsewhere(root cid.Cid, done func(bool)) (cancel func()) {
-	stays := func(reply *wire.CopyReply) bool { return reply.GetRoom().GetCapacity() > 0 }
 	op, cancel := m.newOperation()
-	m.locate(op, root, stays, func(holders []Holder) {
-		done(slices.ContainsFunc(holders, func(h Holder) bool { return h.ID != m.self && h.Kind != "cache" }))
+	l := m.newLookup(op, root)
+	l.counts = func(id peer.ID, reply *wire.CopyReply) bool {
+		return id == m.self || reply.GetRoom().GetCapacity() > 0 // the parts here are handed over in any case
+	}
+	l.run(func(found Location) {
+		keepsAll := func(h Holder) bool { return h.ID != m.self && (h.Kind == kindPinned || h.Kind == kindCopy) }
+		allParts := found.Parts > 0 && found.Missing == 0
+		done(allParts || slices.ContainsFunc(found.Holders, keepsAll))
 	})
 	return cancel
 }
@@ -57,32 +100,45 @@ type lookup struct {
 	m      *Machine
 	op     *operation
 	root   cid.Cid
-	counts func(*wire.CopyReply) bool // whether a holder that replies so is listed
+	counts func(peer.ID, *wire.CopyReply) bool // whether a holder that replies so is listed
+	found  func(Holder)
 
 	seen    map[peer.ID]bool
 	unasked []peer.ID
 	open    int
 	holders []Holder
+	census  census
 }
 
-func (m *Machine) locate(op *operation, root cid.Cid, counts func(*wire.CopyReply) bool, done func([]Holder)) {
-	l := &lookup{m: m, op: op, root: root, counts: counts, seen: map[peer.ID]bool{m.self: true}}
+func (m *Machine) newLookup(op *operation, root cid.Cid) *lookup {
+	return &lookup{
+		m: m, op: op, root: root, seen: map[peer.ID]bool{m.self: true},
+		counts: func(peer.ID, *wire.CopyReply) bool { return true }, found: func(Holder) {},
+	}
+}
+
+func (l *lookup) run(done func(Location)) {
+	m, op := l.m, l.op
 	own := m.newReply()
-	m.describeFor(own, nil, root, m.holdings[root])
+	m.describeFor(own, nil, l.root, m.manifestsOf(l.root))
 	l.collect(m.self, own)
+	for _, id := range m.Sharers(l.root) { // they may be more than a message names
+		l.visit(id)
+	}
 
 	searching := true
-	found := func(id peer.ID) {
+	candidate := func(id peer.ID) {
 		if searching {
 			m.resume(func() { l.visit(id) })
 		}
 	}
-	stopSearch := m.cfg.Candidates(root, found, func() { m.resume(func() { searching = false }) })
+	stopSearch := m.cfg.Candidates(l.root, candidate, func() { m.resume(func() { searching = false }) })
 	m.await(candidatesWait, func() bool { return !searching || op.cancelled }, func() {
 		searching = false
 		stopSearch()
 		m.await(noTimeout, func() bool { return l.open == 0 || op.cancelled }, func() {
-			done(slices.SortedFunc(slices.Values(l.holders), mostDurableFirst))
+			l.found = func(Holder) {} // replies may still come to one that was cancelled
+			done(l.census.locate(slices.SortedFunc(slices.Values(l.holders), mostDurableFirst)))
 		})
 	})
 }
@@ -121,13 +177,33 @@ func (l *lookup) askNext() {
 
 // collect takes in a peer's reply. No reply is no holder.
 func (l *lookup) collect(id peer.ID, reply *wire.CopyReply) {
-	if slices.Contains(kinds, reply.GetKind()) && l.counts(reply) {
-		l.holders = append(l.holders, Holder{ID: id, Kind: reply.GetKind()})
+	if reply != nil && l.counts(id, reply) {
+		l.list(id, reply)
 	}
 	for _, theirs := range reply.GetHoldings() {
+		l.m.mergeShare(id, theirs)
 		for _, holder := range theirs.GetHolders() {
 			l.visit(peer.ID(holder))
 		}
 		l.visit(peer.ID(theirs.GetManifest().GetPublisher()))
 	}
+}
+
+// list notes what a peer has of the file, if anything.
+func (l *lookup) list(id peer.ID, reply *wire.CopyReply) {
+	holder := Holder{ID: id, Kind: reply.GetKind()}
+	for _, theirs := range reply.GetHoldings() {
+		if parts := l.census.add(theirs); parts > holder.Parts {
+			holder.Parts, holder.Bytes = parts, int64(theirs.GetShare().GetSize())
+		}
+	}
+	hasAll := holder.Kind != KindPart && slices.Contains(kinds, holder.Kind)
+	if !hasAll && holder.Parts == 0 {
+		return
+	}
+	if !hasAll {
+		holder.Kind = KindPart
+	}
+	l.holders = append(l.holders, holder)
+	l.found(holder)
 }

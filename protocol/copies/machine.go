@@ -37,7 +37,12 @@ type Machine struct {
 	answering    map[incoming]bool // requests whose replies wait for the disk
 	answeringFor map[peer.ID]int   // how many of those each peer sent
 
-	holdings map[cid.Cid][]*holding // one for each publisher
+	// holdings has those that stand for something in the store: of a whole file one for
+	// each publisher, and of a part one for each split that it belongs to.
+	holdings map[cid.Cid][]*holding
+	// splits has the holdings of split files by root, and splitsByID the same by manifest.
+	splits     map[cid.Cid][]*holding
+	splitsByID map[splitKey]*holding
 	// all has every holding. Searches take their turns through it; see [Machine.search].
 	all set[*holding]
 	// maybeShort has every holding that is short of copies, and those that have
@@ -71,6 +76,8 @@ func NewMachine(env protocol.Env, cfg MachineConfig) (*Machine, error) {
 		answering:    map[incoming]bool{},
 		answeringFor: map[peer.ID]int{},
 		holdings:     map[cid.Cid][]*holding{},
+		splits:       map[cid.Cid][]*holding{},
+		splitsByID:   map[splitKey]*holding{},
 		deleting:     map[cid.Cid]int{},
 		tentative:    map[cid.Cid]int{},
 		partners:     map[peer.ID]*partner{},
@@ -100,6 +107,12 @@ func (m *Machine) Set(settings Settings) {
 // Start has the machine check on its partners, repair, and even out copies.
 func (m *Machine) Start() {
 	m.running = true
+	for h := range m.all.values() {
+		if h.split != nil {
+			m.renewLease(h)
+			m.reportShare(h)
+		}
+	}
 	// Peers that start together must not all move copies at the same moment.
 	m.setAlarm(&m.drift, m.now().Add(time.Duration(m.env.Rand.Int64N(int64(driftEvery)))))
 	m.wake()
@@ -130,12 +143,12 @@ func (m *Machine) Handle(from protocol.PeerID, envelope *wire.Envelope) {
 // Changed says that the store holds a file in another way than before, or that
 // its names have changed.
 func (m *Machine) Changed(root cid.Cid) {
-	for _, h := range m.holdings[root] {
+	for _, h := range m.manifestsOf(root) {
 		m.announce(h)
 	}
 }
 
-// Counts reports whether a file is held here as one of its durable copies.
+// Counts reports whether a whole file or a part is held here as one of its durable copies.
 func (m *Machine) Counts(root cid.Cid) bool {
 	return slices.ContainsFunc(m.holdings[root], func(h *holding) bool { return h.mine })
 }

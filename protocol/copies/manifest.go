@@ -4,11 +4,13 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/crypto"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/internal/part"
 	"peerd/protocol/wire"
 )
 
@@ -45,9 +47,25 @@ func termsOf(m *wire.Manifest) terms {
 	return terms{size: m.GetSize(), sequence: m.GetSequence(), copies: m.GetCopies(), signature: string(m.GetSignature())}
 }
 
+// manifest returns the one that governs a holding.
 func (h *holding) manifest() *wire.Manifest {
+	h = h.owner()
 	t := h.terms
-	return &wire.Manifest{Cid: h.root.Bytes(), Publisher: []byte(h.publisher), Size: t.size, Copies: t.copies, Sequence: t.sequence, Signature: []byte(t.signature)}
+	manifest := &wire.Manifest{
+		Cid: h.root.Bytes(), Publisher: []byte(h.publisher), Size: t.size, Copies: t.copies, Sequence: t.sequence, Signature: []byte(t.signature),
+	}
+	if s := h.split; s != nil {
+		manifest.Split = &wire.Split{Id: []byte(s.id), Parts: s.count, ContentSize: s.contentSize, LeaseSeconds: s.leaseSeconds}
+	}
+	return manifest
+}
+
+// part returns nil unless the holding is of a part.
+func (h *holding) part() *wire.Part {
+	if !h.isPart() {
+		return nil
+	}
+	return &wire.Part{Cid: h.root.Bytes(), Index: h.index, Size: h.terms.size, Signature: []byte(h.terms.signature)}
 }
 
 // overtakenBy reports whether a manifest is later than the holding's. A restored
@@ -61,29 +79,75 @@ func (h *holding) overtakenBy(m *wire.Manifest) bool {
 
 // signed returns the bytes under a manifest's signature.
 func signed(m *wire.Manifest) []byte {
-	b := []byte("peerd manifest 1\x00")
-	for _, n := range []uint64{m.GetSize(), uint64(m.GetCopies()), m.GetSequence()} {
-		b = binary.BigEndian.AppendUint64(b, n)
+	numbers := []uint64{m.GetSize(), uint64(m.GetCopies()), m.GetSequence()}
+	s := m.GetSplit()
+	if s == nil {
+		return signedBytes("peerd manifest 1", numbers, m.GetCid())
 	}
-	return append(b, m.GetCid()...)
+	numbers = append(numbers, uint64(s.GetParts()), s.GetContentSize(), uint64(s.GetLeaseSeconds()))
+	return signedBytes("peerd split 1", numbers, s.GetId(), m.GetCid())
 }
 
-// sign makes a manifest of this peer's own, with a sequence number above after.
-func (m *Machine) sign(root cid.Cid, size uint64, copies int, after uint64) (*wire.Manifest, error) {
-	manifest := &wire.Manifest{
-		Cid: root.Bytes(), Publisher: []byte(m.self), Size: size, Copies: uint32(copies),
-		Sequence: after + 1,
+// signedPart returns the bytes under a part's signature.
+func signedPart(splitID []byte, p *wire.Part) []byte {
+	return signedBytes("peerd part 1", []uint64{uint64(p.GetIndex()), p.GetSize()}, splitID, p.GetCid())
+}
+
+// signedBytes is unambiguous, since all fields but the last have a fixed length.
+func signedBytes(domain string, numbers []uint64, fields ...[]byte) []byte {
+	b := append([]byte(domain), 0)
+	for _, n := range numbers {
+		b = binary.BigEndian.AppendUint64(b, n)
 	}
+	return append(b, slices.Concat(fields...)...)
+}
+
+// sign completes a manifest of this peer's own, with a sequence number above after
+// and above all its others for the same file.
+func (m *Machine) sign(manifest *wire.Manifest, after uint64) error {
+	root, err := rootOf(manifest.GetCid())
+	if err != nil {
+		return err
+	}
+	for _, h := range m.ownManifests(root) {
+		after = max(after, h.terms.sequence)
+	}
+	manifest.Publisher, manifest.Sequence = []byte(m.self), after+1
 	if m.tentative[root] == 0 {
 		// With the date, a peer that was restored is usually right the first time.
 		manifest.Sequence = max(after+1, uint64(max(m.env.Wall().UnixMilli(), 0)))
 	}
-	signature, err := m.cfg.Signer.Sign(signed(manifest))
+	manifest.Signature, err = m.cfg.Signer.Sign(signed(manifest))
 	if err != nil {
-		return nil, fmt.Errorf("sign a manifest: %w", err)
+		return fmt.Errorf("sign a manifest: %w", err)
 	}
-	manifest.Signature = signature
-	return manifest, nil
+	return nil
+}
+
+// signAgain gives one of this peer's own holdings a later manifest, for some number of copies.
+func (m *Machine) signAgain(h *holding, copies int, after uint64) error {
+	manifest := h.manifest()
+	manifest.Copies = uint32(copies)
+	if err := m.sign(manifest, after); err != nil {
+		return err
+	}
+	m.setTerms(h, manifest)
+	return nil
+}
+
+// verifyPart checks that a manifest's publisher has signed a part for it.
+func (m *Machine) verifyPart(manifest *wire.Manifest, p *wire.Part) (cid.Cid, error) {
+	root, err := rootOf(p.GetCid())
+	if err != nil {
+		return cid.Undef, err
+	}
+	if !part.Is(root) {
+		return cid.Undef, fmt.Errorf("%w: a part with the CID of a file", wire.ErrMalformed)
+	}
+	if !m.cfg.Signer.Verify(peer.ID(manifest.GetPublisher()), signedPart(manifest.GetSplit().GetId(), p), p.GetSignature()) {
+		return cid.Undef, errForged
+	}
+	return root, nil
 }
 
 func (m *Machine) verify(manifest *wire.Manifest) error {

@@ -3,6 +3,7 @@ package copies
 import (
 	"time"
 
+	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
 	"peerd/protocol/wire"
@@ -22,7 +23,7 @@ func (m *Machine) hear(from peer.ID, stamp *wire.Stamp, list []*wire.Holding, in
 	known := m.partners[from]
 	latest := known == nil || m.heardFrom(known, stamp)
 	for _, theirs := range list {
-		h, err := m.adopt(theirs.GetManifest())
+		h, err := m.adopt(theirs)
 		if err != nil {
 			m.cfg.Misbehaved(from, err)
 			return err
@@ -47,7 +48,7 @@ func (m *Machine) hear(from peer.ID, stamp *wire.Stamp, list []*wire.Holding, in
 
 // askAgain follows a message about a holding that a later one has overtaken.
 func (m *Machine) askAgain(h *holding, id peer.ID) {
-	if h.other(id) == nil && m.follows(h) {
+	if h.other(id) == nil && m.follows(h) && !h.ended() {
 		m.setHolder(h, id, unasked)
 	}
 	if other := h.other(id); other != nil {
@@ -61,20 +62,38 @@ func (m *Machine) follows(h *holding) bool {
 	return h.mine || h.publisher == m.self && !h.withdrawn()
 }
 
-// adopt returns the holding that a manifest belongs to, if there is one, and
+// adopt returns this peer's holding of what another has told of, if there is one.
+// A publisher that was restored learns of its own files and parts in this way.
+func (m *Machine) adopt(told *wire.Holding) (*holding, error) {
+	file, err := m.adoptManifest(told.GetManifest())
+	if file == nil || told.GetPart() == nil {
+		return file, err
+	}
+	unknown := file.split.parts[told.GetPart().GetIndex()] == nil
+	if !unknown || file.publisher != m.self || file.withdrawn() {
+		return m.holdingOf(told), nil
+	}
+	root, err := m.verifyPart(told.GetManifest(), told.GetPart())
+	if err != nil {
+		return nil, err
+	}
+	return m.addPart(file, root, told.GetPart()), nil
+}
+
+// adoptManifest returns the holding that a manifest belongs to, if there is one, and
 // lets a later manifest replace its own.
 //
 // What this peer has signed since it started is later than anything else in its
 // name, whatever the numbers say: it may have been restored under an earlier
 // clock. Such a manifest is signed again, above the other.
-func (m *Machine) adopt(manifest *wire.Manifest) (*holding, error) {
+func (m *Machine) adoptManifest(manifest *wire.Manifest) (*holding, error) {
 	root, err := rootOf(manifest.GetCid())
 	if err != nil {
 		return nil, err
 	}
-	publisher := peer.ID(manifest.GetPublisher())
-	h := m.find(root, publisher)
-	if h == nil && publisher != m.self {
+	own := peer.ID(manifest.GetPublisher()) == m.self
+	h := m.holdingFor(manifest)
+	if h == nil && !own {
 		return nil, nil
 	}
 	if h != nil && !h.overtakenBy(manifest) {
@@ -86,29 +105,81 @@ func (m *Machine) adopt(manifest *wire.Manifest) (*holding, error) {
 	if h == nil { // this peer was restored from its identity alone
 		h = m.add(root, manifest)
 	}
-	if publisher == m.self {
-		m.cfg.Recalled(root)
-	}
+	h.due = time.Time{}
 	if h.resignsLeft > 0 {
 		h.resignsLeft--
-		manifest, err = m.sign(root, h.terms.size, h.wanted(), manifest.GetSequence())
-		if err != nil {
-			return nil, err
-		}
+		err = m.signAgain(h, h.wanted(), manifest.GetSequence())
+	} else {
+		m.setTerms(h, manifest)
 	}
-	h.due = time.Time{}
-	m.setTerms(h, manifest)
-	// A crash or a restore may have kept the publisher's pin and lost the record that counts it.
-	ownPin := publisher == m.self && m.cfg.Storage.File(root).Pinned
-	if ownPin && !h.mine && !h.withdrawn() && !m.departing {
-		m.setMine(h, true)
+	if err == nil && own && !h.leased() {
+		err = m.recall(h)
+	}
+	if err != nil {
+		return nil, err
 	}
 	return h, nil
 }
 
-// setTerms gives a holding a later manifest.
+// recall follows a manifest of this peer's own that it has learnt from another.
+func (m *Machine) recall(h *holding) error {
+	m.cfg.Recalled(h.root)
+	if err := m.alignOwnManifests(h.root); err != nil {
+		return err
+	}
+	// A crash or a restore may have kept the publisher's pin and lost the record that counts it.
+	ownPin := h.split == nil && m.cfg.Storage.File(h.root).Pinned
+	if ownPin && !h.mine && !h.withdrawn() && !m.departing {
+		m.setMine(h, true)
+	}
+	return nil
+}
+
+// alignOwnManifests makes a withdrawal count for every earlier manifest of its file.
+// A restored publisher may have removed a file of whose split it had yet to hear.
+func (m *Machine) alignOwnManifests(root cid.Cid) error {
+	var withdrawnAt uint64
+	for _, h := range m.ownManifests(root) {
+		if h.withdrawn() {
+			withdrawnAt = max(withdrawnAt, h.terms.sequence)
+		}
+	}
+	for _, h := range m.publishedManifests(root) {
+		var err error
+		switch {
+		case h.terms.sequence >= withdrawnAt:
+		case h.resignsLeft > 0:
+			h.resignsLeft--
+			err = m.signAgain(h, h.wanted(), 0)
+		default:
+			err = m.withdrawAt(h, withdrawnAt)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// withdrawAt withdraws a manifest under the number of another's withdrawal. A higher
+// number would overtake the manifests that were signed after that one.
+func (m *Machine) withdrawAt(h *holding, sequence uint64) (err error) {
+	manifest := h.manifest()
+	manifest.Copies, manifest.Sequence = 0, sequence
+	manifest.Signature, err = m.cfg.Signer.Sign(signed(manifest))
+	if err == nil {
+		m.setTerms(h, manifest)
+	}
+	return err
+}
+
+// setTerms gives the holding of a file a later manifest.
 func (m *Machine) setTerms(h *holding, manifest *wire.Manifest) {
-	h.terms = termsOf(manifest)
+	if h.split != nil {
+		m.setSplitTerms(h, manifest)
+	} else {
+		h.terms = termsOf(manifest)
+	}
 	if h.withdrawn() && h.take != nil {
 		m.cancelTake(h)
 	}
@@ -118,11 +189,15 @@ func (m *Machine) setTerms(h *holding, manifest *wire.Manifest) {
 
 // merge believes a peer about itself, and asks the holders that it names.
 func (m *Machine) merge(h *holding, from peer.ID, theirs *wire.Holding, in heardIn) {
-	if !m.follows(h) && !h.withdrawn() {
+	concerned := m.follows(h) || h.withdrawn()
+	if !concerned || h.ended() {
 		return
 	}
 	state := theirs.GetState()
-	behind := theirs.GetManifest().GetSequence() < h.terms.sequence
+	if h.isPart() {
+		state = m.mergePart(h, from, theirs)
+	}
+	behind := theirs.GetManifest().GetSequence() < h.sequence()
 	mustTell := behind && in == inReply
 	news := false
 	switch {
@@ -135,6 +210,9 @@ func (m *Machine) merge(h *holding, from peer.ID, theirs *wire.Holding, in heard
 		news = mustTell && m.setHolder(h, from, state)
 	case state == none && from != h.publisher:
 		m.removeHolder(h, from)
+	case state == unasked && h.isPart():
+		m.setHolder(h, from, unasked)
+		m.askAgain(h, from)
 	case state >= none && state <= damaged:
 		news = m.setHolder(h, from, state)
 	}

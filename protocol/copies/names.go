@@ -23,17 +23,18 @@ func namesAt(list []*wire.Holding, i int) []*wire.Record {
 
 // mergeNames takes in the name records that were heard for some holdings,
 // and gives done all that are kept for each. Nothing is kept for a nil holding, in
-// whose manifest this peer has no part. Without a keeper of names, done comes at once.
+// whose manifest this peer has no part, nor for a part, whose file has the names.
+// Without a keeper of names, done comes at once.
 func (m *Machine) mergeNames(holdings []*holding, heard []*wire.Holding, done func(kept [][]*wire.Record)) {
-	exists := func(h *holding) bool { return h != nil }
-	if m.cfg.MergeNames == nil || !slices.ContainsFunc(holdings, exists) {
+	hasNames := func(h *holding) bool { return h != nil && !h.isPart() && !h.leased() }
+	if m.cfg.MergeNames == nil || !slices.ContainsFunc(holdings, hasNames) {
 		done(nil)
 		return
 	}
 	kept := make([][]*wire.Record, len(holdings))
 	waiting := 0
 	for i, h := range holdings {
-		if h == nil {
+		if !hasNames(h) {
 			continue
 		}
 		waiting++

@@ -28,6 +28,7 @@ type partner struct {
 	untold set[*holding] // those of shared to exchange at once
 
 	run, count uint64    // its latest stamp
+	knowsParts bool      // by that stamp
 	heard      uint64    // counts its messages
 	awaySince  time.Time // zero while it answers
 	gone       bool      // it has been away for longer than RepairAfter
@@ -183,7 +184,7 @@ func (m *Machine) heardFrom(p *partner, stamp *wire.Stamp) bool {
 	if p.run == stamp.GetRun() && stamp.GetCount() < p.count {
 		return false
 	}
-	p.run, p.count = stamp.GetRun(), stamp.GetCount()
+	p.run, p.count, p.knowsParts = stamp.GetRun(), stamp.GetCount(), stamp.GetKnowsParts()
 	return true
 }
 

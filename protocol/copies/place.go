@@ -38,7 +38,9 @@ type placement struct {
 	op     *operation
 	h      *holding
 	urgent bool
-	asked  map[peer.ID]wire.Refusal // 0 for those that accepted
+	// overlapping lists peers that are thought to have most blocks of a part.
+	overlapping []peer.ID
+	asked       map[peer.ID]wire.Refusal // 0 for those that accepted
 }
 
 func (m *Machine) newPlacement(op *operation, h *holding, urgent bool) *placement {
@@ -47,14 +49,22 @@ func (m *Machine) newPlacement(op *operation, h *holding, urgent bool) *placemen
 
 // offerRound is a placement's way through the known peers, a sample at a time.
 type offerRound struct {
-	uncompared []peer.ID
-	best       []candidate // of the last sample, and not yet offered a copy
-	missing    int
+	overlapping []peer.ID // those of the placement that are yet to be offered a copy
+	uncompared  []peer.ID
+	best        []candidate // of the last sample, and not yet offered a copy
+	missing     int
 }
 
 // offer has up to need more peers accept a copy, and tells done how many did.
 func (p *placement) offer(need int, done func(accepted int)) {
-	s := &offerRound{uncompared: slices.DeleteFunc(p.m.shuffledPeers(), p.involves), missing: need}
+	s := &offerRound{missing: need}
+	if p.h.isPart() {
+		s.overlapping = slices.Concat(p.overlapping, p.m.holdersOfSamePart(p.h))
+		s.uncompared = p.peersForPart()
+	} else {
+		s.uncompared = p.m.shuffledPeers()
+	}
+	s.uncompared = slices.DeleteFunc(s.uncompared, p.involves)
 	p.m.soon(func() { p.advance(s, func() { done(need - s.missing) }) })
 }
 
@@ -62,7 +72,8 @@ func (p *placement) offer(need int, done func(accepted int)) {
 func (p *placement) involves(id peer.ID) bool {
 	_, asked := p.asked[id]
 	other := p.h.other(id)
-	return asked || other != nil && other.state != none
+	holds := other != nil && other.state != none || id == p.m.self && p.h.mine
+	return asked || holds
 }
 
 func (p *placement) advance(s *offerRound, done func()) {
@@ -71,11 +82,16 @@ func (p *placement) advance(s *offerRound, done func()) {
 		done()
 		return
 	}
+	next := func(accepted int) {
+		s.missing -= accepted
+		p.advance(s, done)
+	}
+	if chosen := p.chooseOverlapping(s); len(chosen) > 0 {
+		p.offerTo(chosen, overlaps, next)
+		return
+	}
 	if chosen := p.choose(s); len(chosen) > 0 {
-		p.offerTo(chosen, func(accepted int) {
-			s.missing -= accepted
-			p.advance(s, done)
-		})
+		p.offerTo(chosen, needsRoom, next)
 		return
 	}
 	if len(s.uncompared) == 0 {
@@ -86,8 +102,24 @@ func (p *placement) advance(s *offerRound, done func()) {
 	s.uncompared = s.uncompared[len(sample):]
 	p.m.compareRooms(p.op, sample, p.h.size(), s.missing, func(best []candidate) {
 		s.best = best
+		if p.h.isPart() {
+			s.best = p.orderForPart(sample, best)
+		}
 		p.advance(s, done)
 	})
+}
+
+// chooseOverlapping takes as many of those peers as copies are missing. Their room is
+// not compared, since they need little.
+func (p *placement) chooseOverlapping(s *offerRound) (chosen []peer.ID) {
+	for len(s.overlapping) > 0 && len(chosen) < s.missing {
+		id := s.overlapping[0]
+		s.overlapping = s.overlapping[1:]
+		if !p.involves(id) && !slices.Contains(chosen, id) {
+			chosen = append(chosen, id)
+		}
+	}
+	return chosen
 }
 
 // choose takes the best peers that have room, as many as copies are missing.
@@ -95,26 +127,46 @@ func (p *placement) choose(s *offerRound) (chosen []peer.ID) {
 	for len(s.best) > 0 && len(chosen) < s.missing {
 		c := s.best[0]
 		s.best = s.best[1:]
-		if c.Fits(p.h.size()) {
+		switch {
+		case p.involves(c.id): // it overlaps, or has taken a copy meanwhile
+		case c.Fits(p.h.size()):
 			chosen = append(chosen, c.id)
-		} else {
+		default:
 			p.asked[c.id] = wire.Refusal_REFUSAL_NO_ROOM
 		}
 	}
 	return chosen
 }
 
+// overlap says whether the peers that are offered a copy are thought to have most of its blocks.
+type overlap bool
+
+const (
+	overlaps  overlap = true
+	needsRoom overlap = false
+)
+
 // offerTo offers a copy to some peers side by side, and tells done how many accepted.
-func (p *placement) offerTo(ids []peer.ID, done func(accepted int)) {
+func (p *placement) offerTo(ids []peer.ID, overlap overlap, done func(accepted int)) {
 	m, h := p.m, p.h
-	for _, id := range ids {
+	o := offer{urgent: p.urgent, overlaps: bool(overlap), existing: m.tally(h).durable}
+	if h.isPart() {
+		h.file.split.noteOffered(ids)
+	}
+	others := slices.DeleteFunc(slices.Clone(ids), func(id peer.ID) bool { return id == m.self })
+	waiting, accepted := len(others), 0
+	if len(others) < len(ids) && p.takeHere(o) {
+		accepted++
+	}
+	for _, id := range others {
 		// It is a partner from here on, so that it hears of a withdrawal even if its reply is lost.
 		m.setHolder(h, id, taking)
-		m.reserveRoom(id, h.size())
+		if !o.overlaps {
+			m.reserveRoom(id, h.size())
+		}
 	}
-	waiting, accepted := len(ids), 0
-	for _, id := range ids {
-		p.sendOffer(id, func(reply *wire.CopyReply) {
+	for _, id := range others {
+		p.sendOffer(id, o, func(reply *wire.CopyReply) {
 			waiting--
 			p.asked[id] = reply.GetRefusal()
 			if reply == nil {
@@ -131,13 +183,30 @@ func (p *placement) offerTo(ids []peer.ID, done func(accepted int)) {
 	m.await(noTimeout, func() bool { return waiting == 0 || p.op.cancelled }, func() { done(accepted) })
 }
 
-func (p *placement) sendOffer(to peer.ID, done func(*wire.CopyReply)) {
-	send := func(done func(*wire.CopyReply)) {
-		p.m.exchange(to, &wire.CopyRequest{Offer: true, Urgent: p.urgent}, []*holding{p.h}, done)
+// takeHere is the publisher's answer to its own offer of a part.
+func (p *placement) takeHere(o offer) (accepted bool) {
+	m, h := p.m, p.h
+	refusal := m.refusal(h.publisher, h.root, h.size(), o)
+	if refusal == 0 && h.take != nil { // an earlier one has yet to end
+		refusal = wire.Refusal_REFUSAL_BUSY
 	}
-	offered := p.h.terms.sequence
+	p.asked[m.self] = refusal
+	if refusal != 0 {
+		return false
+	}
+	m.setMine(h, true)
+	m.startTake(h, o)
+	return true
+}
+
+func (p *placement) sendOffer(to peer.ID, o offer, done func(*wire.CopyReply)) {
+	send := func(done func(*wire.CopyReply)) {
+		request := &wire.CopyRequest{Offer: true, Urgent: o.urgent, Overlaps: o.overlaps, Existing: uint32(o.existing)}
+		p.m.exchange(to, request, []*holding{p.h}, done)
+	}
+	offered := p.h.sequence()
 	send(func(reply *wire.CopyReply) {
-		signedAgain := p.h.terms.sequence != offered && !p.h.withdrawn()
+		signedAgain := p.h.sequence() != offered && !p.h.withdrawn()
 		if reply != nil && signedAgain { // the peer may have gone by a withdrawal that has been overtaken since
 			send(done)
 			return
@@ -154,6 +223,22 @@ func stateIn(reply *wire.CopyReply) wire.CopyState {
 	return reply.GetHoldings()[0].GetState()
 }
 
+// completeWhenFree is [placement.complete] for a holding that is not yet busy for it.
+func (p *placement) completeWhenFree(done func(Outcome)) {
+	m, h := p.m, p.h
+	m.acquire(p.op, h, false, func(err error) {
+		if err != nil {
+			done(Outcome{})
+			return
+		}
+		h.due = time.Time{}
+		p.complete(func(o Outcome) {
+			m.free(h)
+			done(o)
+		})
+	})
+}
+
 // complete goes on until enough copies that stay are whole, or there is nobody left to ask.
 func (p *placement) complete(done func(Outcome)) {
 	m, h := p.m, p.h
@@ -163,7 +248,7 @@ func (p *placement) complete(done func(Outcome)) {
 	next = func() {
 		if m.now().After(deadline) {
 			for _, taker := range p.coming() {
-				p.asked[taker.id] = wire.Refusal_REFUSAL_FAILED
+				p.asked[taker] = wire.Refusal_REFUSAL_FAILED
 			}
 			deadline = m.now().Add(h.takeTimeout())
 		}
@@ -180,7 +265,9 @@ func (p *placement) complete(done func(Outcome)) {
 			})
 		default:
 			for _, taker := range coming {
-				m.advanceAlarm(&taker.nextCheck, m.now().Add(takerCheck))
+				if partner := m.partners[taker]; partner != nil {
+					m.advanceAlarm(&partner.nextCheck, m.now().Add(takerCheck))
+				}
 			}
 			m.await(takerCheck, func() bool { return p.op.cancelled || len(p.coming()) != len(coming) }, next)
 		}
@@ -189,13 +276,17 @@ func (p *placement) complete(done func(Outcome)) {
 }
 
 // coming lists the peers whose copies are worth waiting for.
-func (p *placement) coming() (takers []*partner) {
+func (p *placement) coming() (takers []peer.ID) {
+	takesPartHere := p.h.isPart() && p.h.mine && p.h.take != nil
+	if takesPartHere && p.asked[p.m.self] == 0 {
+		takers = append(takers, p.m.self)
+	}
 	for _, other := range p.h.others {
 		inGrace := other.state == taking && p.m.now().Sub(other.awaySince) < takerGrace
 		answers := !other.away() || inGrace
 		unfinished := other.state == taking || other.state == unasked
 		if unfinished && answers && p.asked[other.id] == 0 {
-			takers = append(takers, other.partner)
+			takers = append(takers, other.id)
 		}
 	}
 	return takers

@@ -9,6 +9,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"peerd/protocol/ring/call"
 	"peerd/protocol/wire"
 )
 
@@ -26,10 +27,12 @@ const (
 
 var errWithdrawn = errors.New("the same content was removed meanwhile; put it again")
 
-// Publish is [Machine.Declare] and then [Machine.Place].
+// Publish asks for n copies of a file that is pinned here, each of them whole, and then
+// does as [Machine.Place].
 func (m *Machine) Publish(root cid.Cid, n int, done func(Outcome, error)) (cancel func()) {
 	op, cancel := m.newOperation()
-	m.Declare(root, n, func(err error) {
+	h, err := m.declareWhole(root, n)
+	m.saveDeclared([]*holding{h}, err, func(err error) {
 		if err != nil || n == 0 {
 			done(Outcome{}, err)
 			return
@@ -43,14 +46,23 @@ func (m *Machine) Publish(root cid.Cid, n int, done func(Outcome, error)) (cance
 // or that this peer has published. It waits for no peer: copies are made or
 // released in the background, and the file counts as short until it has them.
 func (m *Machine) Declare(root cid.Cid, n int, done func(error)) {
-	h, err := m.declare(root, n)
-	if err != nil {
-		m.soon(func() { done(err) })
+	declared, err := m.declare(root, n)
+	m.saveDeclared(declared, err, done)
+}
+
+func (m *Machine) saveDeclared(declared []*holding, failure error, done func(error)) {
+	if failure != nil {
+		m.soon(func() { done(failure) })
 		return
 	}
-	m.postpone(h, m.now().Add(jobBackoff.Max)) // for as long as a slow disk may take
-	m.whenSaved([]*holding{h}, func(err error) {
-		m.postpone(h, m.now().Add(placeWait))
+	postponeAll := func(wait time.Duration) {
+		for _, h := range declared {
+			m.postpone(h, m.now().Add(wait))
+		}
+	}
+	postponeAll(jobBackoff.Max) // for as long as a slow disk may take
+	m.whenSaved(declared, func(err error) {
+		postponeAll(placeWait)
 		done(err)
 	})
 }
@@ -63,35 +75,56 @@ func (m *Machine) Tentatively(root cid.Cid) (end func()) {
 	return func() { countDown(m.tentative, root) }
 }
 
-func (m *Machine) declare(root cid.Cid, n int) (*holding, error) {
+func checkCopies(n int) error {
 	if n < 0 || n > wire.MaxCopies { // every holder would take the manifest for an offence
-		return nil, fmt.Errorf("a file can have up to %d copies, not %d", wire.MaxCopies, n)
+		return fmt.Errorf("a file can have up to %d copies, not %d", wire.MaxCopies, n)
+	}
+	return nil
+}
+
+// declare changes every manifest of this peer's own that stands for a file. If none
+// does, the file is to be kept whole.
+func (m *Machine) declare(root cid.Cid, n int) ([]*holding, error) {
+	declared := m.publishedManifests(root)
+	if len(declared) == 0 {
+		h, err := m.declareWhole(root, n)
+		return []*holding{h}, err
+	}
+	for _, h := range declared {
+		var err error
+		if h.split != nil {
+			err = m.declareSplit(h, n)
+		} else {
+			_, err = m.declareWhole(root, n)
+		}
+		if err != nil {
+			return nil, err
+		}
+	}
+	return declared, nil
+}
+
+func (m *Machine) declareWhole(root cid.Cid, n int) (*holding, error) {
+	if err := checkCopies(n); err != nil {
+		return nil, err
 	}
 	h := m.find(root, m.self)
-	var last terms
-	if h != nil {
-		last = h.terms
-	}
+	manifest := &wire.Manifest{Cid: root.Bytes(), Copies: uint32(n)}
 	f := m.cfg.Storage.File(root)
-	size := last.size
 	if f.Kind != "" {
-		size = uint64(f.Size)
+		manifest.Size = uint64(f.Size)
+	} else if h != nil {
+		manifest.Size = h.terms.size
 	}
-	manifest, err := m.sign(root, size, n, last.sequence)
-	if err != nil {
+	if err := m.sign(manifest, 0); err != nil {
 		return nil, err
 	}
 	if h == nil {
 		h = m.add(root, manifest)
 	}
-	if m.tentative[root] == 0 {
-		h.resignsLeft = maxResigns
-	}
-	// A holder may have died since it last spoke, and a put must report only copies that are there.
-	for i := range h.others {
-		if n > 0 && h.others[i].state == whole {
-			h.others[i].state = unasked
-		}
+	m.markSignedInThisRun(h)
+	if n > 0 {
+		m.doubtHolders(h)
 	}
 	m.setTerms(h, manifest)
 	if n == 0 && h.mine && f.Copy { // a publisher that lost its disk is offered copies of its own files
@@ -99,6 +132,31 @@ func (m *Machine) declare(root cid.Cid, n int) (*holding, error) {
 	}
 	m.setMine(h, n > 0 && (h.mine || f.Pinned))
 	return h, nil
+}
+
+func (m *Machine) declareSplit(h *holding, n int) error {
+	if err := checkCopies(n); err != nil {
+		return err
+	}
+	m.markSignedInThisRun(h)
+	return m.signAgain(h, n, 0)
+}
+
+func (m *Machine) markSignedInThisRun(h *holding) {
+	if m.tentative[h.root] == 0 {
+		h.resignsLeft = maxResigns
+	}
+}
+
+// doubtHolders has the copies of a holding count only once their holders have been asked.
+// One may have died since it last spoke, and a put must report only copies that are there.
+func (m *Machine) doubtHolders(h *holding) {
+	for i := range h.others {
+		if h.others[i].state == whole {
+			h.others[i].state = unasked
+		}
+	}
+	m.announce(h)
 }
 
 // Place waits for those copies of a declared file that can be made now. The others
@@ -109,25 +167,56 @@ func (m *Machine) Place(root cid.Cid, done func(Outcome, error)) (cancel func())
 	return cancel
 }
 
+// place reports the best outcome among the manifests that stand for a file.
 func (m *Machine) place(op *operation, root cid.Cid, done func(Outcome, error)) {
-	h := m.find(root, m.self)
-	if h == nil {
+	if len(m.ownManifests(root)) == 0 {
 		m.soon(func() { done(Outcome{}, ErrNotPublished) })
 		return
 	}
-	m.acquire(op, h, false, func(err error) {
-		if err != nil {
-			done(Outcome{}, err)
-			return
-		}
-		h.due = time.Time{}
-		m.newPlacement(op, h, true).complete(func(o Outcome) {
-			m.free(h)
-			if o.Wanted == 0 && !op.cancelled {
-				done(o, errWithdrawn)
+	published := m.publishedManifests(root)
+	var best Outcome
+	placeOne := func(i int, next func()) {
+		m.placeFile(op, published[i], func(o Outcome) {
+			if best.Wanted == 0 || o.Copies > best.Copies {
+				best = o
+			}
+			next()
+		})
+	}
+	m.soon(func() {
+		call.Each(len(published), 1, placeOne, func() {
+			if best.Wanted == 0 && !op.cancelled {
+				done(best, errWithdrawn)
 				return
 			}
-			done(o, op.err())
+			done(best, op.err())
+		})
+	})
+}
+
+// placeFile reports, of a split file, the outcome of the part that has the fewest copies.
+func (m *Machine) placeFile(op *operation, h *holding, done func(Outcome)) {
+	if h.split == nil {
+		m.newPlacement(op, h, true).completeWhenFree(done)
+		return
+	}
+	parts := h.partsInOrder()
+	worst := Outcome{Wanted: h.wanted()}
+	if len(parts) >= int(h.split.count) { // or a restore has lost track of some
+		worst.Copies = h.wanted()
+	}
+	placePart := func(i int, next func()) {
+		m.newPlacement(op, parts[i], true).completeWhenFree(func(o Outcome) {
+			if o.Copies < worst.Copies {
+				worst = o
+			}
+			next()
+		})
+	}
+	m.soon(func() {
+		call.Each(len(parts), maxUrgentFetches, placePart, func() {
+			worst.Wanted = h.wanted()
+			done(worst)
 		})
 	})
 }
@@ -138,7 +227,8 @@ func (m *Machine) place(op *operation, root cid.Cid, done func(Outcome, error)) 
 func (m *Machine) Withdraw(root cid.Cid, done func(unaware int, err error)) (cancel func()) {
 	op, cancel := m.newOperation()
 	withdraw := func() {
-		if !m.Published(root) {
+		published := m.publishedManifests(root)
+		if len(published) == 0 {
 			done(0, cmp.Or(op.err(), ErrNotPublished))
 			return
 		}
@@ -147,49 +237,68 @@ func (m *Machine) Withdraw(root cid.Cid, done func(unaware int, err error)) (can
 				done(0, err)
 				return
 			}
-			m.releaseWithdrawn(op, m.find(root, m.self), done)
+			m.releaseWithdrawn(op, published, done)
 		})
 	}
-	if m.knowsAllHolders(root) {
+	if published := m.publishedManifests(root); len(published) > 0 && !slices.ContainsFunc(published, m.lacksHolders) {
 		m.soon(withdraw)
 	} else { // the copies may have moved, or been made, without this peer
-		m.locate(op, root, everyHolder, func([]Holder) { withdraw() })
+		m.newLookup(op, root).run(func(Location) { withdraw() })
 	}
 	return cancel
 }
 
-func (m *Machine) knowsAllHolders(root cid.Cid) bool {
-	if !m.Published(root) {
-		return false
+// lacksHolders reports whether this peer knows of fewer copies of a file than it has asked for.
+func (m *Machine) lacksHolders(h *holding) bool {
+	if h.split == nil {
+		return m.tally(h).durable < h.wanted()
 	}
-	h := m.find(root, m.self)
-	return m.tally(h).durable >= h.wanted()
+	return len(h.split.parts) < int(h.split.count) || slices.ContainsFunc(h.partsInOrder(), m.lacksHolders)
 }
 
 // releaseWithdrawn lets go of the publisher's own copy, and waits for the holders
 // that answer. Each leaves the list when it has acknowledged the withdrawal.
-func (m *Machine) releaseWithdrawn(op *operation, h *holding, done func(unaware int, err error)) {
-	acknowledged := func() bool {
-		return op.cancelled || !slices.ContainsFunc(h.others, func(other holder) bool { return !other.away() })
+func (m *Machine) releaseWithdrawn(op *operation, withdrawn []*holding, done func(unaware int, err error)) {
+	pending := func(h *holding) bool {
+		hasParts := h.split != nil && len(h.split.parts) > 0 // those are released in the background
+		return hasParts || slices.ContainsFunc(h.others, func(other holder) bool { return !other.away() })
 	}
 	released := func(err error) {
-		m.free(h)
 		if err != nil {
 			done(0, err)
 			return
 		}
-		m.await(acknowledgeWait, acknowledged, func() { done(len(h.others), op.err()) })
+		m.await(acknowledgeWait, func() bool { return op.cancelled || !slices.ContainsFunc(withdrawn, pending) }, func() {
+			unaware := 0
+			for _, h := range withdrawn {
+				unaware += len(h.others)
+			}
+			done(unaware, op.err())
+		})
 	}
+	i := slices.IndexFunc(withdrawn, func(h *holding) bool { return h.split == nil })
+	if i < 0 {
+		released(nil)
+		return
+	}
+	m.releaseOwnCopy(op, withdrawn[i], released)
+}
+
+func (m *Machine) releaseOwnCopy(op *operation, h *holding, done func(error)) {
 	m.acquire(op, h, false, func(err error) {
 		if err != nil {
-			done(0, err)
+			done(err)
 			return
+		}
+		end := func(err error) {
+			m.free(h)
+			done(err)
 		}
 		h.due = time.Time{}
 		if !h.withdrawn() { // it has been put again meanwhile
-			released(nil)
+			end(nil)
 			return
 		}
-		m.release(h, released)
+		m.release(h, end)
 	})
 }

@@ -86,7 +86,7 @@ func (m *Machine) reconcile(h *holding) {
 	if h.busy || h.take != nil || !m.all.has(h) {
 		return // whatever ends the first two touches it again
 	}
-	if !h.mine {
+	if !h.mine || h.split != nil {
 		m.maybeShort.remove(h)
 	}
 	due := !m.now().Before(h.due)
@@ -94,13 +94,14 @@ func (m *Machine) reconcile(h *holding) {
 	switch {
 	case m.obsolete(h):
 		m.forget(h)
-	case h.mine && h.withdrawn(), !h.mine && h.undeleted && due:
+	case h.split != nil: // its parts do the work
+	case h.mine && (h.withdrawn() || m.abandonedHere(h)), !h.mine && h.undeleted && due:
 		m.startJob(h, m.releaseJob)
-	case state == taking && h.publisher == m.self: // the operator has unpinned it
+	case state == taking && h.publisher == m.self && !h.isPart(): // the operator has unpinned it
 		m.setMine(h, false)
 	case state == taking:
-		m.startTake(h, false)
-	case state == whole && due:
+		m.startTake(h, offer{})
+	case state == whole && due && !h.leased(): // the put under way sees to its own copies
 		m.reconcileCount(h)
 	}
 }
@@ -149,7 +150,7 @@ func (m *Machine) startJob(h *holding, job func(h *holding, done func(achieved b
 
 // repair offers the copies that are missing, and tells done whether all were accepted.
 func (m *Machine) repair(h *holding, done func(achieved bool)) {
-	offer := func() {
+	offerMissing := func() {
 		need := max(h.wanted()-m.tally(h).expected, 0)
 		m.newPlacement(new(operation), h, false).offer(need, func(accepted int) {
 			for range accepted {
@@ -160,8 +161,8 @@ func (m *Machine) repair(h *holding, done func(achieved bool)) {
 	}
 	alone := m.tally(h).expected == 1 && h.publisher != m.self
 	if alone { // the file may have moved on, or been withdrawn, while this peer was away
-		m.Locate(h.root, func([]Holder) { offer() })
+		m.searchOthers(h, offerMissing)
 		return
 	}
-	offer()
+	offerMissing()
 }

@@ -114,12 +114,12 @@ func (m *Machine) copyNeeded(h *holding) bool {
 	})
 }
 
-// deleteCopy turns a copy into cache, and deletes that if it was withdrawn.
+// deleteCopy turns a copy into cache, and deletes that if it was withdrawn or never committed.
 func (m *Machine) deleteCopy(h *holding, done func(error)) {
-	root, withdrawn := h.root, h.withdrawn()
+	root, unwanted := h.root, h.withdrawn() || h.leased()
 	m.deleting[root]++
 	m.onDisk(func() error {
-		if err := m.cfg.Storage.Release(root); err != nil || !withdrawn {
+		if err := m.cfg.Storage.Release(root); err != nil || !unwanted {
 			return err
 		}
 		return m.cfg.Storage.Evict(root)

@@ -30,7 +30,7 @@ func (m *Machine) promptWaits() []time.Duration {
 
 func (m *Machine) stamp() *wire.Stamp {
 	m.count++
-	return &wire.Stamp{Run: m.run, Count: m.count}
+	return &wire.Stamp{Run: m.run, Count: m.count, KnowsParts: true}
 }
 
 // call sends a request and takes in the reply, which is nil if no valid one came.
@@ -45,7 +45,7 @@ func (m *Machine) call(to peer.ID, request *wire.CopyRequest, waits []time.Durat
 				done(nil)
 				return
 			}
-			m.setRoom(to, reply.GetRoom())
+			m.setRoom(to, reply)
 			done(reply)
 		})
 	})
@@ -98,7 +98,7 @@ func (m *Machine) endPartnership(h *holding, id peer.ID, told *wire.Holding) {
 	if other == nil || m.follows(h) {
 		return
 	}
-	toldAll := told.GetState() == none && told.GetManifest().GetSequence() == h.terms.sequence
+	toldAll := told.GetState() == none && told.GetManifest().GetSequence() == h.sequence()
 	if toldAll && !other.untold.has(h) {
 		m.removeHolder(h, id)
 	}

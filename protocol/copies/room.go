@@ -28,6 +28,7 @@ type room struct {
 	at            time.Time
 	answered      bool
 	storesNothing bool
+	knowsParts    bool
 }
 
 // candidate is a peer that may be offered a copy.
@@ -54,8 +55,8 @@ func (m *Machine) offeredRoom() *wire.Room {
 	}
 }
 
-// hasRoomFor reports whether a copy fits beside those on their way. A file that is
-// durable already needs no more of the quota, and one in the cache no more of the disk.
+// hasRoomFor reports whether size more bytes fit beside the copies on their way. A file
+// that is durable already needs no more of the quota, and one in the cache no more of the disk.
 func (m *Machine) hasRoomFor(root cid.Cid, size int64) bool {
 	f := m.cfg.Storage.File(root)
 	needed := m.takes.bytes + size
@@ -69,13 +70,14 @@ func (m *Machine) hasRoomFor(root cid.Cid, size int64) bool {
 }
 
 // setRoom notes what a peer said of its room. With nil, it did not answer.
-func (m *Machine) setRoom(id peer.ID, told *wire.Room) {
+func (m *Machine) setRoom(id peer.ID, reply *wire.CopyReply) {
+	told := reply.GetRoom()
 	if len(m.rooms) >= maxRooms {
 		clear(m.rooms)
 	}
 	m.rooms[id] = room{
 		Room: policy.Room{Capacity: int64(told.GetCapacity()), Kept: int64(told.GetKept()), Used: int64(told.GetUsed())},
-		at:   m.now(), answered: told != nil, storesNothing: told.GetStoresNothing(),
+		at:   m.now(), answered: told != nil, storesNothing: told.GetStoresNothing(), knowsParts: reply.GetStamp().GetKnowsParts(),
 	}
 }
 
@@ -117,6 +119,9 @@ func (m *Machine) compareRooms(op *operation, ids []peer.ID, size int64, enough 
 		}
 	}
 	for _, id := range ids {
+		if id == m.self {
+			m.setRoom(id, m.newReply())
+		}
 		if r, known := m.rooms[id]; known && m.now().Sub(r.at) <= roomLifetime {
 			collect(id)
 		} else {

@@ -1,6 +1,7 @@
 package copies
 
 import (
+	"encoding/binary"
 	"fmt"
 	"slices"
 	"time"
@@ -32,6 +33,11 @@ type batch struct {
 	waiting  []func(error)
 }
 
+// changes reports whether the batch writes a holding, or the manifest that governs it.
+func (b *batch) changes(h *holding) bool {
+	return h != nil && (b.holdings.has(h) || b.holdings.has(h.owner()))
+}
+
 // markUnsaved notes a change to a holding's row: its manifest, whether it is mine,
 // or who the other holders are.
 func (m *Machine) markUnsaved(h *holding) {
@@ -43,7 +49,7 @@ func (m *Machine) markUnsaved(h *holding) {
 // no batch that has none of them.
 func (m *Machine) whenSaved(holdings []*holding, done func(error)) {
 	for _, b := range []*batch{&m.saves.next, m.saves.writing} {
-		if b != nil && slices.ContainsFunc(holdings, b.holdings.has) {
+		if b != nil && slices.ContainsFunc(holdings, b.changes) {
 			b.waiting = append(b.waiting, done)
 			m.wake()
 			return
@@ -106,16 +112,21 @@ func (m *Machine) saveLast(done func(error)) {
 
 // rows encodes holdings for the disk. There a holding's state is whole if it is
 // mine, and it lists every other holder. The row of one that was forgotten is nil.
+//
+// A part's row repeats its file's manifest as it was then, so that each row can be
+// read without any other. The latest manifest counts.
 func (m *Machine) rows(holdings []*holding) map[string][]byte {
 	rows := make(map[string][]byte, len(holdings))
 	for _, changed := range holdings {
-		key := changed.root.KeyString() + string(changed.publisher)
-		h := m.find(changed.root, changed.publisher) // it may have been forgotten, and made anew
+		key, h := changed.rowKey(), changed
+		if !m.all.has(h) { // it may have been forgotten, and made anew
+			h = m.sameRow(changed)
+		}
 		if h == nil {
 			rows[key] = nil
 			continue
 		}
-		row := &wire.Holding{Manifest: h.manifest(), State: none}
+		row := &wire.Holding{Manifest: h.manifest(), Part: h.part(), State: none}
 		if h.mine {
 			row.State = whole
 		}
@@ -127,6 +138,30 @@ func (m *Machine) rows(holdings []*holding) map[string][]byte {
 	return rows
 }
 
+// splitRows begins the keys of split files and their parts. No CID begins so.
+const splitRows = "s"
+
+func (h *holding) rowKey() string {
+	s := h.owner().split
+	if s == nil {
+		return h.root.KeyString() + string(h.publisher)
+	}
+	key := []byte(splitRows + s.id + string(h.publisher))
+	if h.isPart() {
+		key = binary.BigEndian.AppendUint32(key, h.index)
+	}
+	return string(key)
+}
+
+// sameRow returns the holding that has the row of one that was forgotten, if any.
+func (m *Machine) sameRow(forgotten *holding) *holding {
+	h := m.holdingFor(forgotten.manifest())
+	if h != nil && forgotten.isPart() {
+		return h.split.parts[forgotten.index]
+	}
+	return h
+}
+
 // restore takes in a saved row, about which every partner is then asked. It runs
 // before the loop is entered, so it fills the queues and sets no timer.
 func (m *Machine) restore(raw []byte) error {
@@ -134,14 +169,12 @@ func (m *Machine) restore(raw []byte) error {
 	if err := proto.Unmarshal(raw, &row); err != nil {
 		return fmt.Errorf("read the list of copies: %w", err)
 	}
-	root, err := rootOf(row.GetManifest().GetCid())
+	h, err := m.restoreHolding(&row)
 	if err != nil {
 		return fmt.Errorf("read the list of copies: %w", err)
 	}
-	h := m.add(root, row.GetManifest())
-	h.mine = row.GetState() == whole
 	// A crash may have come between hearing of a withdrawal and deleting the copy.
-	h.undeleted = h.withdrawn() && m.cfg.Storage.File(root).Copy
+	h.undeleted = h.split == nil && h.withdrawn() && m.cfg.Storage.File(h.root).Copy
 	m.work.ready.add(h)
 	m.maybeShort.add(h)
 	for _, id := range row.GetHolders() {
@@ -152,4 +185,36 @@ func (m *Machine) restore(raw []byte) error {
 		m.tells.add(p)
 	}
 	return nil
+}
+
+func (m *Machine) restoreHolding(row *wire.Holding) (*holding, error) {
+	manifest, mine := row.GetManifest(), row.GetState() == whole
+	root, err := rootOf(manifest.GetCid())
+	if err != nil {
+		return nil, err
+	}
+	if manifest.GetSplit() == nil {
+		h := m.add(root, manifest)
+		h.mine = mine
+		return h, nil
+	}
+	file := m.holdingFor(manifest)
+	if file == nil {
+		file = m.add(root, manifest)
+	} else if file.overtakenBy(manifest) {
+		m.replaceSplitTerms(file, manifest)
+	}
+	if row.GetPart() == nil {
+		return file, nil // whether it is mine follows from its parts
+	}
+	partRoot, err := rootOf(row.GetPart().GetCid())
+	if err != nil {
+		return nil, err
+	}
+	h := m.addPart(file, partRoot, row.GetPart())
+	if mine {
+		h.mine, file.mine = true, true
+		file.split.mine++
+	}
+	return h, nil
 }

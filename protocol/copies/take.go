@@ -1,6 +1,7 @@
 package copies
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -15,6 +16,8 @@ const (
 	maxTakes         = 4096
 	maxFetches       = 4
 	maxUrgentFetches = 16
+	// queueRanks is how many numbers of existing copies the order of fetches tells apart.
+	queueRanks = 4
 	// retryTakeAfter keeps a copy that failed from being fetched over and over.
 	retryTakeAfter = time.Minute
 )
@@ -27,16 +30,27 @@ type takes struct {
 	failedAt           map[cid.Cid]time.Time
 }
 
+// fetchQueue serves the copies of which the fewest exist first.
 type fetchQueue struct {
-	waiting set[*holding]
+	waiting [queueRanks]set[*holding]
 	open    int
+}
+
+// next removes the holding whose turn it is, or returns nil.
+func (q *fetchQueue) next() *holding {
+	for rank := range q.waiting {
+		if q.waiting[rank].len() > 0 {
+			return q.waiting[rank].takeOldest()
+		}
+	}
+	return nil
 }
 
 // take is the way of one copy into the store: its holding is saved, it waits in a
 // queue, and it is fetched.
 type take struct {
-	size        int64
-	queue       *fetchQueue
+	reserved    int64 // of the quota
+	waitsIn     *set[*holding]
 	cancelled   bool
 	cancelFetch func() // nil until the fetch starts
 }
@@ -49,14 +63,17 @@ func (t *take) stop() {
 }
 
 // startTake has the file of a holding that is mine fetched.
-func (m *Machine) startTake(h *holding, urgent bool) {
-	t := &take{size: h.size(), queue: &m.takes.background}
-	if urgent {
-		t.queue = &m.takes.urgent
+func (m *Machine) startTake(h *holding, o offer) {
+	queue := &m.takes.background
+	if o.urgent {
+		queue = &m.takes.urgent
 	}
+	// An offer that does not tell is taken for one that lacks a single copy.
+	existing := cmp.Or(o.existing, h.wanted()-1, 1)
+	t := &take{reserved: m.roomNeeded(h.root, h.size(), o), waitsIn: &queue.waiting[min(max(existing, 1), queueRanks)-1]}
 	h.take = t
 	m.takes.all.add(h)
-	m.takes.bytes += t.size
+	m.takes.bytes += t.reserved
 	// The holding is on disk first, or a restart would take the copy for a stray one.
 	m.whenSaved([]*holding{h}, func(err error) {
 		// A release for another publisher's sake would undo a fetch that it overlaps.
@@ -67,7 +84,7 @@ func (m *Machine) startTake(h *holding, urgent bool) {
 			case err != nil:
 				m.endTake(h, err)
 			default:
-				t.queue.waiting.add(h)
+				t.waitsIn.add(h)
 			}
 		})
 	})
@@ -76,8 +93,8 @@ func (m *Machine) startTake(h *holding, urgent bool) {
 func (m *Machine) cancelTake(h *holding) {
 	t := h.take
 	t.stop()
-	if t.queue.waiting.has(h) {
-		t.queue.waiting.remove(h)
+	if t.waitsIn.has(h) {
+		t.waitsIn.remove(h)
 		m.endTake(h, context.Canceled)
 	}
 }
@@ -88,10 +105,16 @@ func (m *Machine) startFetches() {
 }
 
 func (m *Machine) fetchFrom(q *fetchQueue, limit int) {
-	for q.waiting.len() > 0 && q.open < limit {
-		h := q.waiting.takeOldest()
+	for q.open < limit {
+		h := q.next()
+		if h == nil {
+			return
+		}
 		q.open++
-		fetch := Fetch{Root: h.root, Size: h.take.size, From: h.sources(), Urgent: q == &m.takes.urgent}
+		fetch := Fetch{Root: h.root, Size: h.size(), From: h.sources(), Urgent: q == &m.takes.urgent}
+		if !h.leased() {
+			fetch.File = h.owner().root
+		}
 		h.take.cancelFetch = m.cfg.Fetch(fetch, func(err error) {
 			m.resume(func() {
 				q.open--
@@ -104,8 +127,9 @@ func (m *Machine) fetchFrom(q *fetchQueue, limit int) {
 // sources lists the holders that may have the file and may answer.
 func (h *holding) sources() (ids []peer.ID) {
 	for _, other := range h.others {
-		empty := other.state == none || other.state == taking
-		if !empty && !other.away() {
+		uploads := h.leased() && other.id == h.publisher // it serves what it does not store
+		hasIt := other.state != none && other.state != taking || uploads
+		if hasIt && !other.away() {
 			ids = append(ids, other.id)
 		}
 	}
@@ -116,7 +140,7 @@ func (m *Machine) endTake(h *holding, err error) {
 	t := h.take
 	h.take = nil
 	m.takes.all.remove(h)
-	m.takes.bytes -= t.size
+	m.takes.bytes -= t.reserved
 	switch {
 	case err == nil:
 		m.cfg.Did("taken")
@@ -139,7 +163,9 @@ func (m *Machine) giveUpTake(h *holding, err error) {
 	if len(m.takes.failedAt) >= maxTakes {
 		clear(m.takes.failedAt)
 	}
-	m.takes.failedAt[h.root] = m.now()
+	if !h.leased() { // a put offers a part only once, and its next run must not be refused
+		m.takes.failedAt[h.root] = m.now()
+	}
 	pinnedMeanwhile := h.publisher == m.self && m.cfg.Storage.File(h.root).Pinned
 	if !pinnedMeanwhile {
 		m.setMine(h, false)

@@ -2,7 +2,6 @@ package copies
 
 import (
 	"slices"
-	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -71,11 +70,12 @@ func (other holder) mayBeWhole() bool {
 
 // rank is this peer's place among the holders whose copies stay.
 func (m *Machine) rank(h *holding, t tally) int {
-	return policy.HolderRank(h.root.KeyString(), h.publisher, m.self, t.staying)
+	// By the file, so that one holder repairs all the parts that lay on the same peers.
+	return policy.HolderRank(h.owner().root.KeyString(), h.publisher, m.self, t.staying)
 }
 
 // Shortfall is a file held here of which fewer copies than were asked for are
-// whole on peers that answer.
+// whole on peers that answer. Of a split file, it counts the part here that has the fewest.
 type Shortfall struct {
 	Root           cid.Cid
 	Copies, Wanted int
@@ -84,14 +84,18 @@ type Shortfall struct {
 // Shortfalls lists the files that are short of copies. It looks only at those that
 // were short before or have changed since.
 func (m *Machine) Shortfalls() (short []Shortfall) {
-	listed := map[cid.Cid]bool{}
+	places := map[cid.Cid]int{}
 	for _, h := range m.maybeShort.list() {
-		t := m.tally(h)
-		if !h.short(t) {
+		t, root := m.tally(h), h.owner().root
+		place, listed := places[root]
+		switch {
+		case !h.short(t):
 			m.maybeShort.remove(h)
-		} else if !listed[h.root] {
-			listed[h.root] = true
-			short = append(short, Shortfall{Root: h.root, Copies: t.durable, Wanted: h.wanted()})
+		case !listed:
+			places[root] = len(short)
+			short = append(short, Shortfall{Root: root, Copies: t.durable, Wanted: h.wanted()})
+		case h.isPart():
+			short[place].Copies = min(short[place].Copies, t.durable)
 		}
 	}
 	return short
@@ -100,52 +104,7 @@ func (m *Machine) Shortfalls() (short []Shortfall) {
 // Short counts the files that are short of copies.
 func (m *Machine) Short() int { return len(m.Shortfalls()) }
 
-func (h *holding) short(t tally) bool { return h.mine && t.durable < h.wanted() }
-
-// Standing is what a peer knows of one publisher's manifest for a file.
-type Standing struct {
-	// Known is false if it has no such manifest. Wanted is 0 for a withdrawal.
-	Known  bool
-	Wanted int
-	// Signed is the time that the manifest's sequence number stands for.
-	Signed time.Time
-	// Copies counts those that may be whole, also on peers that are away.
-	Copies int
-	// Unasked is set while a holder that may answer has yet to be heard, so that
-	// this peer may be behind.
-	Unasked bool
-	// PublisherAnswers is set if the publisher is another peer, and is not away.
-	PublisherAnswers bool
-}
-
-// Undated reports whether the manifest was numbered without a clock and after no
-// other, as when it was signed under [Machine.Tentatively].
-func (s Standing) Undated() bool { return s.Signed.Year() <= 1970 }
-
-// Standing returns what this peer knows of a manifest, without asking any other.
-func (m *Machine) Standing(root cid.Cid, publisher peer.ID) Standing {
-	h := m.find(root, publisher)
-	if h == nil {
-		return Standing{}
-	}
-	s := Standing{Known: true, Wanted: h.wanted(), Signed: time.UnixMilli(int64(h.terms.sequence)), Unasked: h.namesUnmerged > 0}
-	if own := m.state(h); own == whole || own == leaving {
-		s.Copies++
-	}
-	for _, other := range h.others {
-		if other.mayBeWhole() {
-			s.Copies++
-		}
-		if !other.away() {
-			s.Unasked = s.Unasked || other.state == unasked
-			s.PublisherAnswers = s.PublisherAnswers || other.id == publisher
-		}
-	}
-	return s
-}
-
-// Published reports whether this peer asks for copies of a file.
-func (m *Machine) Published(root cid.Cid) bool {
-	h := m.find(root, m.self)
-	return h != nil && !h.withdrawn()
+func (h *holding) short(t tally) bool {
+	counted := h.mine && h.split == nil && !h.leased()
+	return counted && t.durable < h.wanted()
 }

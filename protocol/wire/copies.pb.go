@@ -145,6 +145,7 @@ type Manifest struct {
 	Copies        uint32                 `protobuf:"varint,4,opt,name=copies,proto3" json:"copies,omitempty"`     // 0 withdraws the file
 	Sequence      uint64                 `protobuf:"varint,5,opt,name=sequence,proto3" json:"sequence,omitempty"` // the highest one counts
 	Signature     []byte                 `protobuf:"bytes,6,opt,name=signature,proto3" json:"signature,omitempty"`
+	Split         *Split                 `protobuf:"bytes,7,opt,name=split,proto3" json:"split,omitempty"` // set if the file is held in parts; never sent to a peer of release 1
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -221,6 +222,207 @@ func (x *Manifest) GetSignature() []byte {
 	return nil
 }
 
+func (x *Manifest) GetSplit() *Split {
+	if x != nil {
+		return x.Split
+	}
+	return nil
+}
+
+// Split is what a manifest says of a file that is held in parts.
+type Split struct {
+	state protoimpl.MessageState `protogen:"open.v1"`
+	// Drawn when the put begins. With the publisher, it names the manifest.
+	Id          []byte `protobuf:"bytes,1,opt,name=id,proto3" json:"id,omitempty"`
+	Parts       uint32 `protobuf:"varint,2,opt,name=parts,proto3" json:"parts,omitempty"`
+	ContentSize uint64 `protobuf:"varint,3,opt,name=content_size,json=contentSize,proto3" json:"content_size,omitempty"`
+	// Not 0 while the put is under way. The manifest's cid then names no file, and a
+	// holder that hears of no later manifest for so long deletes its parts.
+	LeaseSeconds  uint32 `protobuf:"varint,4,opt,name=lease_seconds,json=leaseSeconds,proto3" json:"lease_seconds,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Split) Reset() {
+	*x = Split{}
+	mi := &file_copies_proto_msgTypes[1]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Split) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Split) ProtoMessage() {}
+
+func (x *Split) ProtoReflect() protoreflect.Message {
+	mi := &file_copies_proto_msgTypes[1]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Split.ProtoReflect.Descriptor instead.
+func (*Split) Descriptor() ([]byte, []int) {
+	return file_copies_proto_rawDescGZIP(), []int{1}
+}
+
+func (x *Split) GetId() []byte {
+	if x != nil {
+		return x.Id
+	}
+	return nil
+}
+
+func (x *Split) GetParts() uint32 {
+	if x != nil {
+		return x.Parts
+	}
+	return 0
+}
+
+func (x *Split) GetContentSize() uint64 {
+	if x != nil {
+		return x.ContentSize
+	}
+	return 0
+}
+
+func (x *Split) GetLeaseSeconds() uint32 {
+	if x != nil {
+		return x.LeaseSeconds
+	}
+	return 0
+}
+
+// Part is a publisher's word that a part belongs to a split.
+type Part struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Cid           []byte                 `protobuf:"bytes,1,opt,name=cid,proto3" json:"cid,omitempty"`
+	Index         uint32                 `protobuf:"varint,2,opt,name=index,proto3" json:"index,omitempty"`
+	Size          uint64                 `protobuf:"varint,3,opt,name=size,proto3" json:"size,omitempty"` // of its blocks
+	Signature     []byte                 `protobuf:"bytes,4,opt,name=signature,proto3" json:"signature,omitempty"`
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Part) Reset() {
+	*x = Part{}
+	mi := &file_copies_proto_msgTypes[2]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Part) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Part) ProtoMessage() {}
+
+func (x *Part) ProtoReflect() protoreflect.Message {
+	mi := &file_copies_proto_msgTypes[2]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Part.ProtoReflect.Descriptor instead.
+func (*Part) Descriptor() ([]byte, []int) {
+	return file_copies_proto_rawDescGZIP(), []int{2}
+}
+
+func (x *Part) GetCid() []byte {
+	if x != nil {
+		return x.Cid
+	}
+	return nil
+}
+
+func (x *Part) GetIndex() uint32 {
+	if x != nil {
+		return x.Index
+	}
+	return 0
+}
+
+func (x *Part) GetSize() uint64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
+func (x *Part) GetSignature() []byte {
+	if x != nil {
+		return x.Signature
+	}
+	return nil
+}
+
+// Share is the parts of a split that are whole on one peer.
+type Share struct {
+	state         protoimpl.MessageState `protogen:"open.v1"`
+	Parts         []byte                 `protobuf:"bytes,1,opt,name=parts,proto3" json:"parts,omitempty"` // a bit for each index, the lowest bit of each byte first
+	Size          uint64                 `protobuf:"varint,2,opt,name=size,proto3" json:"size,omitempty"`  // of their blocks
+	unknownFields protoimpl.UnknownFields
+	sizeCache     protoimpl.SizeCache
+}
+
+func (x *Share) Reset() {
+	*x = Share{}
+	mi := &file_copies_proto_msgTypes[3]
+	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+	ms.StoreMessageInfo(mi)
+}
+
+func (x *Share) String() string {
+	return protoimpl.X.MessageStringOf(x)
+}
+
+func (*Share) ProtoMessage() {}
+
+func (x *Share) ProtoReflect() protoreflect.Message {
+	mi := &file_copies_proto_msgTypes[3]
+	if x != nil {
+		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
+		if ms.LoadMessageInfo() == nil {
+			ms.StoreMessageInfo(mi)
+		}
+		return ms
+	}
+	return mi.MessageOf(x)
+}
+
+// Deprecated: Use Share.ProtoReflect.Descriptor instead.
+func (*Share) Descriptor() ([]byte, []int) {
+	return file_copies_proto_rawDescGZIP(), []int{3}
+}
+
+func (x *Share) GetParts() []byte {
+	if x != nil {
+		return x.Parts
+	}
+	return nil
+}
+
+func (x *Share) GetSize() uint64 {
+	if x != nil {
+		return x.Size
+	}
+	return 0
+}
+
 // Holding is what one peer knows and does about a manifest.
 type Holding struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
@@ -229,13 +431,15 @@ type Holding struct {
 	Holders       [][]byte               `protobuf:"bytes,3,rep,name=holders,proto3" json:"holders,omitempty"`                        // the other peers that the sender counts on
 	Absent        [][]byte               `protobuf:"bytes,4,rep,name=absent,proto3" json:"absent,omitempty"`                          // those that it has given up on, and still tries now and then
 	Names         []*Record              `protobuf:"bytes,5,rep,name=names,proto3" json:"names,omitempty"`                            // the publisher's latest records of the names that the file has or had
+	Part          *Part                  `protobuf:"bytes,6,opt,name=part,proto3" json:"part,omitempty"`                              // set if the holding is of one part of the manifest's file
+	Share         *Share                 `protobuf:"bytes,7,opt,name=share,proto3" json:"share,omitempty"`                            // for locate: the sender's share of a split
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Holding) Reset() {
 	*x = Holding{}
-	mi := &file_copies_proto_msgTypes[1]
+	mi := &file_copies_proto_msgTypes[4]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -247,7 +451,7 @@ func (x *Holding) String() string {
 func (*Holding) ProtoMessage() {}
 
 func (x *Holding) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[1]
+	mi := &file_copies_proto_msgTypes[4]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -260,7 +464,7 @@ func (x *Holding) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Holding.ProtoReflect.Descriptor instead.
 func (*Holding) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{1}
+	return file_copies_proto_rawDescGZIP(), []int{4}
 }
 
 func (x *Holding) GetManifest() *Manifest {
@@ -298,6 +502,20 @@ func (x *Holding) GetNames() []*Record {
 	return nil
 }
 
+func (x *Holding) GetPart() *Part {
+	if x != nil {
+		return x.Part
+	}
+	return nil
+}
+
+func (x *Holding) GetShare() *Share {
+	if x != nil {
+		return x.Share
+	}
+	return nil
+}
+
 // Copies is a request or its reply. Whoever answers repeats the number of the call.
 type Copies struct {
 	state protoimpl.MessageState `protogen:"open.v1"`
@@ -313,7 +531,7 @@ type Copies struct {
 
 func (x *Copies) Reset() {
 	*x = Copies{}
-	mi := &file_copies_proto_msgTypes[2]
+	mi := &file_copies_proto_msgTypes[5]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -325,7 +543,7 @@ func (x *Copies) String() string {
 func (*Copies) ProtoMessage() {}
 
 func (x *Copies) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[2]
+	mi := &file_copies_proto_msgTypes[5]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -338,7 +556,7 @@ func (x *Copies) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Copies.ProtoReflect.Descriptor instead.
 func (*Copies) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{2}
+	return file_copies_proto_rawDescGZIP(), []int{5}
 }
 
 func (x *Copies) GetCall() uint64 {
@@ -392,19 +610,25 @@ func (*Copies_Reply) isCopies_Body() {}
 // CopyRequest tells holdings, and asks for the receiver's. An empty one checks
 // that the receiver is alive, and asks for its room.
 type CopyRequest struct {
-	state         protoimpl.MessageState `protogen:"open.v1"`
-	Stamp         *Stamp                 `protobuf:"bytes,1,opt,name=stamp,proto3" json:"stamp,omitempty"`
-	Holdings      []*Holding             `protobuf:"bytes,2,rep,name=holdings,proto3" json:"holdings,omitempty"`
-	Offer         bool                   `protobuf:"varint,3,opt,name=offer,proto3" json:"offer,omitempty"`   // asks the receiver to take a copy of each
-	Urgent        bool                   `protobuf:"varint,4,opt,name=urgent,proto3" json:"urgent,omitempty"` // a person waits for those copies
-	Locate        []byte                 `protobuf:"bytes,5,opt,name=locate,proto3" json:"locate,omitempty"`  // asks how the receiver holds this CID, and for its holdings of it
+	state    protoimpl.MessageState `protogen:"open.v1"`
+	Stamp    *Stamp                 `protobuf:"bytes,1,opt,name=stamp,proto3" json:"stamp,omitempty"`
+	Holdings []*Holding             `protobuf:"bytes,2,rep,name=holdings,proto3" json:"holdings,omitempty"`
+	Offer    bool                   `protobuf:"varint,3,opt,name=offer,proto3" json:"offer,omitempty"`   // asks the receiver to take a copy of each
+	Urgent   bool                   `protobuf:"varint,4,opt,name=urgent,proto3" json:"urgent,omitempty"` // a person waits for those copies
+	Locate   []byte                 `protobuf:"bytes,5,opt,name=locate,proto3" json:"locate,omitempty"`  // asks how the receiver holds this CID, and for its holdings of it
+	// The receiver is thought to have most blocks of what is offered, and so
+	// takes it without room for all.
+	Overlaps bool `protobuf:"varint,6,opt,name=overlaps,proto3" json:"overlaps,omitempty"`
+	// How many whole copies there are of what is offered, or 0 if that is not told.
+	// The receiver fetches those with the fewest first.
+	Existing      uint32 `protobuf:"varint,7,opt,name=existing,proto3" json:"existing,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *CopyRequest) Reset() {
 	*x = CopyRequest{}
-	mi := &file_copies_proto_msgTypes[3]
+	mi := &file_copies_proto_msgTypes[6]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -416,7 +640,7 @@ func (x *CopyRequest) String() string {
 func (*CopyRequest) ProtoMessage() {}
 
 func (x *CopyRequest) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[3]
+	mi := &file_copies_proto_msgTypes[6]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -429,7 +653,7 @@ func (x *CopyRequest) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyRequest.ProtoReflect.Descriptor instead.
 func (*CopyRequest) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{3}
+	return file_copies_proto_rawDescGZIP(), []int{6}
 }
 
 func (x *CopyRequest) GetStamp() *Stamp {
@@ -467,6 +691,20 @@ func (x *CopyRequest) GetLocate() []byte {
 	return nil
 }
 
+func (x *CopyRequest) GetOverlaps() bool {
+	if x != nil {
+		return x.Overlaps
+	}
+	return false
+}
+
+func (x *CopyRequest) GetExisting() uint32 {
+	if x != nil {
+		return x.Existing
+	}
+	return 0
+}
+
 type CopyReply struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Stamp         *Stamp                 `protobuf:"bytes,1,opt,name=stamp,proto3" json:"stamp,omitempty"`
@@ -480,7 +718,7 @@ type CopyReply struct {
 
 func (x *CopyReply) Reset() {
 	*x = CopyReply{}
-	mi := &file_copies_proto_msgTypes[4]
+	mi := &file_copies_proto_msgTypes[7]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -492,7 +730,7 @@ func (x *CopyReply) String() string {
 func (*CopyReply) ProtoMessage() {}
 
 func (x *CopyReply) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[4]
+	mi := &file_copies_proto_msgTypes[7]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -505,7 +743,7 @@ func (x *CopyReply) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use CopyReply.ProtoReflect.Descriptor instead.
 func (*CopyReply) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{4}
+	return file_copies_proto_rawDescGZIP(), []int{7}
 }
 
 func (x *CopyReply) GetStamp() *Stamp {
@@ -548,13 +786,14 @@ type Stamp struct {
 	state         protoimpl.MessageState `protogen:"open.v1"`
 	Run           uint64                 `protobuf:"fixed64,1,opt,name=run,proto3" json:"run,omitempty"` // drawn at each start
 	Count         uint64                 `protobuf:"varint,2,opt,name=count,proto3" json:"count,omitempty"`
+	KnowsParts    bool                   `protobuf:"varint,3,opt,name=knows_parts,json=knowsParts,proto3" json:"knows_parts,omitempty"` // release 1 does not
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
 
 func (x *Stamp) Reset() {
 	*x = Stamp{}
-	mi := &file_copies_proto_msgTypes[5]
+	mi := &file_copies_proto_msgTypes[8]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -566,7 +805,7 @@ func (x *Stamp) String() string {
 func (*Stamp) ProtoMessage() {}
 
 func (x *Stamp) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[5]
+	mi := &file_copies_proto_msgTypes[8]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -579,7 +818,7 @@ func (x *Stamp) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Stamp.ProtoReflect.Descriptor instead.
 func (*Stamp) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{5}
+	return file_copies_proto_rawDescGZIP(), []int{8}
 }
 
 func (x *Stamp) GetRun() uint64 {
@@ -596,6 +835,13 @@ func (x *Stamp) GetCount() uint64 {
 	return 0
 }
 
+func (x *Stamp) GetKnowsParts() bool {
+	if x != nil {
+		return x.KnowsParts
+	}
+	return false
+}
+
 type Room struct {
 	state    protoimpl.MessageState `protogen:"open.v1"`
 	Capacity uint64                 `protobuf:"varint,1,opt,name=capacity,proto3" json:"capacity,omitempty"`
@@ -610,7 +856,7 @@ type Room struct {
 
 func (x *Room) Reset() {
 	*x = Room{}
-	mi := &file_copies_proto_msgTypes[6]
+	mi := &file_copies_proto_msgTypes[9]
 	ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 	ms.StoreMessageInfo(mi)
 }
@@ -622,7 +868,7 @@ func (x *Room) String() string {
 func (*Room) ProtoMessage() {}
 
 func (x *Room) ProtoReflect() protoreflect.Message {
-	mi := &file_copies_proto_msgTypes[6]
+	mi := &file_copies_proto_msgTypes[9]
 	if x != nil {
 		ms := protoimpl.X.MessageStateOf(protoimpl.Pointer(x))
 		if ms.LoadMessageInfo() == nil {
@@ -635,7 +881,7 @@ func (x *Room) ProtoReflect() protoreflect.Message {
 
 // Deprecated: Use Room.ProtoReflect.Descriptor instead.
 func (*Room) Descriptor() ([]byte, []int) {
-	return file_copies_proto_rawDescGZIP(), []int{6}
+	return file_copies_proto_rawDescGZIP(), []int{9}
 }
 
 func (x *Room) GetCapacity() uint64 {
@@ -671,40 +917,60 @@ var File_copies_proto protoreflect.FileDescriptor
 const file_copies_proto_rawDesc = "" +
 	"\n" +
 	"\fcopies.proto\x12\n" +
-	"peerd.wire\x1a\rcatalog.proto\"\xa0\x01\n" +
+	"peerd.wire\x1a\rcatalog.proto\"\xc9\x01\n" +
 	"\bManifest\x12\x10\n" +
 	"\x03cid\x18\x01 \x01(\fR\x03cid\x12\x1c\n" +
 	"\tpublisher\x18\x02 \x01(\fR\tpublisher\x12\x12\n" +
 	"\x04size\x18\x03 \x01(\x04R\x04size\x12\x16\n" +
 	"\x06copies\x18\x04 \x01(\rR\x06copies\x12\x1a\n" +
 	"\bsequence\x18\x05 \x01(\x04R\bsequence\x12\x1c\n" +
-	"\tsignature\x18\x06 \x01(\fR\tsignature\"\xc4\x01\n" +
+	"\tsignature\x18\x06 \x01(\fR\tsignature\x12'\n" +
+	"\x05split\x18\a \x01(\v2\x11.peerd.wire.SplitR\x05split\"u\n" +
+	"\x05Split\x12\x0e\n" +
+	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
+	"\x05parts\x18\x02 \x01(\rR\x05parts\x12!\n" +
+	"\fcontent_size\x18\x03 \x01(\x04R\vcontentSize\x12#\n" +
+	"\rlease_seconds\x18\x04 \x01(\rR\fleaseSeconds\"`\n" +
+	"\x04Part\x12\x10\n" +
+	"\x03cid\x18\x01 \x01(\fR\x03cid\x12\x14\n" +
+	"\x05index\x18\x02 \x01(\rR\x05index\x12\x12\n" +
+	"\x04size\x18\x03 \x01(\x04R\x04size\x12\x1c\n" +
+	"\tsignature\x18\x04 \x01(\fR\tsignature\"1\n" +
+	"\x05Share\x12\x14\n" +
+	"\x05parts\x18\x01 \x01(\fR\x05parts\x12\x12\n" +
+	"\x04size\x18\x02 \x01(\x04R\x04size\"\x93\x02\n" +
 	"\aHolding\x120\n" +
 	"\bmanifest\x18\x01 \x01(\v2\x14.peerd.wire.ManifestR\bmanifest\x12+\n" +
 	"\x05state\x18\x02 \x01(\x0e2\x15.peerd.wire.CopyStateR\x05state\x12\x18\n" +
 	"\aholders\x18\x03 \x03(\fR\aholders\x12\x16\n" +
 	"\x06absent\x18\x04 \x03(\fR\x06absent\x12(\n" +
-	"\x05names\x18\x05 \x03(\v2\x12.peerd.wire.RecordR\x05names\"\x88\x01\n" +
+	"\x05names\x18\x05 \x03(\v2\x12.peerd.wire.RecordR\x05names\x12$\n" +
+	"\x04part\x18\x06 \x01(\v2\x10.peerd.wire.PartR\x04part\x12'\n" +
+	"\x05share\x18\a \x01(\v2\x11.peerd.wire.ShareR\x05share\"\x88\x01\n" +
 	"\x06Copies\x12\x12\n" +
 	"\x04call\x18\x01 \x01(\x04R\x04call\x123\n" +
 	"\arequest\x18\x02 \x01(\v2\x17.peerd.wire.CopyRequestH\x00R\arequest\x12-\n" +
 	"\x05reply\x18\x03 \x01(\v2\x15.peerd.wire.CopyReplyH\x00R\x05replyB\x06\n" +
-	"\x04body\"\xad\x01\n" +
+	"\x04body\"\xe5\x01\n" +
 	"\vCopyRequest\x12'\n" +
 	"\x05stamp\x18\x01 \x01(\v2\x11.peerd.wire.StampR\x05stamp\x12/\n" +
 	"\bholdings\x18\x02 \x03(\v2\x13.peerd.wire.HoldingR\bholdings\x12\x14\n" +
 	"\x05offer\x18\x03 \x01(\bR\x05offer\x12\x16\n" +
 	"\x06urgent\x18\x04 \x01(\bR\x06urgent\x12\x16\n" +
-	"\x06locate\x18\x05 \x01(\fR\x06locate\"\xce\x01\n" +
+	"\x06locate\x18\x05 \x01(\fR\x06locate\x12\x1a\n" +
+	"\boverlaps\x18\x06 \x01(\bR\boverlaps\x12\x1a\n" +
+	"\bexisting\x18\a \x01(\rR\bexisting\"\xce\x01\n" +
 	"\tCopyReply\x12'\n" +
 	"\x05stamp\x18\x01 \x01(\v2\x11.peerd.wire.StampR\x05stamp\x12/\n" +
 	"\bholdings\x18\x02 \x03(\v2\x13.peerd.wire.HoldingR\bholdings\x12$\n" +
 	"\x04room\x18\x03 \x01(\v2\x10.peerd.wire.RoomR\x04room\x12-\n" +
 	"\arefusal\x18\x04 \x01(\x0e2\x13.peerd.wire.RefusalR\arefusal\x12\x12\n" +
-	"\x04kind\x18\x05 \x01(\tR\x04kind\"/\n" +
+	"\x04kind\x18\x05 \x01(\tR\x04kind\"P\n" +
 	"\x05Stamp\x12\x10\n" +
 	"\x03run\x18\x01 \x01(\x06R\x03run\x12\x14\n" +
-	"\x05count\x18\x02 \x01(\x04R\x05count\"q\n" +
+	"\x05count\x18\x02 \x01(\x04R\x05count\x12\x1f\n" +
+	"\vknows_parts\x18\x03 \x01(\bR\n" +
+	"knowsParts\"q\n" +
 	"\x04Room\x12\x1a\n" +
 	"\bcapacity\x18\x01 \x01(\x04R\bcapacity\x12\x12\n" +
 	"\x04kept\x18\x02 \x01(\x04R\x04kept\x12\x12\n" +
@@ -737,36 +1003,42 @@ func file_copies_proto_rawDescGZIP() []byte {
 }
 
 var file_copies_proto_enumTypes = make([]protoimpl.EnumInfo, 2)
-var file_copies_proto_msgTypes = make([]protoimpl.MessageInfo, 7)
+var file_copies_proto_msgTypes = make([]protoimpl.MessageInfo, 10)
 var file_copies_proto_goTypes = []any{
 	(CopyState)(0),      // 0: peerd.wire.CopyState
 	(Refusal)(0),        // 1: peerd.wire.Refusal
 	(*Manifest)(nil),    // 2: peerd.wire.Manifest
-	(*Holding)(nil),     // 3: peerd.wire.Holding
-	(*Copies)(nil),      // 4: peerd.wire.Copies
-	(*CopyRequest)(nil), // 5: peerd.wire.CopyRequest
-	(*CopyReply)(nil),   // 6: peerd.wire.CopyReply
-	(*Stamp)(nil),       // 7: peerd.wire.Stamp
-	(*Room)(nil),        // 8: peerd.wire.Room
-	(*Record)(nil),      // 9: peerd.wire.Record
+	(*Split)(nil),       // 3: peerd.wire.Split
+	(*Part)(nil),        // 4: peerd.wire.Part
+	(*Share)(nil),       // 5: peerd.wire.Share
+	(*Holding)(nil),     // 6: peerd.wire.Holding
+	(*Copies)(nil),      // 7: peerd.wire.Copies
+	(*CopyRequest)(nil), // 8: peerd.wire.CopyRequest
+	(*CopyReply)(nil),   // 9: peerd.wire.CopyReply
+	(*Stamp)(nil),       // 10: peerd.wire.Stamp
+	(*Room)(nil),        // 11: peerd.wire.Room
+	(*Record)(nil),      // 12: peerd.wire.Record
 }
 var file_copies_proto_depIdxs = []int32{
-	2,  // 0: peerd.wire.Holding.manifest:type_name -> peerd.wire.Manifest
-	0,  // 1: peerd.wire.Holding.state:type_name -> peerd.wire.CopyState
-	9,  // 2: peerd.wire.Holding.names:type_name -> peerd.wire.Record
-	5,  // 3: peerd.wire.Copies.request:type_name -> peerd.wire.CopyRequest
-	6,  // 4: peerd.wire.Copies.reply:type_name -> peerd.wire.CopyReply
-	7,  // 5: peerd.wire.CopyRequest.stamp:type_name -> peerd.wire.Stamp
-	3,  // 6: peerd.wire.CopyRequest.holdings:type_name -> peerd.wire.Holding
-	7,  // 7: peerd.wire.CopyReply.stamp:type_name -> peerd.wire.Stamp
-	3,  // 8: peerd.wire.CopyReply.holdings:type_name -> peerd.wire.Holding
-	8,  // 9: peerd.wire.CopyReply.room:type_name -> peerd.wire.Room
-	1,  // 10: peerd.wire.CopyReply.refusal:type_name -> peerd.wire.Refusal
-	11, // [11:11] is the sub-list for method output_type
-	11, // [11:11] is the sub-list for method input_type
-	11, // [11:11] is the sub-list for extension type_name
-	11, // [11:11] is the sub-list for extension extendee
-	0,  // [0:11] is the sub-list for field type_name
+	3,  // 0: peerd.wire.Manifest.split:type_name -> peerd.wire.Split
+	2,  // 1: peerd.wire.Holding.manifest:type_name -> peerd.wire.Manifest
+	0,  // 2: peerd.wire.Holding.state:type_name -> peerd.wire.CopyState
+	12, // 3: peerd.wire.Holding.names:type_name -> peerd.wire.Record
+	4,  // 4: peerd.wire.Holding.part:type_name -> peerd.wire.Part
+	5,  // 5: peerd.wire.Holding.share:type_name -> peerd.wire.Share
+	8,  // 6: peerd.wire.Copies.request:type_name -> peerd.wire.CopyRequest
+	9,  // 7: peerd.wire.Copies.reply:type_name -> peerd.wire.CopyReply
+	10, // 8: peerd.wire.CopyRequest.stamp:type_name -> peerd.wire.Stamp
+	6,  // 9: peerd.wire.CopyRequest.holdings:type_name -> peerd.wire.Holding
+	10, // 10: peerd.wire.CopyReply.stamp:type_name -> peerd.wire.Stamp
+	6,  // 11: peerd.wire.CopyReply.holdings:type_name -> peerd.wire.Holding
+	11, // 12: peerd.wire.CopyReply.room:type_name -> peerd.wire.Room
+	1,  // 13: peerd.wire.CopyReply.refusal:type_name -> peerd.wire.Refusal
+	14, // [14:14] is the sub-list for method output_type
+	14, // [14:14] is the sub-list for method input_type
+	14, // [14:14] is the sub-list for extension type_name
+	14, // [14:14] is the sub-list for extension extendee
+	0,  // [0:14] is the sub-list for field type_name
 }
 
 func init() { file_copies_proto_init() }
@@ -775,7 +1047,7 @@ func file_copies_proto_init() {
 		return
 	}
 	file_catalog_proto_init()
-	file_copies_proto_msgTypes[2].OneofWrappers = []any{
+	file_copies_proto_msgTypes[5].OneofWrappers = []any{
 		(*Copies_Request)(nil),
 		(*Copies_Reply)(nil),
 	}
@@ -785,7 +1057,7 @@ func file_copies_proto_init() {
 			GoPackagePath: reflect.TypeOf(x{}).PkgPath(),
 			RawDescriptor: unsafe.Slice(unsafe.StringData(file_copies_proto_rawDesc), len(file_copies_proto_rawDesc)),
 			NumEnums:      2,
-			NumMessages:   7,
+			NumMessages:   10,
 			NumExtensions: 0,
 			NumServices:   0,
 		},
