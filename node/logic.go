@@ -73,7 +73,9 @@ func (n *Node) openFacade() {
 	if n.key == nil {
 		copies = 1 // strangers keep none unless their operators allow it
 	}
+	n.stopping = make(chan struct{})
 	n.peer = facade.New(facade.Config{
+		Inventory: n.inventory, NoPin: n.noPin, Stopping: n.stopping,
 		Loop: n.loop, Logic: n.logic, Content: n.content, Maintenance: n.maintenance,
 		Store: n.store, Host: n.host, Overlay: n.overlay, Activity: &n.activity, DefaultCopies: copies,
 		// The request's context ends when the answer has been sent.
@@ -100,6 +102,7 @@ func (n *Node) startLogic(member membership) {
 	n.loop.Do(func() {
 		n.transport.Start()
 		n.logic.Start(first)
+		n.content.Started()
 	})
 }
 

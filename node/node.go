@@ -38,7 +38,9 @@ type Node struct {
 	// The parts, in the order of starting.
 	dir         *datadir.Dir
 	store       *store.Store
-	inventory   content.Inventory
+	inventory   *content.Inventory
+	outbox      *content.Outbox
+	stopping    chan struct{}
 	faults      *content.FaultWatch
 	host        *p2p.Host
 	providers   *p2p.Providers

@@ -31,6 +31,12 @@ func (n *Node) set(key, value string) (control.Setting, error) {
 	return control.Setting{Key: name, Value: now}, nil
 }
 
+func (n *Node) noPin() bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.current.NoPin
+}
+
 // apply hands each part the settings that can change while it runs.
 func (n *Node) apply(cfg config.Config) error {
 	replication, replicationErr := policy.ParseReplication(cfg.Policy)
@@ -47,7 +53,7 @@ func (n *Node) apply(cfg config.Config) error {
 		return welcome && !slices.Contains(blocked, publisher)
 	}
 	n.loop.Do(func() {
-		n.logic.Copies.Set(copies.Settings{RepairAfter: cfg.RepairAfter, Allowed: keepsFor})
+		n.logic.Copies.Set(copies.Settings{RepairAfter: cfg.RepairAfter, AbandonAfter: cfg.AbandonAfter, Allowed: keepsFor})
 		n.logic.Index.Set(indexSettings(cfg.Index))
 	})
 	n.content.SetDHTFallback(cfg.DHTFallback)

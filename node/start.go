@@ -19,6 +19,7 @@ import (
 	"peerd/node/internal/server"
 	"peerd/node/internal/transport"
 	"peerd/protocol"
+	"peerd/protocol/copies"
 	"peerd/protocol/transfer"
 	"peerd/protocol/walk"
 	"peerd/protocol/wire"
@@ -84,7 +85,7 @@ func (n *Node) startHost(member membership) error {
 		return err
 	}
 	n.undo = append(n.undo, n.host.Close)
-	n.providers = p2p.NewProviders(n.host, n.store.Roots, n.inventory.SmallReplica)
+	n.providers = p2p.NewProviders(n.host, n.inventory.Roots, n.inventory.SmallReplica)
 	n.contacts, err = p2p.NewContacts(n.host, member.seeds, member.Peers, func(peers []peer.AddrInfo) error {
 		member.Met, member.Peers = true, peers
 		return n.dir.SaveNetwork(member.Network)
@@ -123,7 +124,7 @@ func (n *Node) startProtocols() {
 	n.onClose(n.overlay.Close)
 	sent, received := n.metrics.TransferBytes.WithLabelValues("sent"), n.metrics.TransferBytes.WithLabelValues("received")
 	n.transfer = transfer.New(transfer.Config{
-		Self: protocol.PeerID(n.host.ID()), Blocks: n.store, Log: n.log,
+		Self: protocol.PeerID(n.host.ID()), Blocks: n.outbox, Log: n.log,
 		Open: func(ctx context.Context, to protocol.PeerID, dial bool) (transfer.Stream, error) {
 			return n.host.Stream(ctx, peer.ID(to), wire.TransferProtocol, dial)
 		},
@@ -142,7 +143,7 @@ func (n *Node) startProtocols() {
 
 // overlayStore implements [overlay.Store].
 type overlayStore struct {
-	content.Inventory
+	*content.Inventory
 	node *Node
 }
 
@@ -150,8 +151,9 @@ func (s overlayStore) Keep(file walk.File) bool { return s.node.replicas.Keep(fi
 
 func (n *Node) startContent() {
 	n.content = content.New(content.Config{
-		Store: n.store, Host: n.host, Providers: n.providers, Overlay: n.overlay, Transfer: n.transfer,
+		Store: n.store, Outbox: n.outbox, Inventory: n.inventory, Host: n.host, Providers: n.providers, Overlay: n.overlay, Transfer: n.transfer,
 		FoldersWith: func(file cid.Cid, done func([]cid.Cid)) func() { return n.logic.FoldersWith(file, done) },
+		Copies:      func() *copies.Machine { return n.logic.Copies },
 		WhyAlone:    n.contacts.Problem, Misbehaved: n.misbehaved, Activity: &n.activity, Metrics: n.metrics, Log: n.log,
 	})
 	n.replicas = content.NewReplicas(n.content)
@@ -208,6 +210,7 @@ func (n *Node) serve(member membership) (err error) {
 	}
 	api := &server.Control{Peer: n.peer, Status: n.status, Invite: n.invite, Set: n.set}
 	n.onClose(server.Serve(l, n.addDashboard(api.Handler()), n.log))
+	n.onClose(func() { close(n.stopping) }) // before the server, which waits for the puts under way
 	status := n.status()
 	n.log.Info("started", "id", status.ID, "network", status.Network, "addrs", status.Addrs, "http", status.HTTP, "data", status.Data)
 	if member.founded {

@@ -15,14 +15,14 @@ func (n *Node) status() control.Status {
 	n.mu.Lock()
 	cfg := n.current
 	n.mu.Unlock()
-	id, usage := n.host.ID(), n.store.Usage()
+	id, usage := n.host.ID(), n.peer.Usage()
 	status := control.Status{
 		ID: id.String(), Version: version.String(), Addrs: []string{}, HTTP: n.http, Gateway: n.gateway, Data: n.dir.Path(), Network: "private",
 		Ready: !n.contacts.Joining(), Problem: n.contacts.Problem(),
 		Neighbours: len(n.overlay.Neighbours()), Connections: len(n.host.Network().Peers()),
 		Downloads: n.downloads(), Files: usage.Files, UsedBytes: usage.Used, CapacityBytes: usage.Capacity,
 		Policy: cfg.Policy, Forward: cfg.Forward,
-		KeptBytes: usage.Kept, ShortFiles: len(n.peer.Shortfalls()), DamagedFiles: len(n.store.Lost()), Ring: n.ringStatus(),
+		KeptBytes: usage.Kept, ShortFiles: len(n.peer.Shortfalls()), DamagedFiles: len(n.maintenance.DamagedFiles()), Ring: n.ringStatus(),
 	}
 	n.addStoreHealth(&status)
 	status.NAT = n.natStatus()
@@ -102,11 +102,16 @@ func (n *Node) addGauges() {
 	m.Gauge("store_capacity_bytes", "The store's quota.", nil, func() float64 { return float64(n.store.Usage().Capacity) })
 	m.Counter("store_evictions_total", "Cached files evicted to make room.", func() float64 { return float64(n.store.Usage().Evicted) })
 	for _, kind := range []store.Kind{store.Pinned, store.Copy, store.Cache} {
-		m.Gauge("store_files", "Files held whole.", prometheus.Labels{"kind": string(kind)}, func() float64 { return float64(n.store.Count(kind)) })
+		m.Gauge("store_files", "Files held; one of which only parts are here counts as a copy.", prometheus.Labels{"kind": string(kind)}, func() float64 {
+			if kind == store.Copy {
+				return float64(n.store.Count(kind) + len(n.inventory.SharedOnly()))
+			}
+			return float64(n.store.Count(kind))
+		})
 	}
 	m.Gauge("store_kept_bytes", "Bytes of the quota that are pinned or durable copies.", nil, func() float64 { return float64(n.store.Usage().Kept) })
 	m.Counter("store_damaged_blocks_total", "Blocks found damaged on disk.", func() float64 { return float64(n.store.Usage().Dropped) })
-	m.Gauge("files_damaged", "Files that have lost blocks and are yet to be repaired.", nil, func() float64 { return float64(len(n.store.Lost())) })
+	m.Gauge("files_damaged", "Files that have lost blocks and are yet to be repaired.", nil, func() float64 { return float64(len(n.maintenance.DamagedFiles())) })
 	m.Gauge("files_lost", "Damaged pins and copies that no peer could repair.", nil, func() float64 { return float64(len(n.maintenance.LostFiles())) })
 	m.Gauge("store_set_aside_bytes", "Bytes of the quota that belong to no known file.", nil, func() float64 { return float64(n.store.Usage().SetAside) })
 	m.Counter("store_repairs_total", "Times that the store's index or journal was damaged and made anew.", func() float64 { return float64(n.store.Usage().Repairs) })

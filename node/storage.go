@@ -25,6 +25,10 @@ func (n *Node) openStore() (err error) {
 	}
 	n.undo = append(n.undo, n.store.Close)
 	n.inventory = content.NewInventory(n.store, n.metrics)
+	n.outbox, err = content.NewOutbox(n.store, n.dir.Path("outbox"))
+	if err != nil {
+		return err
+	}
 	// A store that had nothing to migrate, or was made anew, is in today's format too.
 	return n.dir.Upgrade()
 }

@@ -192,6 +192,11 @@ func (c *change) addBlock(e *entry, b *batch, block blocks.Block) (int64, error)
 	if err := c.replaceValue(b, block); err != nil {
 		return 0, err
 	}
+	return c.shareBlock(e, hash, r)
+}
+
+// shareBlock is addBlock for a block that is stored, and has the counts r.
+func (c *change) shareBlock(e *entry, hash []byte, r refs) (int64, error) {
 	if member, err := c.txn.Get(memberKey(e.id, hash)); member != nil || err != nil {
 		return 0, err
 	}

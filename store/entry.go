@@ -4,6 +4,8 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+
+	"peerd/internal/part"
 )
 
 type state string
@@ -90,7 +92,9 @@ func (s *Store) tally(r record, sign int) {
 		} else if r.Incomplete {
 			delete(s.incomplete, r.Root)
 		}
-		s.counts[r.kind()] += sign
+		if !part.Is(r.Root) {
+			s.counts[r.kind()] += sign
+		}
 	case unclaimed:
 		s.unclaimed += int64(sign) * r.Charged
 	}

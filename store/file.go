@@ -5,6 +5,8 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+
+	"peerd/internal/part"
 )
 
 // Kind says why a peer holds a file.
@@ -17,7 +19,8 @@ const (
 	Cache  Kind = "cache"
 )
 
-// File is a file or a folder that the store holds whole.
+// File is a file or a folder that the store holds whole. A part of a split file is
+// held in the same way, but is left out where files are listed or counted.
 type File struct {
 	// Root is a CIDv1.
 	Root cid.Cid
@@ -80,7 +83,7 @@ func (s *Store) Files() []File {
 	s.mu.Lock()
 	files := make([]File, 0, len(s.byRoot))
 	for _, e := range s.byRoot {
-		if e.State == whole {
+		if e.State == whole && !part.Is(e.Root) {
 			files = append(files, s.fileOf(e))
 		}
 	}
@@ -140,9 +143,11 @@ func (s *Store) withFile(root cid.Cid, do func(*entry) error) error {
 }
 
 // Roots lists the files that are held whole, in no order.
-func (s *Store) Roots() []cid.Cid { return s.Select(func(File) bool { return true }) }
+func (s *Store) Roots() []cid.Cid {
+	return s.Select(func(f File) bool { return !part.Is(f.Root) })
+}
 
-// Select lists the files that are held whole and wanted, in no order. wanted must not call the store.
+// Select lists the files and parts that are held whole and wanted, in no order. wanted must not call the store.
 func (s *Store) Select(wanted func(File) bool) (roots []cid.Cid) {
 	s.mu.Lock()
 	defer s.mu.Unlock()

@@ -34,9 +34,15 @@ type Writer struct {
 
 	batch    []blocks.Block
 	bytes    int
-	inFlight []chan error // the batches being written
+	inFlight []batchInFlight
+	stored   int // how many of the blocks that were put are known to be written
 	err      error
 	closed   bool
+}
+
+type batchInFlight struct {
+	blocks int
+	done   chan error
 }
 
 // Stage begins a pinned file whose root is not known yet. Unless it is
@@ -114,7 +120,7 @@ func (w *Writer) Put(b blocks.Block) error {
 	}
 	if err := w.wait(writerBatches - 1); err == nil {
 		batch, done := w.batch, make(chan error, 1)
-		w.batch, w.bytes, w.inFlight = nil, 0, append(w.inFlight, done)
+		w.batch, w.bytes, w.inFlight = nil, 0, append(w.inFlight, batchInFlight{len(batch), done})
 		go func() { done <- w.writeBatch(batch) }()
 	}
 	return w.err
@@ -135,17 +141,30 @@ func (w *Writer) batchShare() int {
 // wait returns when at most some batches are still being written.
 func (w *Writer) wait(most int) error {
 	for len(w.inFlight) > most {
-		w.err, w.inFlight = cmp.Or(w.err, <-w.inFlight[0]), w.inFlight[1:]
+		oldest := w.inFlight[0]
+		w.inFlight = w.inFlight[1:]
+		w.noteWritten(oldest.blocks, <-oldest.done)
 	}
 	return w.err
 }
 
-func (w *Writer) flush() error {
-	if w.wait(writerBatches-1) == nil && len(w.batch) > 0 {
-		w.err = w.writeBatch(w.batch)
+func (w *Writer) noteWritten(blocks int, err error) {
+	w.err = cmp.Or(w.err, err)
+	if w.err == nil {
+		w.stored += blocks
 	}
+}
+
+func (w *Writer) flush() error {
+	last := w.batch
 	w.batch, w.bytes = nil, 0
-	return w.wait(0)
+	if w.wait(writerBatches-1) != nil || len(last) == 0 {
+		return w.wait(0)
+	}
+	err := w.writeBatch(last)
+	_ = w.wait(0) // the earlier blocks count first, and its error sticks
+	w.noteWritten(len(last), err)
+	return w.err
 }
 
 // Commit declares that every block of f has been put; f.Kind and f.Added are

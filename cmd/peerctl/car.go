@@ -47,7 +47,8 @@ func (a *app) importCommand() *cobra.Command {
 		Long: `Share what a CAR file holds, as put would, and print the CID of each root.
 
 Every block is verified. A CAR that is damaged, truncated or incomplete is
-refused, and nothing of it remains.`,
+refused, and nothing of it remains. Its blocks may come in any order, so it
+must fit on this peer while it is read, also with --no-pin.`,
 		Example: `  peerctl import backup.car --name photos/2026
   ipfs dag export CID | peerctl import -`,
 		Args: exactArgs(1),
@@ -64,6 +65,7 @@ refused, and nothing of it remains.`,
 	})
 	cmd.Flags().StringVar(&opts.Name, "name", "", "the `NAME` to list it under (default: none)")
 	addNamingFlags(cmd, &opts)
+	addNoPinFlag(cmd, &opts)
 	cmd.Flags().IntVar(&opts.Copies, "copies", 0, "make `N` durable copies, as for put")
 	return cmd
 }

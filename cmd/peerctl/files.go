@@ -22,6 +22,9 @@ func (a *app) filesCommand() *cobra.Command {
 			}
 			return printList(a, files, "this peer holds no files", []string{"CID", "SIZE", "KIND", "NAME"},
 				func(f control.File) []string {
+					if f.Parts > 0 && f.Parts < f.OfParts {
+						f.Kind += " (" + describeShare(f.Share) + ")"
+					}
 					if f.Damaged {
 						f.Kind += ", damaged"
 					} else if f.Unreadable {

@@ -157,6 +157,8 @@ func describe(r control.GetResult) string {
 		return size + ", held by this peer"
 	case "walk":
 		return fmt.Sprintf("%s from %s, found by walkers in %s", size, count(r.Sources, "peer"), count(r.Hops, "hop"))
+	case "known":
+		return fmt.Sprintf("%s from %s that this peer knew to hold it", size, count(r.Sources, "peer"))
 	default:
 		return fmt.Sprintf("%s from %s, found through the DHT", size, count(r.Sources, "peer"))
 	}

@@ -75,17 +75,6 @@ func printList[T any](a *app, items []T, none string, header []string, row func(
 }
 
 // count writes "1 hop" or "2 hops", and also "2 copies" and "2 relays".
-func count(n int, noun string) string {
-	stem, endsInY := strings.CutSuffix(noun, "y")
-	afterVowel := strings.TrimRight(stem, "aeiou") != stem
-	switch {
-	case n == 1:
-	case endsInY && !afterVowel:
-		noun = stem + "ies"
-	default:
-		noun += "s"
-	}
-	return fmt.Sprintf("%d %s", n, noun)
-}
+func count(n int, noun string) string { return text.Count(n, noun) }
 
 func percent(share float64) string { return fmt.Sprintf("%.1f%%", 100*share) }

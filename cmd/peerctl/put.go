@@ -41,6 +41,11 @@ It is pinned on this peer and copied to the peers with the most room, and on
 all their disks when put returns. If there are too few peers, the rest of the
 copies are made as peers join; if peers refuse, the exit code is 6.
 
+What does not fit on this peer, or is put with --no-pin, goes to the pool in
+parts, and may be larger than any one peer. If the pool has no room for its
+copies, the exit code is 5. A put that is interrupted and run again soon does
+not send again what has arrived.
+
 Any peer can then get it by its name. The files inside a folder get names too,
 in the background. Putting a name again points it at the new content; the old
 content stays as an older version, unless you add --replace or --keep.
@@ -91,9 +96,14 @@ code 6. A file that changes while it is read is named too, with exit code 6.`,
 	addNamingFlags(cmd, opts)
 	cmd.Flags().BoolVar(&flags.allowEmpty, "allow-empty", false, "let empty input replace and withdraw what has the name")
 	cmd.Flags().IntVar(&opts.Copies, "copies", 0, "make `N` durable copies, this peer's included (default: 3, or 1 on an open network)")
+	addNoPinFlag(cmd, opts)
 	cmd.Flags().BoolVar(&opts.Preserve, "preserve", false, "keep modes and modification times; this changes the CID")
 	cmd.Flags().StringArrayVar(&opts.Exclude, "exclude", nil, "leave out names that match this `GLOB`, or paths if it has a slash; repeatable")
 	return cmd
+}
+
+func addNoPinFlag(cmd *cobra.Command, opts *control.PutOptions) {
+	cmd.Flags().BoolVar(&opts.NoPin, "no-pin", false, "leave it to the pool where it lies, this peer included")
 }
 
 func addNamingFlags(cmd *cobra.Command, opts *control.PutOptions) {
@@ -121,6 +131,7 @@ func (a *app) put(ctx context.Context, opts control.PutOptions, send sendFunc) e
 	if err != nil {
 		return explainInterrupt(ctx, err)
 	}
+	notePin(opts, result)
 	outcome := putOutcome{result, changed}
 	if err := printResult(a, outcome, result.CID); err != nil {
 		return err
@@ -151,6 +162,16 @@ func explainInterrupt(ctx context.Context, err error) error {
 		return fmt.Errorf("%w, and %w", errInterrupted, err)
 	}
 	return fmt.Errorf("%w; nothing was put, and no name has changed", errInterrupted)
+}
+
+// notePin tells of a put that is pinned otherwise than its flags say.
+func notePin(opts control.PutOptions, r control.PutResult) {
+	switch {
+	case opts.NoPin && r.Pinned:
+		note("it is pinned here all the same: it was before, or peers of release 1 cannot do without that; unpin lets it go")
+	case !opts.NoPin && !r.Pinned:
+		note("it is held by the pool, and not pinned here: it does not fit on this peer, or the no-pin setting is on")
+	}
 }
 
 // notePrevious tells what became of the content that the name had, and whether it has moved on again.

@@ -4,6 +4,7 @@ import (
 	"encoding/binary"
 	"slices"
 
+	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/proto"
 
 	"peerd/internal/inventory"
@@ -31,6 +32,18 @@ func (l *Ledger) UpdateTentatively(t *task.Task, names []string, decide Decide, 
 func (l *Ledger) Sequence(name string) (uint64, error) {
 	p, err := l.get(name)
 	return p.GetRecord().GetSequence(), err
+}
+
+// Content returns what a name has now, which is undefined if it has nothing.
+func (l *Ledger) Content(name string) (cid.Cid, error) {
+	if name == "" {
+		return cid.Undef, nil
+	}
+	p, err := l.get(name)
+	if err != nil || !Live(p.GetRecord()) {
+		return cid.Undef, err
+	}
+	return CID(p.GetRecord()), nil
 }
 
 func (l *Ledger) update(t *task.Task, tentative bool, names []string, decide Decide, with []Row) (changed []*wire.Publication, err error) {

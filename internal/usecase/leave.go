@@ -93,7 +93,9 @@ func (p *Peer) drain(t *task.Task) error {
 // publishLonePins asks for a copy of each pinned file that would otherwise go with this peer.
 func (p *Peer) publishLonePins(t *task.Task) error {
 	for _, root := range p.files.Select(func(f File) bool { return f.Pinned }) {
-		if p.Copies.Counts(root) || p.keptElsewhere(t, root) {
+		share, _ := p.Copies.ShareOf(root)
+		hasAllParts := share.Of > 0 && len(share.Parts) == share.Of
+		if p.Copies.Counts(root) || hasAllParts || p.keptElsewhere(t, root) {
 			continue
 		}
 		wanted := max(p.Copies.Standing(root, p.self).Wanted, 1)

@@ -63,7 +63,8 @@ const stopWait = 3 * time.Second
 
 // Files is what the use cases need of the store.
 type Files interface {
-	// File and Select answer from memory, inside the loop. Select has a repeatable order.
+	// File and Select answer from memory, inside the loop. Select has a repeatable order,
+	// and lists parts too.
 	File(root cid.Cid) (file File, held bool)
 	Select(wanted func(File) bool) []cid.Cid
 

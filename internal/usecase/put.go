@@ -34,6 +34,8 @@ type Put struct {
 	Replace bool
 	// Keep prunes all but that many of the name's newest versions, this one included. With 0, all stay.
 	Keep int
+	// NoPin leaves it to the pool where the content lies, this peer included.
+	NoPin bool
 }
 
 // Clean returns the put with its name and its tags in their one spelling.
@@ -74,11 +76,15 @@ func cleanTags(typed []string) (tags []string, err error) {
 	return tags, nil
 }
 
-// Staged is content that is whole on disk, and of which nothing remains unless it is pinned.
+// Staged is content that has been read to its end, and of which nothing remains unless it is accepted.
 type Staged struct {
 	Root cid.Cid
-	Size int64
-	// Pin commits it. It runs as disk work.
+	// Size counts the bytes of content, DAGSize those of the blocks.
+	Size, DAGSize int64
+	// InParts is set if all of it has gone through [Upload.PlacePart].
+	InParts bool
+	// Pin commits it to this peer's store, as disk work. It is nil if that does not
+	// have it all, which needs InParts.
 	Pin func() error
 	// Suspect says that the input may have been cut short, so that it must replace nothing.
 	Suspect bool
@@ -88,6 +94,8 @@ type Staged struct {
 type PutResult struct {
 	Root cid.Cid
 	Size int64
+	// Pinned is set if this peer keeps all of it.
+	Pinned bool
 	copies.Outcome
 	names.Listing
 	// Previous is the other content that the name had, if any.
@@ -103,13 +111,14 @@ type PutResult struct {
 }
 
 // Upload is a put or an import under way. Its content is read and cut into blocks
-// outside the loop, so it has steps: [Peer.BeginPut], [Upload.Accept] for each
-// root, [Upload.Wait], and in any case [Upload.End].
+// outside the loop, so it has steps: [Peer.BeginPut], for each root [Upload.PlacePart]
+// for any parts and then [Upload.Accept], [Upload.Wait], and in any case [Upload.End].
 type Upload struct {
 	peer *Peer
 	put  Put
 	// keepBecause is a clause that says why the put must not replace anything after all, or empty.
 	keepBecause string
+	parts       *copies.Upload // nil unless the next root has some
 	accepted    []*task.Future[PutResult]
 	end         func()
 }
@@ -128,27 +137,43 @@ func (p *Peer) BeginPut(t *task.Task, put Put) (*Upload, error) {
 }
 
 // End lets the peer leave again. What has been accepted goes on.
-func (u *Upload) End() { u.end() }
+func (u *Upload) End() {
+	if u.parts != nil {
+		u.parts.Abandon()
+	}
+	u.end()
+}
 
 // Accept pins content, gives it its name and signs its manifest. The intent is on
-// disk before the pin, so after a crash the put is absent or is finished.
+// disk before the pin, so after a crash the put is absent or is finished. Content in
+// parts has its copies first, since this peer may not be able to make them later.
 func (u *Upload) Accept(t *task.Task, staged Staged) error {
 	p, put, root := u.peer, u.put, staged.Root
 	if staged.Suspect {
 		u.keepBecause = "the input may not be what was meant"
 	}
 	defer p.locks.lock(t, root)()
+	wasPinned := p.pinned(root)
+	rollBack, err := u.commitParts(t, staged)
+	if err != nil {
+		return err
+	}
 	intent := &wire.Publication{Indexed: !put.NoIndex, Record: &wire.Record{
 		Name: put.Name, Cid: root.Bytes(), Size: uint64(staged.Size), Tags: put.Tags, Copies: uint32(put.Copies),
 	}}
 	undo, err := p.intend(t, intent)
 	if err != nil {
-		return fmt.Errorf("record the put: %w", err)
+		return errors.Join(fmt.Errorf("record the put: %w", err), rollBack(t))
 	}
-	if err := t.OnDisk(staged.Pin); err != nil {
-		return errors.Join(err, p.ledger.Save(t, undo...))
+	if staged.Pin != nil {
+		if err := t.OnDisk(staged.Pin); err != nil {
+			return errors.Join(err, p.ledger.Save(t, undo...), rollBack(t))
+		}
 	}
 	old, next, err := p.giveName(t, intent, always)
+	if err != nil && !p.pinned(root) {
+		return errors.Join(fmt.Errorf("record the name: %w", err), p.ledger.Save(t, undo...), rollBack(t))
+	}
 	if err != nil {
 		p.retryLater(root)
 		return fmt.Errorf("the content is stored, but its name is not yet, and the daemon goes on trying: %w", err)
@@ -167,7 +192,10 @@ func (u *Upload) Accept(t *task.Task, staged Staged) error {
 	}
 	u.accepted = append(u.accepted, task.Start(p.tasks, func(t *task.Task) (PutResult, error) {
 		defer end()
-		r, err := u.finish(t, result, old, listing, ordered)
+		// Release 1 holds no parts, so for its sake a file is pinned here until others have it whole.
+		unpin := put.NoPin && !staged.InParts && !wasPinned
+		r, err := u.finish(t, result, unpin, old, listing, ordered)
+		r.Pinned = p.pinned(root)
 		r.SupersededBy = ordered.supersededBy()
 		return r, err
 	}))
@@ -188,10 +216,13 @@ func (u *Upload) Wait(t *task.Task) (results []PutResult, err error) {
 }
 
 // finish is the part of a put that waits for other peers. old is the name's record before.
-func (u *Upload) finish(t *task.Task, r PutResult, old *wire.Record, listing *task.Future[names.Listing], ordered *orderedPut) (_ PutResult, err error) {
+func (u *Upload) finish(t *task.Task, r PutResult, unpin bool, old *wire.Record, listing *task.Future[names.Listing], ordered *orderedPut) (_ PutResult, err error) {
 	p := u.peer
 	defer p.Names.Wake() // only now, so that cataloguing a folder does not slow its copies
 	r.Outcome, err = p.place(t, r.Root)
+	if err == nil && unpin {
+		r.Outcome, err = p.unpinPlaced(t, r.Root, r.Outcome)
+	}
 	r.Listing, _ = listing.Join(t) // a failure is in the listing
 	if err == nil {
 		err = u.dropOlder(t, &r, old, ordered)

@@ -62,17 +62,17 @@ func (p *Peer) search(t *task.Task, q index.Query) (index.Result, error) {
 	return result, err
 }
 
-// Where lists the peers that hold all of a file, or else of a folder that it lies in.
-func (p *Peer) Where(t *task.Task, root cid.Cid) ([]copies.Holder, error) {
-	if holders := p.locate(t, root); len(holders) > 0 {
-		return holders, nil
+// Where finds the peers that hold a file or parts of it, or else a folder that it lies in.
+func (p *Peer) Where(t *task.Task, root cid.Cid) (copies.Location, error) {
+	if found := p.locate(t, root); len(found.Sources) > 0 {
+		return found, nil
 	}
 	for _, folder := range p.Names.FoldersWith(t, root) {
-		if holders := p.locate(t, folder); len(holders) > 0 {
-			return holders, nil
+		if found := p.locate(t, folder); len(found.Sources) > 0 {
+			return found, nil
 		}
 	}
-	return nil, fmt.Errorf("%w: no peer that can be reached holds all of %s", fileref.ErrNotFound, root)
+	return copies.Location{}, fmt.Errorf("%w: no peer that can be reached holds all of %s", fileref.ErrNotFound, root)
 }
 
 // FoldersWith looks for published folders that a file lies in, for a search for its
@@ -84,11 +84,11 @@ func (p *Peer) FoldersWith(file cid.Cid, done func(roots []cid.Cid)) (cancel fun
 	}).Cancel
 }
 
-func (p *Peer) locate(t *task.Task, root cid.Cid) []copies.Holder {
-	holders, _ := task.CallOrCancel(t, func(done func([]copies.Holder, error)) func() { // a cancelled search has found fewer
-		return p.Copies.Locate(root, func(holders []copies.Holder) { done(holders, nil) })
+func (p *Peer) locate(t *task.Task, root cid.Cid) copies.Location {
+	found, _ := task.CallOrCancel(t, func(done func(copies.Location, error)) func() { // a cancelled search has found fewer
+		return p.Copies.Survey(root, nil, func(copies.Source) {}, func(found copies.Location) { done(found, nil) })
 	})
-	return holders
+	return found
 }
 
 // AcceptLoss declares on both rings that the peers which are away will not return.

@@ -7,6 +7,7 @@ import (
 
 	"peerd/internal/names"
 	"peerd/internal/task"
+	"peerd/protocol/copies"
 )
 
 // leftoversRow is a whole key in the ledger's table. It is there once what release 1 left behind has been looked for.
@@ -76,4 +77,18 @@ func (p *Peer) unrecordedClaim(t *task.Task, root cid.Cid) (int, error) {
 		return 0, err
 	}
 	return p.Copies.Standing(root, p.self).Wanted, nil
+}
+
+// unpinPlaced leaves a whole file to the pool, after a put has pinned and placed it.
+// The pin stays if no other peer has the file.
+func (p *Peer) unpinPlaced(t *task.Task, root cid.Cid, placed copies.Outcome) (copies.Outcome, error) {
+	if placed.Copies < placed.Wanted {
+		return placed, nil
+	}
+	unpin := func() error { return p.files.Unpin(root) }
+	last, err := task.CallOrCancel(t, func(done func(bool, error)) func() { return p.Copies.UnpinUnlessLast(root, unpin, done) })
+	if last || err != nil {
+		return placed, err
+	}
+	return task.CallOrCancel(t, func(done func(copies.Outcome, error)) func() { return p.Copies.Place(root, done) })
 }

@@ -3,6 +3,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -47,6 +48,8 @@ type Config struct {
 	Recover     bool
 
 	RepairAfter  time.Duration
+	AbandonAfter time.Duration // 0 for the default
+	NoPin        bool
 	Allow, Block []string // peer IDs
 
 	Policy      string
@@ -72,20 +75,21 @@ const AutoDegree = -1
 // Default returns the settings of a peer that was told nothing.
 func Default() Config {
 	return Config{
-		HTTP:        "127.0.0.1:4780",
-		Capacity:    10 << 30,
-		Eviction:    store.LRU,
-		VerifyEvery: 7 * 24 * time.Hour,
-		RepairAfter: 10 * time.Minute,
-		Policy:      policy.DefaultReplication,
-		Forward:     policy.DefaultForwarding,
-		Walkers:     16,
-		TTL:         100,
-		Degree:      AutoDegree,
-		DHTFallback: true,
-		RingStep:    ring.DefaultStep,
-		Index:       defaultIndex(),
-		LogFormat:   "text",
+		HTTP:         "127.0.0.1:4780",
+		Capacity:     10 << 30,
+		Eviction:     store.LRU,
+		VerifyEvery:  7 * 24 * time.Hour,
+		RepairAfter:  10 * time.Minute,
+		AbandonAfter: 15 * time.Minute,
+		Policy:       policy.DefaultReplication,
+		Forward:      policy.DefaultForwarding,
+		Walkers:      16,
+		TTL:          100,
+		Degree:       AutoDegree,
+		DHTFallback:  true,
+		RingStep:     ring.DefaultStep,
+		Index:        defaultIndex(),
+		LogFormat:    "text",
 	}
 }
 
@@ -119,6 +123,7 @@ func (c *Config) Change(key, value string) (name, now string, err error) {
 
 // Validate checks every setting, and that they fit together.
 func (c Config) Validate() error {
+	c.AbandonAfter = cmp.Or(c.AbandonAfter, Default().AbandonAfter) // a program for release 1 does not set it
 	for _, s := range settings {
 		if err := c.Set(s.name, s.value(&c).get()...); err != nil {
 			return err

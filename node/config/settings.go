@@ -93,6 +93,14 @@ var settings = append([]setting{
 		value: func(c *Config) value { return duration(&c.RepairAfter, time.Millisecond) },
 	},
 	{
+		name: "abandon-after", help: "the `DURATION` after which other peers delete the parts of a put from here that was interrupted", live: true,
+		value: func(c *Config) value { return duration(&c.AbandonAfter, time.Second) },
+	},
+	{
+		name: "no-pin", help: "leave it to the pool where each put from here lies, as put --no-pin does; for a laptop", live: true,
+		value: func(c *Config) value { return boolean(&c.NoPin) },
+	},
+	{
 		name: "allow", help: "keep durable copies for the publisher with this peer `ID` (default: for all on a private network, for none on an open one)", live: true,
 		value: func(c *Config) value { return list{&c.Allow, parsePeerID} },
 	},

@@ -14,14 +14,16 @@ func (c *Client) Import(ctx context.Context, car io.Reader, size int64, opts Put
 		return nil, err
 	}
 	progress := counter{total: size, report: opts.Progress}
-	results, err := upload[[]PutResult](ctx, c, target("import", opts.query(size)), func(body io.Writer) (bool, error) {
+	answers, err := upload[[]putAnswer](ctx, c, target("import", opts.query(size)), func(body io.Writer) (bool, error) {
 		copied, err := io.Copy(body, progress.watch(car))
 		if err != nil {
 			return false, err
 		}
 		return false, opts.confirm(copied == 0)
 	})
-	for i := range results {
+	var results []PutResult
+	for i, answer := range answers {
+		results = append(results, answer.result())
 		opts.explainKept(&results[i].Naming, "")
 	}
 	return results, err

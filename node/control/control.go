@@ -107,9 +107,10 @@ type File struct {
 	CID  string `json:"cid"`
 	Name string `json:"name"`
 	Size int64  `json:"size"`
-	// Kind is "pinned", "copy" or "cache".
+	// Kind is "pinned", "copy", "cache", or "part" if the peer has only some parts of it.
 	Kind  string    `json:"kind"`
 	Added time.Time `json:"added,omitzero"`
+	Share
 	// Damaged is set while some of its blocks are being fetched again.
 	Damaged bool `json:"damaged,omitempty"`
 	// Unreadable is set while its disk answers with errors, or is not mounted.
@@ -118,12 +119,23 @@ type File struct {
 	LastCopy bool `json:"last_copy,omitempty"`
 }
 
+// Share is what one peer keeps of a file that is held in parts. It is zero for any other file.
+type Share struct {
+	// Parts counts those that it keeps, out of the file's OfParts, and PartBytes is their size.
+	Parts     int   `json:"parts,omitempty"`
+	OfParts   int   `json:"of_parts,omitempty"`
+	PartBytes int64 `json:"part_bytes,omitempty"`
+}
+
 // PutResult describes what was put.
 type PutResult struct {
 	CID  string `json:"cid"`
 	Name string `json:"name"`
 	Size int64  `json:"size"`
+	// Pinned is set if the publisher keeps all of it.
+	Pinned bool `json:"pinned"`
 	// Copies is the number of durable copies made so far, the publisher's included.
+	// Of a file that is held in parts, it counts the part that has the fewest.
 	Copies int `json:"copies"`
 	// Wanted is the number asked for. Those that are missing are made when peers have room.
 	Wanted int `json:"wanted"`
@@ -144,7 +156,7 @@ type PutResult struct {
 type GetResult struct {
 	CID  string `json:"cid"`
 	Size int64  `json:"size"`
-	// FoundBy is "local", "walk" or "dht".
+	// FoundBy is "local", "walk", "dht", or "known" if the peer knew who holds the file's parts.
 	FoundBy string `json:"found_by"`
 	// Hops is the length of the winning walk; 0 if there was none.
 	Hops int `json:"hops"`

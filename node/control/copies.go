@@ -9,13 +9,20 @@ import (
 	"peerd/node/internal/api"
 )
 
-// Holder is a live peer that has all of a file.
+// Holder is a live peer that has a file, or parts of it.
 type Holder struct {
 	ID string `json:"id"`
-	// Kind is "pinned", "copy" or "cache".
+	// Kind is "pinned", "copy", "cache", or "part" if it has only some parts.
 	Kind string `json:"kind"`
 	// Self is set for the peer that was asked.
 	Self bool `json:"self"`
+	Share
+	// The rest is about the file, and the same for all its holders. Whole is set if
+	// they have all of it together. If it is held in parts, MissingParts counts those
+	// that none keeps, and Copies how many keep the part that has the fewest.
+	Whole        bool `json:"whole"`
+	MissingParts int  `json:"missing_parts,omitempty"`
+	Copies       int  `json:"copies,omitempty"`
 }
 
 // Removal describes a file that was withdrawn.
@@ -70,9 +77,13 @@ type Departure struct {
 	OnlyHere []string `json:"only_here,omitempty"`
 }
 
-// Where lists the live holders of a file: pinned first, then copies, then cache.
+// Where lists the live holders of a file: pinned first, then copies, parts and cache.
 func (c *Client) Where(ctx context.Context, ref string) ([]Holder, error) {
-	return call[[]Holder](ctx, c, http.MethodGet, "where", url.Values{"ref": {ref}})
+	holders, err := call[[]Holder](ctx, c, http.MethodGet, "where", url.Values{"ref": {ref}})
+	for i, h := range holders {
+		holders[i].Whole = h.Whole || h.Kind != "part" // a daemon of release 1 does not say so
+	}
+	return holders, err
 }
 
 // Remove withdraws a file that this peer published, and releases its copies everywhere.

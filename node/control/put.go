@@ -34,6 +34,8 @@ type PutOptions struct {
 	KeepIfEmpty bool
 	// Copies is the number of durable copies; 0 leaves it to the daemon.
 	Copies int
+	// NoPin leaves it to the pool where the content lies, the daemon's peer included.
+	NoPin bool
 	// Preserve keeps modes and times, which changes the CID.
 	Preserve bool
 	// Exclude lists globs of entries to leave out.
@@ -67,6 +69,9 @@ func (o PutOptions) query(size int64) url.Values {
 	if o.Replace {
 		query.Set("replace", replaceIfSafe)
 	}
+	if o.NoPin {
+		query.Set("pin", "false")
+	}
 	if o.Keep != 0 {
 		query.Set("keep", strconv.Itoa(o.Keep))
 	}
@@ -74,7 +79,7 @@ func (o PutOptions) query(size int64) url.Values {
 }
 
 // Put shares a file, a folder or a symlink. When it returns, all of it is on
-// the daemon's disk and on those of the peers that took its copies.
+// the disks of the peers that took its copies, and on the daemon's if it is pinned.
 //
 // A peer's data folder is skipped, and refused if it is path itself, as are the
 // keys in it. If ctx ends the put, nothing of it remains, unless the error is
@@ -116,7 +121,7 @@ func (c *Client) put(ctx context.Context, found *flaws, size int64, read func(tr
 	if err := c.checkKeep(ctx, opts); err != nil {
 		return PutResult{}, err
 	}
-	result, err := upload[PutResult](ctx, c, target("put", opts.query(size)), func(body io.Writer) (bool, error) {
+	answer, err := upload[putAnswer](ctx, c, target("put", opts.query(size)), func(body io.Writer) (bool, error) {
 		encoder := tree.NewEncoder(body)
 		if err := read(&counter{Sink: encoder, total: size, report: opts.Progress}); err != nil {
 			return false, err
@@ -129,6 +134,7 @@ func (c *Client) put(ctx context.Context, found *flaws, size int64, read func(tr
 		}
 		return found.keepBecause != "", opts.confirm(encoder.Empty())
 	})
+	result := answer.result()
 	if err != nil {
 		return result, err
 	}

@@ -47,10 +47,10 @@ func (c *census) add(theirs *wire.Holding) (parts int) {
 }
 
 // locate describes the split that is in the best state.
-func (c *census) locate(holders []Holder) Location {
-	best := Location{Holders: holders}
+func (c *census) locate(sources []Source) Location {
+	best := Location{Sources: sources}
 	for _, s := range c.splits {
-		l := Location{Holders: holders, Parts: len(s.holders), Copies: int(slices.Min(s.holders))}
+		l := Location{Sources: sources, Parts: len(s.holders), Copies: int(slices.Min(s.holders))}
 		for _, n := range s.holders {
 			if n == 0 {
 				l.Missing++

@@ -33,10 +33,15 @@ const KindPart = "part"
 // kinds lists the ways to hold a file, the most durable first.
 var kinds = []string{kindPinned, kindCopy, KindPart, kindCache}
 
-// Holder is a peer that says it has a file, or parts of it.
+// Holder is a peer that says it has all of a file.
 type Holder struct {
 	ID   peer.ID
 	Kind string
+}
+
+// Source is a peer that says it has a file, or parts of it.
+type Source struct {
+	Holder
 	// Parts counts those of a split file that it keeps, and Bytes is their size.
 	Parts int
 	Bytes int64
@@ -44,8 +49,8 @@ type Holder struct {
 
 // Location is where a file lies.
 type Location struct {
-	// Holders has the pinned ones first, then the copies, those with parts, and the caches.
-	Holders []Holder
+	// Sources has the pinned ones first, then the copies, those with parts, and the caches.
+	Sources []Source
 	// Parts is 0 unless the file is split. Missing counts those that no holder keeps,
 	// and Copies how many keep the part that has the fewest.
 	Parts, Missing, Copies int
@@ -54,20 +59,26 @@ type Location struct {
 // Whole reports whether all of the file can be had from the holders together.
 func (l Location) Whole() bool {
 	allParts := l.Parts > 0 && l.Missing == 0
-	return allParts || slices.ContainsFunc(l.Holders, func(h Holder) bool { return h.Kind != KindPart })
+	return allParts || slices.ContainsFunc(l.Sources, func(s Source) bool { return s.Kind != KindPart })
 }
 
 // Locate lists the peers of a [Machine.Survey] that have all of the file.
 func (m *Machine) Locate(root cid.Cid, done func([]Holder)) (cancel func()) {
-	return m.Survey(root, nil, func(Holder) {}, func(l Location) {
-		done(slices.DeleteFunc(l.Holders, func(h Holder) bool { return h.Kind == KindPart }))
+	return m.Survey(root, nil, func(Source) {}, func(l Location) {
+		var holders []Holder
+		for _, s := range l.Sources {
+			if s.Kind != KindPart {
+				holders = append(holders, s.Holder)
+			}
+		}
+		done(holders)
 	})
 }
 
 // Survey asks every peer that may hold a file, the likely ones among them, and those
 // that they name. It tells found of each holder at once. If it is cancelled, it
 // reports those that it has found.
-func (m *Machine) Survey(root cid.Cid, likely []peer.ID, found func(Holder), done func(Location)) (cancel func()) {
+func (m *Machine) Survey(root cid.Cid, likely []peer.ID, found func(Source), done func(Location)) (cancel func()) {
 	op, cancel := m.newOperation()
 	l := m.newLookup(op, root)
 	l.found = found
@@ -88,9 +99,9 @@ func (m *Machine) KeptElsewhere(root cid.Cid, done func(bool)) (cancel func()) {
 		return id == m.self || reply.GetRoom().GetCapacity() > 0 // the parts here are handed over in any case
 	}
 	l.run(func(found Location) {
-		keepsAll := func(h Holder) bool { return h.ID != m.self && (h.Kind == kindPinned || h.Kind == kindCopy) }
+		keepsAll := func(h Source) bool { return h.ID != m.self && (h.Kind == kindPinned || h.Kind == kindCopy) }
 		allParts := found.Parts > 0 && found.Missing == 0
-		done(allParts || slices.ContainsFunc(found.Holders, keepsAll))
+		done(allParts || slices.ContainsFunc(found.Sources, keepsAll))
 	})
 	return cancel
 }
@@ -101,19 +112,19 @@ type lookup struct {
 	op     *operation
 	root   cid.Cid
 	counts func(peer.ID, *wire.CopyReply) bool // whether a holder that replies so is listed
-	found  func(Holder)
+	found  func(Source)
 
 	seen    map[peer.ID]bool
 	unasked []peer.ID
 	open    int
-	holders []Holder
+	sources []Source
 	census  census
 }
 
 func (m *Machine) newLookup(op *operation, root cid.Cid) *lookup {
 	return &lookup{
 		m: m, op: op, root: root, seen: map[peer.ID]bool{m.self: true},
-		counts: func(peer.ID, *wire.CopyReply) bool { return true }, found: func(Holder) {},
+		counts: func(peer.ID, *wire.CopyReply) bool { return true }, found: func(Source) {},
 	}
 }
 
@@ -137,13 +148,13 @@ func (l *lookup) run(done func(Location)) {
 		searching = false
 		stopSearch()
 		m.await(noTimeout, func() bool { return l.open == 0 || op.cancelled }, func() {
-			l.found = func(Holder) {} // replies may still come to one that was cancelled
-			done(l.census.locate(slices.SortedFunc(slices.Values(l.holders), mostDurableFirst)))
+			l.found = func(Source) {} // replies may still come to one that was cancelled
+			done(l.census.locate(slices.SortedFunc(slices.Values(l.sources), mostDurableFirst)))
 		})
 	})
 }
 
-func mostDurableFirst(a, b Holder) int {
+func mostDurableFirst(a, b Source) int {
 	return cmp.Or(slices.Index(kinds, a.Kind)-slices.Index(kinds, b.Kind), cmp.Compare(a.ID, b.ID))
 }
 
@@ -191,7 +202,7 @@ func (l *lookup) collect(id peer.ID, reply *wire.CopyReply) {
 
 // list notes what a peer has of the file, if anything.
 func (l *lookup) list(id peer.ID, reply *wire.CopyReply) {
-	holder := Holder{ID: id, Kind: reply.GetKind()}
+	holder := Source{Holder: Holder{ID: id, Kind: reply.GetKind()}}
 	for _, theirs := range reply.GetHoldings() {
 		if parts := l.census.add(theirs); parts > holder.Parts {
 			holder.Parts, holder.Bytes = parts, int64(theirs.GetShare().GetSize())
@@ -204,6 +215,6 @@ func (l *lookup) list(id peer.ID, reply *wire.CopyReply) {
 	if !hasAll {
 		holder.Kind = KindPart
 	}
-	l.holders = append(l.holders, holder)
+	l.sources = append(l.sources, holder)
 	l.found(holder)
 }

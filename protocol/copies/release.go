@@ -84,7 +84,7 @@ func (m *Machine) releaseJob(h *holding, done func(released bool)) {
 }
 
 // release stops holding a file for one manifest's sake. A withdrawn file is removed,
-// and any other stays as cache. What fails is tried again by [Machine.reconcile].
+// and any other whole one stays as cache. What fails is tried again by [Machine.reconcile].
 // The caller has made h busy, and has seen to it that the copy may go.
 func (m *Machine) release(h *holding, done func(error)) {
 	if h.mine {
@@ -114,9 +114,10 @@ func (m *Machine) copyNeeded(h *holding) bool {
 	})
 }
 
-// deleteCopy turns a copy into cache, and deletes that if it was withdrawn or never committed.
+// deleteCopy turns a copy into cache, and deletes that if it was withdrawn. A part is
+// always deleted, since no search would find it in a cache.
 func (m *Machine) deleteCopy(h *holding, done func(error)) {
-	root, unwanted := h.root, h.withdrawn() || h.leased()
+	root, unwanted := h.root, h.withdrawn() || h.isPart()
 	m.deleting[root]++
 	m.onDisk(func() error {
 		if err := m.cfg.Storage.Release(root); err != nil || !unwanted {

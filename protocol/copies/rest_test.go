@@ -8,6 +8,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"google.golang.org/protobuf/proto"
 
+	"peerd/internal/lab/testkit"
 	"peerd/protocol/wire"
 )
 
@@ -31,7 +32,8 @@ func worldAtRest(t testing.TB, files int, looks *int) *world {
 	publisher := w.peers[0]
 	for i := range files {
 		root := newRoot(uint64(i))
-		manifest, _ := publisher.machine.sign(root, fileBytes, 3, 0)
+		manifest := &wire.Manifest{Cid: root.Bytes(), Size: fileBytes, Copies: 3}
+		testkit.Check(t, publisher.machine.sign(manifest, 0))
 		for _, p := range w.peers {
 			row := &wire.Holding{Manifest: manifest, State: whole}
 			for _, other := range p.known() {

@@ -16,9 +16,9 @@ var errUnreadable = errors.New("this is the last copy, and it cannot be read to 
 
 // unpinning is one call of [Machine.Unpin].
 type unpinning struct {
-	m     *Machine
-	op    *operation
-	named bool
+	m               *Machine
+	op              *operation
+	named, keepLast bool
 	// holdings are those that this peer has for the sake of its pin: a whole file, or parts.
 	holdings []*holding
 	unmarks  []func()
@@ -34,8 +34,18 @@ type unpinning struct {
 // Of a split file, the parts go with the pin. But if the others took only some, the
 // rest stay here as copies, since the file needs them all.
 func (m *Machine) Unpin(root cid.Cid, named bool, unpin func() error, done func(last bool, err error)) (cancel func()) {
+	return (&unpinning{m: m, named: named}).run(root, unpin, done)
+}
+
+// UnpinUnlessLast is [Machine.Unpin] of a named file, except that the last copy stays pinned.
+func (m *Machine) UnpinUnlessLast(root cid.Cid, unpin func() error, done func(last bool, err error)) (cancel func()) {
+	return (&unpinning{m: m, named: true, keepLast: true}).run(root, unpin, done)
+}
+
+func (u *unpinning) run(root cid.Cid, unpin func() error, done func(last bool, err error)) (cancel func()) {
+	m := u.m
 	op, cancel := m.newOperation()
-	u := &unpinning{m: m, op: op, named: named, holdings: m.heldForPin(root)}
+	u.op, u.holdings = op, m.heldForPin(root)
 	end := func(last bool, err error) {
 		for _, unmark := range u.unmarks {
 			unmark()
@@ -49,6 +59,10 @@ func (m *Machine) Unpin(root cid.Cid, named bool, unpin func() error, done func(
 			return
 		}
 		last := len(u.holdings) > 0 && u.onlyHere.len() == len(u.holdings)
+		if last && u.keepLast {
+			end(true, nil)
+			return
+		}
 		m.onDisk(unpin, func(err error) {
 			if err != nil {
 				end(last, err)

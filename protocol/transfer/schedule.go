@@ -14,6 +14,8 @@ const (
 	windowTime = 500 * time.Millisecond
 	// hedgeAfter is how long a block may be owed before an idle holder is asked too.
 	hedgeAfter = 250 * time.Millisecond
+	// probeEvery is how often a cold holder is tried while others deliver.
+	probeEvery = 100 * time.Millisecond
 	// stallAfter is how long a holder that owes blocks may send nothing.
 	stallAfter = 10 * time.Second
 )
@@ -45,12 +47,22 @@ func (s *Session) dispatch() {
 	}
 }
 
-// choose returns the source whose window would be the least full with w.
+// choose returns the source whose window would be the least full with w. It returns
+// nil if all lack w, and then says whether any has room for the wants behind it.
+//
+// A cold source is asked only for what all the others lack, and now and then to see
+// whether the download has reached its parts. Otherwise each block would make the
+// round of the holders that lack it, since theirs are the emptiest windows.
 func (s *Session) choose(w *want, now time.Time) (best *source, anyRoom bool) {
+	warmMayHave := slices.ContainsFunc(s.sources, func(src *source) bool {
+		return src.ready && !src.cold && !src.lagging() && !slices.Contains(w.lacking, src)
+	})
 	least := math.Inf(1)
 	for _, src := range s.sources {
 		window := src.window(now)
-		if !src.ready || src.lagging() || float64(src.owed) >= window {
+		probeIsDue := len(src.inFlight) == 0 && now.Sub(src.answered) > probeEvery
+		resting := src.cold && warmMayHave && !probeIsDue
+		if !src.ready || src.lagging() || resting || float64(src.owed) >= window {
 			continue
 		}
 		anyRoom = true

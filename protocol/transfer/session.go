@@ -14,10 +14,13 @@ import (
 	"peerd/protocol"
 )
 
-// A session uses maxSources holders at once, and keeps maxSpare more in reserve.
+// A session uses maxSources holders at once, and keeps maxSpare more in reserve. Those
+// that lack what is wanted just now may have other parts of the file, so they stay
+// connected and do not count, up to maxConnected in all.
 const (
-	maxSources = 12
-	maxSpare   = 256
+	maxSources   = 12
+	maxConnected = 64
+	maxSpare     = 256
 )
 
 // maxBacklog bounds the bytes that have arrived and wait for the caller. Only
@@ -55,6 +58,7 @@ type Session struct {
 	arrived   []blocks.Block
 	delivered []protocol.PeerID
 	liars     []protocol.PeerID
+	lacked    bool
 }
 
 type want struct {
@@ -126,13 +130,38 @@ func (s *Session) add(h Holder) {
 			w.lacking = slices.DeleteFunc(w.lacking, func(other *source) bool { return other == src })
 		}
 		s.dispatch()
-	case len(s.sources) < maxSources:
+	case s.hasPlace():
 		src := newSource(s, h)
 		s.sources = append(s.sources, src)
 		s.running.Go(src.run)
 	case len(s.spare) < maxSpare && !slices.ContainsFunc(s.spare, func(other Holder) bool { return other.ID == h.ID }):
 		s.spare = append(s.spare, h)
-		if i := slices.IndexFunc(s.sources, (*source).stale); i >= 0 {
+		s.makeWayForSpare()
+	}
+}
+
+// hasPlace reports whether another holder may be used. It needs mu.
+func (s *Session) hasPlace() bool {
+	inUse := 0
+	for _, src := range s.sources {
+		if !src.cold {
+			inUse++
+		}
+	}
+	return inUse < maxSources && len(s.sources) < maxConnected
+}
+
+// makeWayForSpare has a spare holder take the place of a cold one, if there are both. It needs mu.
+func (s *Session) makeWayForSpare() {
+	switch {
+	case len(s.spare) == 0:
+	case s.hasPlace():
+		next := s.spare[0]
+		s.spare = s.spare[1:]
+		s.add(next)
+	case len(s.sources) == maxConnected:
+		if i := slices.IndexFunc(s.sources, func(src *source) bool { return src.cold && !src.displaced }); i >= 0 {
+			s.sources[i].displaced = true
 			s.sources[i].cancel()
 		}
 	}
@@ -144,10 +173,8 @@ func (s *Session) retire(src *source) {
 	s.requeue(src.inFlight...)
 	if src.helper {
 		s.helpers[src.holder.ID] = nil
-	} else if len(s.spare) > 0 {
-		next := s.spare[0]
-		s.spare = s.spare[1:]
-		s.add(next)
+	} else if s.hasPlace() {
+		s.makeWayForSpare()
 	}
 }
 
@@ -242,6 +269,8 @@ type State struct {
 	// Busy is set while a holder is being dialled or owes an answer. If it is
 	// not and blocks are wanted, only another holder can help.
 	Busy bool
+	// Lacked is set once a holder has lacked a block, as one with only some parts does.
+	Lacked bool
 	// Delivered lists the holders that supplied blocks.
 	Delivered []protocol.PeerID
 }
@@ -250,7 +279,7 @@ type State struct {
 func (s *Session) State() State {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	state := State{Delivered: slices.Clone(s.delivered)}
+	state := State{Lacked: s.lacked, Delivered: slices.Clone(s.delivered)}
 	state.Progress = s.progress.Load()
 	state.Busy = slices.ContainsFunc(s.sources, func(src *source) bool { return !src.ready || len(src.inFlight) > 0 })
 	for _, helper := range s.helpers {

@@ -20,8 +20,6 @@ const (
 	dialTimeout = 5 * time.Second
 	// helperDialTimeout is shorter, since the holder is there to fall back on.
 	helperDialTimeout = 1500 * time.Millisecond
-	// maxMisses is how many blocks in a row a holder may lack.
-	maxMisses = 32
 )
 
 // ErrBadBlock means that bytes do not hash to the CID they were sent for.
@@ -62,8 +60,11 @@ type source struct {
 	inFlight []*want   // in the order of the answers
 	owed     int       // their bytes
 	misses   int       // answers of "missing" in a row
-	recent   float64   // bytes delivered, decaying since recentAt
-	recentAt time.Time
+	// cold is set while its last answer was that. Blocks are wanted in runs, so it probably lacks the next too.
+	cold      bool
+	displaced bool    // it has been ended to make way for a spare
+	recent    float64 // bytes delivered, decaying since recentAt
+	recentAt  time.Time
 }
 
 func newSource(s *Session, h Holder) *source {
@@ -77,9 +78,6 @@ func (src *source) window(now time.Time) float64 {
 
 // lagging reports that another holder has beaten it to its next block.
 func (src *source) lagging() bool { return len(src.inFlight) > 0 && src.inFlight[0].done }
-
-// stale reports that it has so far only lacked blocks.
-func (src *source) stale() bool { return src.misses > 0 && src.recentAt.IsZero() }
 
 func (src *source) ask(w *want, now time.Time) {
 	if len(src.inFlight) == 0 {
@@ -117,7 +115,7 @@ func (src *source) run() {
 	// A stream also breaks when its relay dies or is no longer needed, so a holder that
 	// has delivered on it gets another. One that is gone then delivers nothing, and is let go.
 	delivered := !src.recentAt.IsZero()
-	if delivered && !src.helper && !errors.Is(err, errLacksFile) {
+	if delivered && !src.helper && !src.displaced {
 		s.add(src.holder)
 	}
 	s.mu.Unlock()
@@ -239,7 +237,7 @@ func (src *source) receive(r *bufio.Reader) error {
 	src.answered = time.Now()
 	switch {
 	case b != nil:
-		src.misses = 0
+		src.misses, src.cold = 0, false
 		if s.complete(w, b, src.holder.ID) {
 			src.recent, src.recentAt = src.window(src.answered)-minWindow+float64(w.size), src.answered
 		}
@@ -249,10 +247,14 @@ func (src *source) receive(r *bufio.Reader) error {
 	default:
 		w.lacking = append(w.lacking, src)
 		src.misses++
+		src.cold = true
+		if !src.helper {
+			s.lacked = true
+			s.makeWayForSpare()
+		}
 	}
 	s.requeue(w)
-	tooManyMisses := src.misses >= maxMisses || src.helper && src.misses >= maxHelperMisses
-	if tooManyMisses || src.stale() && len(s.spare) > 0 {
+	if src.helper && src.misses >= maxHelperMisses {
 		return errLacksFile
 	}
 	return nil

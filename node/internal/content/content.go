@@ -15,6 +15,7 @@ import (
 	"peerd/node/internal/metrics"
 	"peerd/node/internal/overlay"
 	"peerd/node/internal/p2p"
+	"peerd/protocol/copies"
 	"peerd/protocol/transfer"
 	"peerd/store"
 )
@@ -22,12 +23,16 @@ import (
 // Config connects a [Service] to the rest of its peer. Every field is required.
 type Config struct {
 	Store     *store.Store
+	Outbox    *Outbox
+	Inventory *Inventory
 	Host      *p2p.Host
 	Providers *p2p.Providers
 	Overlay   *overlay.Overlay
 	Transfer  *transfer.Service
 	// FoldersWith looks for folders that a file lies in. It runs inside the loop.
 	FoldersWith func(file cid.Cid, done func(roots []cid.Cid)) (cancel func())
+	// Copies returns the machine of the durable copies, for use inside the loop.
+	Copies func() *copies.Machine
 	// WhyAlone explains, if it can, why the peer has no connection.
 	WhyAlone func() string
 	// Misbehaved is told of a peer that broke the protocol. It may block.
@@ -41,7 +46,9 @@ type Config struct {
 type Service struct {
 	cfg         Config
 	dhtFallback atomic.Bool
-	awaited     atomic.Int64 // downloads that people wait for
+	// announcing is set once the start is over. The files of an earlier run are announced by a sweep, at its pace.
+	announcing atomic.Bool
+	awaited    atomic.Int64 // downloads that people wait for
 }
 
 // New returns a service that asks no DHT until [Service.SetDHTFallback].
@@ -49,6 +56,9 @@ func New(cfg Config) *Service { return &Service{cfg: cfg} }
 
 // SetDHTFallback says whether the DHT is asked for files that the walkers do not find.
 func (s *Service) SetDHTFallback(on bool) { s.dhtFallback.Store(on) }
+
+// Started says that the peer has read what its earlier runs have left.
+func (s *Service) Started() { s.announcing.Store(true) }
 
 // Downloads counts the gets and pins under way.
 func (s *Service) Downloads() int { return int(s.awaited.Load()) }

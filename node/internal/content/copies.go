@@ -1,6 +1,7 @@
 package content
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -8,6 +9,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/libp2p/go-libp2p/core/peerstore"
 
+	"peerd/internal/part"
 	"peerd/protocol"
 	"peerd/protocol/copies"
 	"peerd/protocol/gossip"
@@ -35,6 +37,11 @@ func (s *Service) CopiesConfig(ctx context.Context) copies.MachineConfig {
 				s.findCandidates(ctx, root, func(id peer.ID) { l.Do(func() { found(id) }) })
 				return nil
 			}, func(error) { done() })
+		},
+		Shared: func(root cid.Cid, size int64, held bool) {
+			if s.cfg.Inventory.setShared(root, size, held) && s.announcing.Load() {
+				s.Changed(root, held)
+			}
 		},
 		Did: func(event string) { s.cfg.Metrics.Copies.WithLabelValues(event).Inc() },
 		Misbehaved: func(who peer.ID, cause error) { // cutting a peer off waits for its connections to close
@@ -67,7 +74,7 @@ func (s *Service) findCandidates(ctx context.Context, root cid.Cid, found func(p
 	}
 }
 
-// fetchCopy makes a file a durable copy.
+// fetchCopy makes a file or a part a durable copy.
 func (s *Service) fetchCopy(ctx context.Context, want copies.Fetch) (err error) {
 	root, size := want.Root, want.Size
 	defer s.cfg.Overlay.Tell((*gossip.Gossip).Changed)
@@ -84,10 +91,17 @@ func (s *Service) fetchCopy(ctx context.Context, want copies.Fetch) (err error) 
 		}
 		err = errors.Join(err, w.Close())
 	}()
-	f := s.newFetcher(ctx, root, fetchOptions{background: !want.Urgent, partial: true})
+	opts := fetchOptions{background: !want.Urgent, partial: true, ofPart: part.Is(root)}
+	if !want.File.Defined() { // only its publisher has it, and no search would find another
+		opts.timeout, opts.noSearch = uploadTimeout, true
+	}
+	f := s.newFetcher(ctx, cmp.Or(want.File, root), opts)
 	defer f.close()
 	for _, id := range want.From {
 		f.session.Add(transfer.Holder{ID: protocol.PeerID(id)})
+	}
+	if part.Is(root) {
+		return f.storePart(ctx, root, size, w)
 	}
 	return f.store(ctx, nil, size, w)
 }

@@ -43,7 +43,11 @@ type fetchOptions struct {
 	// take a replica of the whole.
 	partial    bool
 	background bool
-	timeout    time.Duration // without progress; 0 for the defaults
+	// ofPart means that a part is wanted, whose node a whole copy of the file need not have.
+	ofPart bool
+	// noSearch means that only the holders that are added to the session have it.
+	noSearch bool
+	timeout  time.Duration // without progress; 0 for the defaults
 }
 
 // fetcher is a [dag.Fetcher] that reads the store first and the network second.
@@ -87,7 +91,7 @@ func (f *fetcher) Window() int64 {
 }
 
 func (f *fetcher) Request(c cid.Cid, size int) {
-	b, err := f.cfg.Store.PooledBlock(c)
+	b, err := f.cfg.Outbox.pooledBlock(c)
 	absent := err != nil && !errors.Is(err, store.ErrDamaged)
 	if absent && f.checkRecords() {
 		b, err = f.cfg.Store.PooledBlock(c)
@@ -108,7 +112,7 @@ func (f *fetcher) checkRecords() bool {
 	}
 	f.checked = true
 	file, held := f.cfg.Store.File(f.root)
-	whole := held && intact(file)
+	whole := held && intact(file) && !f.ofPart
 	return whole && f.cfg.Store.CheckRecords() == nil
 }
 
@@ -153,8 +157,12 @@ func (f *fetcher) receive(ctx context.Context, patience time.Duration) []blocks.
 func (f *fetcher) seekHelp(waitingSince time.Time) error {
 	state := f.session.State()
 	silence := min(time.Since(waitingSince), time.Since(state.Progress))
-	if !state.Busy || silence > slowAfter {
+	stuck := !state.Busy || silence > slowAfter
+	if stuck && !f.noSearch {
 		f.finder.seek()
+	}
+	if state.Lacked && !f.noSearch {
+		f.finder.surveySharers(state.Delivered, stuck)
 	}
 	if !state.Progress.IsZero() {
 		if silence > cmp.Or(f.timeout, resumeTimeout) {

@@ -9,6 +9,7 @@ import (
 
 	"peerd/internal/fileref"
 	"peerd/internal/names"
+	"peerd/internal/part"
 	"peerd/internal/usecase"
 	"peerd/store"
 	"peerd/store/dag"
@@ -31,14 +32,14 @@ func (s files) File(root cid.Cid) (usecase.File, bool) {
 	return fileOf(f), held
 }
 
-// Select lists the oldest first.
+// Select lists the oldest files first, and parts last.
 func (s files) Select(wanted func(usecase.File) bool) (roots []cid.Cid) {
 	for _, f := range s.cfg.Store.Files() {
 		if wanted(fileOf(f)) {
 			roots = append(roots, f.Root)
 		}
 	}
-	return roots
+	return append(roots, s.cfg.Store.Select(func(f store.File) bool { return part.Is(f.Root) && wanted(fileOf(f)) })...)
 }
 
 func (s files) Unpin(root cid.Cid) error { return notFound(s.cfg.Store.Release(root, store.Pinned)) }

@@ -2,6 +2,7 @@ package content
 
 import (
 	"context"
+	"slices"
 	"sync"
 	"time"
 
@@ -11,13 +12,21 @@ import (
 
 	"peerd/internal/loop"
 	"peerd/protocol"
+	"peerd/protocol/copies"
 	"peerd/protocol/find"
 	"peerd/protocol/transfer"
 	"peerd/protocol/walk"
 )
 
-// dhtTimeout bounds a look-up, which would otherwise wait for every dead peer on its way.
-const dhtTimeout = 10 * time.Second
+const (
+	// dhtTimeout bounds a look-up, which would otherwise wait for every dead peer on its way.
+	dhtTimeout = 10 * time.Second
+	// surveyEvery paces the searches for a file's sharers, which begin with at most maxLikely holders.
+	surveyEvery = 2 * time.Second
+	maxLikely   = 16
+	// foundBySharers says that this peer knew the file's holders, as its publisher or as one of them.
+	foundBySharers = "known"
+)
 
 // finder runs a [find.Finder] for one download. Its lower-case methods belong to
 // the download's goroutine. The others are the machine's, and run inside the loop.
@@ -34,6 +43,15 @@ type finder struct {
 	// sought spares a download that never searches from entering the loop.
 	sought bool
 	slack  time.Duration
+	// surveyedAt is when the sharers were last looked for, or zero.
+	surveyedAt time.Time
+
+	// These belong to the loop. holders were found by the machine, and folders are those
+	// that the file lies in. endSurveys cancels the searches for their sharers.
+	holders    []peer.ID
+	folders    []cid.Cid
+	surveys    int
+	endSurveys []func()
 }
 
 func (s *Service) newFinder(ctx context.Context, root cid.Cid, session *transfer.Session, opts fetchOptions) *finder {
@@ -45,10 +63,41 @@ func (s *Service) newFinder(ctx context.Context, root cid.Cid, session *transfer
 }
 
 func (f *finder) seek() {
+	first := !f.sought
 	f.sought = true
 	f.loop.Do(func() {
 		f.machine.Seek()
 		f.slack = f.machine.Slack()
+		if first {
+			for _, id := range f.service.cfg.Copies().Sharers(f.root) {
+				f.session.Add(transfer.Holder{ID: protocol.PeerID(id)})
+			}
+		}
+	})
+}
+
+// surveySharers follows a holder that lacks a block. The file may be split, and its
+// sharers know of each other, so it asks those at hand. It does so again only if the download is stuck.
+func (f *finder) surveySharers(delivered []protocol.PeerID, stuck bool) {
+	due := f.surveyedAt.IsZero() || stuck && time.Since(f.surveyedAt) > surveyEvery
+	if !due {
+		return
+	}
+	f.sought, f.surveyedAt = true, time.Now()
+	f.loop.Do(func() {
+		if f.surveys > 0 {
+			return
+		}
+		likely := slices.Clone(f.holders)
+		for _, id := range delivered {
+			likely = append(likely, peer.ID(id))
+		}
+		found := func(s copies.Source) { f.session.Add(transfer.Holder{ID: protocol.PeerID(s.ID)}) }
+		f.endSurveys = nil
+		for _, root := range append([]cid.Cid{f.root}, f.folders...) {
+			f.surveys++
+			f.endSurveys = append(f.endSurveys, f.service.cfg.Copies().Survey(root, likely, found, func(copies.Location) { f.surveys-- }))
+		}
 	})
 }
 
@@ -63,11 +112,19 @@ func (f *finder) describe(r *Result) {
 		f.loop.Do(func() { found = f.machine.Result() })
 	}
 	r.FoundBy, r.Holder, r.Trail = string(found.By), found.Holder, found.Trail
+	if f.sought && r.FoundBy == "" {
+		r.FoundBy = foundBySharers
+	}
 }
 
 func (f *finder) close() {
 	if f.sought {
-		f.loop.Do(f.machine.Close)
+		f.loop.Do(func() {
+			f.machine.Close()
+			for _, end := range f.endSurveys {
+				end()
+			}
+		})
 	}
 	f.cancel()
 	f.lookups.Wait()
@@ -76,6 +133,9 @@ func (f *finder) close() {
 // Add implements [find.Download].
 func (f *finder) Add(h walk.Holder) {
 	f.service.cfg.Host.Learn(peer.ID(h.ID), h.Addrs)
+	if len(f.holders) < maxLikely && !slices.Contains(f.holders, peer.ID(h.ID)) {
+		f.holders = append(f.holders, peer.ID(h.ID))
+	}
 	f.session.Add(transfer.Holder{ID: h.ID, Via: h.Via})
 }
 
@@ -125,6 +185,7 @@ func (f *finder) rootFor(key protocol.Key) cid.Cid {
 // Folders is [find.Config.Folders].
 func (f *finder) Folders(_ protocol.Key, done func([]protocol.Key)) (cancel func()) {
 	return f.service.cfg.FoldersWith(f.root, func(roots []cid.Cid) {
+		f.folders = roots
 		var keys []protocol.Key
 		for _, root := range roots {
 			keys = append(keys, keyOf(root))

@@ -41,7 +41,7 @@ type Request struct {
 type Result struct {
 	CID  cid.Cid
 	Size int64
-	// FoundBy is "local", "walk" or "dht".
+	// FoundBy is "local", "walk", "dht" or "known".
 	FoundBy string
 	// Holder is the end of the winning walk, and Trail the peers between.
 	Holder protocol.PeerID
@@ -149,6 +149,11 @@ func (k *keeper) open(info dag.Info) (err error) {
 		return nil
 	}
 	file, held := k.cfg.Store.File(k.root)
+	share, _ := k.ShareOf(k.root)
+	hasAllParts := share.Of > 0 && len(share.Parts) == share.Of
+	if hasAllParts && !held && k.kind == store.Cache {
+		return nil // a cache would add nothing
+	}
 	kindWillDo := k.kind == store.Cache || file.Kind == k.kind
 	k.held = held && kindWillDo
 	k.w, err = k.cfg.Store.Download(k.root, info.DAGSize, k.kind)

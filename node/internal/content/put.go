@@ -6,6 +6,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/part"
 	"peerd/internal/tree"
 	"peerd/internal/usecase"
 	"peerd/protocol/gossip"
@@ -13,32 +14,36 @@ import (
 	"peerd/store/dag"
 )
 
-// Staged is content that is whole on disk, and of which nothing remains unless it is pinned.
-type Staged struct {
-	store.File
-	// Pin commits it.
-	Pin func() error
+// Put describes a put or an import.
+type Put struct {
+	Name string
+	// Size is a guess, or 0.
+	Size int64
+	// NoPin is [usecase.Put.NoPin].
+	NoPin bool
+	Pool  Pool
+	// Accept is [usecase.Upload.Accept].
+	Accept func(usecase.Staged) error
 }
 
-// Put stores the tree that read sends, and calls accept to have it pinned. size
-// is a guess, or 0.
-func (s *Service) Put(name string, size int64, read func(tree.Sink) error, accept func(Staged) error) (err error) {
+// Put cuts the tree that read sends into blocks and parts, and has it accepted.
+func (s *Service) Put(put Put, read func(tree.Sink) error) (err error) {
 	defer s.cfg.Overlay.Tell((*gossip.Gossip).Changed)
-	w := s.cfg.Store.Stage(size)
-	defer func() { err = errors.Join(err, w.Close()) }()
-	importer := dag.NewImporter(w.Put)
+	st := s.newStager(put)
+	defer func() { err = errors.Join(err, st.close()) }()
+	importer := dag.NewImporter(st.add)
 	if err := read(importer); err != nil {
 		return err
 	}
-	if err := w.Flush(); err != nil {
-		return err
-	}
 	root, totals := importer.Root()
-	file := store.File{Root: root, Name: name, Size: totals.Size, DAGSize: totals.DAGSize, Kind: store.Pinned}
-	if err := accept(Staged{file, func() error { return w.Commit(file) }}); err != nil {
+	staged, err := st.finish(store.File{Root: root, Name: put.Name, Size: totals.Size, DAGSize: totals.DAGSize, Kind: store.Pinned})
+	if err != nil {
 		return err
 	}
-	s.cfg.Log.Info("put", "cid", root, "name", name, "size", file.Size)
+	if err := put.Accept(staged); err != nil {
+		return err
+	}
+	s.cfg.Log.Info("put", "cid", root, "name", put.Name, "size", totals.Size)
 	return nil
 }
 
@@ -56,9 +61,13 @@ func (s *Service) Announce(root cid.Cid, done func()) {
 	}, func(error) { done() })
 }
 
-// Changed tells the neighbours and the DHT that a file came or went.
+// Changed tells the neighbours and the DHT that a file, or this peer's share of it, came
+// or went. Parts are not announced: whoever has one is found under its file's CID.
 func (s *Service) Changed(root cid.Cid, held bool) {
-	if !held {
+	if part.Is(root) {
+		return
+	}
+	if !held && !s.cfg.Inventory.Provides(root) {
 		s.cfg.Overlay.TellSoon(func(g *gossip.Gossip) { g.Removed(keyOf(root)) })
 		s.cfg.Providers.Forget(root)
 		return

@@ -3,6 +3,7 @@ package content
 import (
 	"context"
 	"errors"
+	"maps"
 	"math"
 	"slices"
 	"sync"
@@ -14,6 +15,7 @@ import (
 	"log/slog"
 
 	"peerd/internal/fileref"
+	"peerd/internal/part"
 	"peerd/node/internal/metrics"
 	"peerd/protocol"
 	"peerd/store"
@@ -74,8 +76,8 @@ func (m *Maintenance) RunRepairs(ctx context.Context) {
 	}
 }
 
-// repairAll returns the files that are still damaged.
-func (m *Maintenance) repairAll(ctx context.Context) (broken []store.File) {
+// repairAll returns the files and parts that are still damaged.
+func (m *Maintenance) repairAll(ctx context.Context) (broken []cid.Cid) {
 	m.round.Lock()
 	defer m.round.Unlock()
 	before := m.store.Lost()
@@ -97,13 +99,13 @@ func (m *Maintenance) repairAll(ctx context.Context) (broken []store.File) {
 	for root := range before {
 		m.copyChanged(root)
 	}
-	m.LostFiles() // forgets those that are whole again
-	for root := range m.store.Lost() {
-		if file, held := m.store.File(root); held {
-			broken = append(broken, file)
-		}
-	}
-	return broken
+	m.stillFailed() // forgets those that are whole again
+	return slices.Collect(maps.Keys(m.store.Lost()))
+}
+
+// DamagedFiles lists those that have lost blocks and are yet to be repaired.
+func (m *Maintenance) DamagedFiles() []HeldFile {
+	return m.service.heldAmong(slices.Collect(maps.Keys(m.store.Lost())))
 }
 
 // repairFile drops damaged cache that cannot be repaired, and names any other such file as lost.
@@ -112,20 +114,24 @@ func (m *Maintenance) repairFile(ctx context.Context, root cid.Cid, lost []cid.C
 	if ctx.Err() != nil || intact(file) { // it may have shared the blocks with one that was repaired
 		return
 	}
-	err := m.fetchLost(ctx, file, lost)
+	owner := root // what people and other peers know it as
+	if files := m.service.filesWith(root); len(files) > 0 {
+		owner = files[0]
+	}
+	err := m.fetchLost(ctx, owner, file, lost)
 	switch {
 	case ctx.Err() != nil:
 	case err == nil:
-		m.log.Info("repaired a damaged file", "cid", root, "name", file.Name)
+		m.log.Info("repaired a damaged file", "cid", owner, "name", file.Name)
 	case !file.Damaged:
-		m.log.Warn("a file cannot be read, and could not be fetched again; it is kept", "cid", root, "name", file.Name, "error", err)
+		m.log.Warn("a file cannot be read, and could not be fetched again; it is kept", "cid", owner, "name", file.Name, "error", err)
 	case file.Kind == store.Cache:
-		m.log.Warn("dropped a damaged file from the cache", "cid", root, "error", errors.Join(err, ignoreAbsent(m.store.Evict(root))))
+		m.log.Warn("dropped a damaged file from the cache", "cid", owner, "error", errors.Join(err, ignoreAbsent(m.store.Evict(root))))
 	case !errors.Is(err, fileref.ErrNotFound):
-		m.log.Warn("could not repair a damaged file; will try again", "cid", root, "name", file.Name, "error", err)
+		m.log.Warn("could not repair a damaged file; will try again", "cid", owner, "name", file.Name, "error", err)
 	case m.fail(root):
 		m.log.Error("a file is lost: it is damaged here, and no peer that can be reached has it; bring a holder back, or put the original again",
-			"cid", root, "name", file.Name)
+			"cid", owner, "name", file.Name)
 	}
 }
 
@@ -139,22 +145,27 @@ func (m *Maintenance) fail(root cid.Cid) bool {
 }
 
 // LostFiles lists the pins and copies that are damaged here and that no peer could repair, oldest first.
-func (m *Maintenance) LostFiles() (lost []store.File) {
+func (m *Maintenance) LostFiles() []HeldFile {
+	lost := m.service.heldAmong(m.stillFailed())
+	slices.SortFunc(lost, addedFirst)
+	return lost
+}
+
+func (m *Maintenance) stillFailed() (lost []cid.Cid) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	for root := range m.failed {
 		if file, _ := m.store.File(root); file.Damaged {
-			lost = append(lost, file)
+			lost = append(lost, root)
 		} else {
 			delete(m.failed, root)
 		}
 	}
-	slices.SortFunc(lost, func(a, b store.File) int { return a.Added.Compare(b.Added) })
 	return lost
 }
 
-func (m *Maintenance) fetchLost(ctx context.Context, file store.File, lost []cid.Cid) error {
-	f := m.service.newFetcher(ctx, file.Root, fetchOptions{background: true})
+func (m *Maintenance) fetchLost(ctx context.Context, owner cid.Cid, file store.File, lost []cid.Cid) error {
+	f := m.service.newFetcher(ctx, owner, fetchOptions{background: true, ofPart: part.Is(file.Root)})
 	defer f.close()
 	for some := range slices.Chunk(lost, lostBlocksAtOnce) {
 		for _, c := range some {
@@ -175,20 +186,23 @@ func (m *Maintenance) fetchLost(ctx context.Context, file store.File, lost []cid
 	if now, _ := m.store.File(file.Root); !now.Damaged {
 		return nil
 	}
-	// The store no longer knows all of its blocks, and only its DAG can name them.
+	// The store no longer knows all of its blocks, and only its DAG or its node can name them.
 	w, err := m.store.Download(file.Root, file.DAGSize, file.Kind)
 	if err != nil {
 		return err
+	}
+	if part.Is(file.Root) {
+		return errors.Join(f.storePart(ctx, file.Root, file.DAGSize, w), w.Close())
 	}
 	return errors.Join(f.store(ctx, nil, file.DAGSize, w), w.Close())
 }
 
 // Verify checks the store's records, hashes every block and fetches again those
 // that are lost. It returns the files that could not be repaired.
-func (m *Maintenance) Verify(ctx context.Context, progress func(store.Verified)) (store.Verified, []store.File, error) {
+func (m *Maintenance) Verify(ctx context.Context, progress func(store.Verified)) (store.Verified, []HeldFile, error) {
 	v, err := m.store.Verify(ctx, 0, math.MaxUint32, progress)
 	if err != nil {
 		return v, nil, err
 	}
-	return v, m.repairAll(ctx), ctx.Err()
+	return v, m.service.heldAmong(m.repairAll(ctx)), ctx.Err()
 }

@@ -11,6 +11,8 @@ import (
 	dto "github.com/prometheus/client_model/go"
 
 	"peerd/internal/fileref"
+	"peerd/node/control"
+	"peerd/node/internal/content"
 	"peerd/node/internal/server"
 	"peerd/protocol/copies"
 	"peerd/protocol/wire"
@@ -98,7 +100,11 @@ func (d *Dashboard) overview(w http.ResponseWriter, _ *http.Request) {
 func (d *Dashboard) space() map[store.Kind]share {
 	space, usage := map[store.Kind]share{}, d.cfg.Peer.Usage()
 	for _, f := range d.cfg.Peer.Files() {
-		space[f.Kind] = share{Files: space[f.Kind].Files + 1, Bytes: space[f.Kind].Bytes + f.DAGSize}
+		kind, bytes := f.Kind, f.DAGSize
+		if f.Parts > 0 && kind != store.Pinned {
+			kind, bytes = store.Copy, f.PartBytes
+		}
+		space[kind] = share{Files: space[kind].Files + 1, Bytes: space[kind].Bytes + bytes}
 	}
 	pinned, copied, cache := space[store.Pinned], space[store.Copy], space[store.Cache]
 	copied.Bytes = int64(float64(usage.Kept) * float64(copied.Bytes) / float64(max(pinned.Bytes+copied.Bytes, 1)))
@@ -187,6 +193,7 @@ type heldFile struct {
 	Kind      store.Kind `json:"kind"`
 	Damaged   bool       `json:"damaged"`
 	Published bool       `json:"published"`
+	control.Share
 }
 
 // files lists the newest first, or only the one whose CID is given as ref.
@@ -194,11 +201,11 @@ func (d *Dashboard) files(w http.ResponseWriter, r *http.Request) {
 	files := d.cfg.Peer.Files()
 	if r.URL.Query().Has("ref") {
 		only, _ := fileref.Parse(r.URL.Query().Get("ref")) // what is no CID matches no file
-		files = slices.DeleteFunc(files, func(f store.File) bool { return f.Root != only.Root || len(only.Path) > 0 })
+		files = slices.DeleteFunc(files, func(f content.HeldFile) bool { return f.Root != only.Root || len(only.Path) > 0 })
 	}
 	list, published := []heldFile{}, d.cfg.Peer.Published(files)
 	for _, f := range slices.Backward(files) {
-		list = append(list, heldFile{d.name(f.Root), f.Size, f.Kind, f.Damaged, published[f.Root]})
+		list = append(list, heldFile{d.name(f.Root), f.Size, f.Kind, f.Damaged, published[f.Root], server.FileOf(f).Share})
 	}
 	server.Reply(w, http.StatusOK, list)
 }

@@ -25,12 +25,17 @@ type Config struct {
 	Logic       *usecase.Peer
 	Content     *content.Service
 	Maintenance *content.Maintenance
+	Inventory   *content.Inventory
 	Store       *store.Store
 	Host        *p2p.Host
 	Overlay     *overlay.Overlay
 	Activity    *activity.Log
 	// DefaultCopies is for a put that names no number.
 	DefaultCopies int
+	// NoPin reports whether every put leaves its content to the pool.
+	NoPin func() bool
+	// Stopping is closed when the peer begins to stop.
+	Stopping <-chan struct{}
 	// Left is told when the peer has handed everything over, with the context of
 	// the request for that. The peer must stop once that has ended.
 	Left func(context.Context)

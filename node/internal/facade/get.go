@@ -49,19 +49,21 @@ func (p *Peer) Blocks(ctx context.Context, root cid.Cid) *content.Blocks {
 func (p *Peer) LocalBlock(c cid.Cid) ([]byte, error) { return p.cfg.Store.Block(c, nil) }
 
 // Unpin is [usecase.Peer.Unpin]. It returns the file as it is held afterwards.
-func (p *Peer) Unpin(ctx context.Context, ref fileref.Ref) (file store.File, last bool, err error) {
+func (p *Peer) Unpin(ctx context.Context, ref fileref.Ref) (file content.HeldFile, last bool, err error) {
 	root := ref.Root
 	if len(ref.Path) > 0 {
 		root, err = p.cfg.Content.Probe(ctx, ref)
 		if err != nil {
-			return store.File{}, false, err
+			return file, false, err
 		}
 	}
 	file, _ = p.File(root) // before, since cache may be evicted at once
 	file.Kind = store.Cache
-	if file.Copy {
-		file.Kind = store.Copy
-	}
 	last, err = call(ctx, p, func(t *task.Task) (bool, error) { return p.logic.Unpin(t, ref, root) })
+	if now, held := p.File(root); held {
+		file = now
+	} else {
+		file.Parts, file.OfParts, file.PartBytes = 0, 0, 0
+	}
 	return file, last, err
 }

@@ -10,6 +10,7 @@ import (
 	"peerd/internal/loop"
 	"peerd/internal/names"
 	"peerd/internal/task"
+	"peerd/node/internal/content"
 	"peerd/node/internal/overlay"
 	"peerd/protocol/copies"
 	"peerd/protocol/gossip"
@@ -19,20 +20,24 @@ import (
 // ID returns this peer's ID.
 func (p *Peer) ID() peer.ID { return p.logic.ID() }
 
-// File returns a file that this peer holds whole.
-func (p *Peer) File(root cid.Cid) (file store.File, held bool) { return p.cfg.Store.File(root) }
+// File is [content.Service.Held].
+func (p *Peer) File(root cid.Cid) (file content.HeldFile, held bool) { return p.cfg.Content.Held(root) }
 
-// Files lists the files that this peer holds whole, oldest first.
-func (p *Peer) Files() []store.File { return p.cfg.Store.Files() }
+// Files is [content.Service.HeldFiles].
+func (p *Peer) Files() []content.HeldFile { return p.cfg.Content.HeldFiles() }
 
-// Usage says how full the store is.
-func (p *Peer) Usage() store.Usage { return p.cfg.Store.Usage() }
+// Usage says how full the store is. Its files include those of which only parts are here.
+func (p *Peer) Usage() store.Usage {
+	usage := p.cfg.Store.Usage()
+	usage.Files += len(p.cfg.Inventory.SharedOnly())
+	return usage
+}
 
 // filesPerTurn bounds the files that are looked up in one turn of the loop.
 const filesPerTurn = 4096
 
 // Published returns those of some files of which this peer asks for copies.
-func (p *Peer) Published(files []store.File) map[cid.Cid]bool {
+func (p *Peer) Published(files []content.HeldFile) map[cid.Cid]bool {
 	published := map[cid.Cid]bool{}
 	for some := range slices.Chunk(files, filesPerTurn) {
 		p.cfg.Loop.Do(func() {
@@ -71,7 +76,7 @@ func (p *Peer) Load() (storage, access float64) {
 }
 
 // Verify is [content.Maintenance.Verify].
-func (p *Peer) Verify(ctx context.Context, progress func(store.Verified)) (store.Verified, []store.File, error) {
+func (p *Peer) Verify(ctx context.Context, progress func(store.Verified)) (store.Verified, []content.HeldFile, error) {
 	return p.cfg.Maintenance.Verify(ctx, progress)
 }
 

@@ -36,8 +36,8 @@ func (p *Peer) Search(ctx context.Context, q index.Query) (index.Result, error) 
 }
 
 // Where is [usecase.Peer.Where].
-func (p *Peer) Where(ctx context.Context, root cid.Cid) ([]copies.Holder, error) {
-	return call(ctx, p, func(t *task.Task) ([]copies.Holder, error) { return p.logic.Where(t, root) })
+func (p *Peer) Where(ctx context.Context, root cid.Cid) (copies.Location, error) {
+	return call(ctx, p, func(t *task.Task) (copies.Location, error) { return p.logic.Where(t, root) })
 }
 
 // AcceptLoss is [usecase.Peer.AcceptLoss].

@@ -49,7 +49,7 @@ func New() *Metrics {
 		return vec
 	}
 	m.Gauge("build_info", "Always 1; the label has the version.", prometheus.Labels{"version": version.String()}, func() float64 { return 1 })
-	m.Lookups = counters("lookups_total", "Gets and pins by how the file was found.", "result", "local", "walk", "dht", "miss")
+	m.Lookups = counters("lookups_total", "Gets and pins by how the file was found.", "result", "local", "walk", "dht", "known", "miss")
 	m.WalkHops = with.NewHistogram(prometheus.HistogramOpts{
 		Namespace: namespace, Name: "walk_hops", Help: "Hops from this peer to the holder that its walkers found.",
 		Buckets: []float64{1, 2, 3, 4, 6, 8, 12, 16, 32, 64},

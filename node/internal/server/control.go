@@ -14,8 +14,10 @@ import (
 	"peerd/internal/loop"
 	"peerd/internal/names"
 	"peerd/internal/tree"
+	"peerd/internal/usecase"
 	"peerd/node/config"
 	"peerd/node/control"
+	"peerd/node/internal/content"
 	"peerd/node/internal/facade"
 	"peerd/protocol/catalog"
 	"peerd/store"
@@ -123,7 +125,7 @@ func classify(err error) (control.Error, int) {
 	switch {
 	case is(fileref.ErrNotFound, dag.ErrNoEntry):
 		return control.Error{Code: control.NotFound, Message: err.Error()}, http.StatusNotFound
-	case is(store.ErrNoSpace):
+	case is(store.ErrNoSpace, usecase.ErrPoolFull):
 		return control.Error{Code: control.NoSpace, Message: err.Error()}, http.StatusInsufficientStorage
 	case is(fileref.ErrInvalid, catalog.ErrBadName, names.ErrInFolder, config.ErrInvalid, tree.ErrBadStream):
 		return control.Error{Code: control.Invalid, Message: err.Error()}, http.StatusBadRequest
@@ -159,8 +161,11 @@ func (c *Control) files(*http.Request) ([]control.File, error) {
 }
 
 // FileOf describes a file as the control API does.
-func FileOf(f store.File) control.File {
-	return control.File{CID: f.Root.String(), Name: f.Name, Size: f.Size, Kind: string(f.Kind), Damaged: f.Damaged, Unreadable: f.Unreadable, Added: f.Added}
+func FileOf(f content.HeldFile) control.File {
+	return control.File{
+		CID: f.Root.String(), Name: f.Name, Size: f.Size, Kind: string(f.Kind), Damaged: f.Damaged, Unreadable: f.Unreadable, Added: f.Added,
+		Share: control.Share{Parts: f.Parts, OfParts: f.OfParts, PartBytes: f.PartBytes},
+	}
 }
 
 func (c *Control) unpin(r *http.Request) (control.File, error) {

@@ -10,6 +10,7 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"peerd/node/control"
+	"peerd/node/internal/content"
 	"peerd/protocol/copies"
 	"peerd/protocol/wire"
 	"peerd/store"
@@ -41,8 +42,11 @@ func (c *Control) where(r *http.Request) ([]control.Holder, error) {
 	}
 	found, err := c.Peer.Where(r.Context(), ref.Root)
 	var holders []control.Holder
-	for _, h := range found {
-		holders = append(holders, control.Holder{ID: h.ID.String(), Kind: h.Kind, Self: h.ID == c.Peer.ID()})
+	for _, s := range found.Sources {
+		holders = append(holders, control.Holder{
+			ID: s.ID.String(), Kind: s.Kind, Self: s.ID == c.Peer.ID(), Share: control.Share{Parts: s.Parts, OfParts: found.Parts, PartBytes: s.Bytes},
+			Whole: found.Whole(), MissingParts: found.Missing, Copies: found.Copies,
+		})
 	}
 	return holders, err
 }
@@ -55,7 +59,7 @@ func (c *Control) verify(r *http.Request, progress func(done, total int64)) (con
 		Files: usage.Files, Blocks: v.Blocks, Bytes: v.Bytes, Damaged: v.Lost, Unreadable: v.Unreadable,
 		Broken: []string{}, Repairs: usage.Repairs, SetAsideBytes: usage.SetAside,
 	}
-	slices.SortFunc(broken, func(a, b store.File) int { return strings.Compare(a.Root.String(), b.Root.String()) })
+	slices.SortFunc(broken, func(a, b content.HeldFile) int { return strings.Compare(a.Root.String(), b.Root.String()) })
 	for _, f := range broken {
 		result.Broken = append(result.Broken, f.Root.String())
 		result.BrokenFiles = append(result.BrokenFiles, FileOf(f))

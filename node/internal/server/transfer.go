@@ -55,7 +55,8 @@ func readUpload(r *http.Request) (facade.Upload, error) {
 	replace := q.Get("replace") == "true" || q.Get("replace") == "if-safe"
 	put, err := usecase.Put{
 		Name: q.Get("name"), Tags: q["tag"], Copies: int(copies), NoIndex: q.Get("index") == "false", Replace: replace,
-		Keep: int(keep),
+		NoPin: q.Get("pin") == "false",
+		Keep:  int(keep),
 	}.Clean()
 	if err != nil {
 		return facade.Upload{}, config.Invalid(err)
@@ -95,7 +96,7 @@ func putResultOf(name string, r usecase.PutResult) control.PutResult {
 		naming.SupersededBy = r.SupersededBy.String()
 	}
 	return control.PutResult{
-		CID: r.Root.String(), Name: name, Size: r.Size, Copies: r.Copies, Wanted: r.Wanted, Refused: explainRefusals(r.Outcome), Naming: naming,
+		CID: r.Root.String(), Name: name, Size: r.Size, Pinned: r.Pinned, Copies: r.Copies, Wanted: r.Wanted, Refused: explainRefusals(r.Outcome), Naming: naming,
 		Version: r.Version.Number, Pruned: len(r.Pruned), NotPrunedBecause: r.NotPrunedBecause,
 	}
 }

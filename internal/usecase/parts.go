@@ -1,0 +1,144 @@
+package usecase
+
+import (
+	"errors"
+	"fmt"
+
+	"github.com/ipfs/go-cid"
+
+	"peerd/internal/task"
+	"peerd/internal/text"
+	"peerd/protocol/copies"
+	"peerd/protocol/wire"
+)
+
+// ErrPoolFull means that a put has failed for want of room on all peers.
+var ErrPoolFull = errors.New("no space")
+
+// Layout is how this peer has published some content.
+type Layout int
+
+// The layouts.
+const (
+	Unpublished Layout = iota
+	Whole
+	InParts
+)
+
+// LayoutOf says how content is published already. A put of the same keeps to that,
+// or the pool would hold it twice.
+func (p *Peer) LayoutOf(root cid.Cid) Layout {
+	switch s := p.Copies.Standing(root, p.self); {
+	case s.Wanted == 0:
+		return Unpublished
+	case s.Split:
+		return InParts
+	}
+	return Whole
+}
+
+// Part is the next part of a put's content.
+type Part struct {
+	CID  cid.Cid
+	Size int64
+	// Staged is set if this peer's store has its blocks, in the hope of pinning the file.
+	Staged bool
+}
+
+// PlacePart has a part copied to the pool. Calls may overlap, and their order is that
+// of the parts. If it fails, so must the put; see [Upload.Explain].
+func (u *Upload) PlacePart(part Part, done func(error)) {
+	p := u.peer
+	if u.parts == nil {
+		previous, err := p.ledger.Content(u.put.Name)
+		if err == nil {
+			u.parts, err = p.Copies.BeginUpload(u.put.Copies, previous)
+		}
+		if err != nil {
+			p.env.Clock.After(0, func() { done(err) })
+			return
+		}
+	}
+	u.parts.Place(part.CID, part.Size, part.Staged, func(o copies.Outcome, err error) {
+		if err == nil {
+			err = judgeParts(o, part.Staged)
+		}
+		done(err)
+	})
+}
+
+// judgeParts says whether a put can stand on the copies of its weakest part. With too
+// few peers it can, as the rest are made when peers join. With too little room it can only
+// if the file is pinned: otherwise a full pool would fill on with files that one failure loses.
+func judgeParts(o copies.Outcome, pinned bool) error {
+	noRoom := o.Refusals[wire.Refusal_REFUSAL_NO_ROOM] > 0
+	mayPass := o.Refusals[wire.Refusal_REFUSAL_FAILED]+o.Refusals[wire.Refusal_REFUSAL_BUSY] > 0
+	switch {
+	case o.Wanted == 0:
+		return errors.New("the same content was removed meanwhile; put it again")
+	case o.Copies >= o.Wanted, o.Copies > 0 && (pinned || !noRoom):
+		return nil
+	case mayPass && !noRoom:
+		return errors.New("no peer took a part of it: those that were asked were busy, or could not fetch it; try again")
+	}
+	return ErrPoolFull
+}
+
+// Explain follows a put that has failed before it was accepted. If the pool was full,
+// it gives the room back at once, since running the put again would not help, and says how much there is.
+func (u *Upload) Explain(t *task.Task, failure error) error {
+	if !errors.Is(failure, ErrPoolFull) {
+		return failure
+	}
+	if u.parts != nil {
+		u.parts.Withdraw()
+		_ = t.Wait(u.parts.AwaitWithdrawal) // the figures are then only less exact
+	}
+	pool, err := task.Await(t, u.peer.Copies.MeasurePool)
+	if err != nil {
+		return failure
+	}
+	return fmt.Errorf("%w: the pool has no room for %s of it: it has %s free of %s, on %s that can be reached; "+
+		"remove files, ask for fewer copies, or add capacity",
+		ErrPoolFull, text.Count(u.put.Copies, "copy"), text.Size(pool.Free), text.Size(pool.Capacity), text.Count(pool.Peers, "peer"))
+}
+
+// commitParts publishes the parts of staged content, and returns what takes that back.
+// Until the put has its name or its claim, a restart does the same. It needs the content locked.
+func (u *Upload) commitParts(t *task.Task, staged Staged) (rollBack func(*task.Task) error, err error) {
+	p, root, parts := u.peer, staged.Root, u.parts
+	u.parts = nil
+	rollBack = func(*task.Task) error { return nil }
+	if parts == nil {
+		return rollBack, nil
+	}
+	if !staged.InParts {
+		parts.Withdraw()
+		return rollBack, nil
+	}
+	defer parts.Abandon()
+	if !p.Copies.Published(root) {
+		if err := p.ledger.Save(t, due(root, dueRelease)); err != nil {
+			return nil, fmt.Errorf("record the put: %w", err)
+		}
+		rollBack = func(t *task.Task) error { return p.withdrawUnaccepted(t, root) }
+	}
+	outcome, err := task.Call(t, func(done func(copies.Outcome, error)) { parts.Commit(root, staged.DAGSize, staged.Size, done) })
+	if err == nil {
+		err = judgeParts(outcome, staged.Pin != nil)
+	}
+	if err != nil {
+		return nil, errors.Join(err, rollBack(t))
+	}
+	return rollBack, nil
+}
+
+// withdrawUnaccepted takes back parts that were published for a put that has then failed.
+func (p *Peer) withdrawUnaccepted(t *task.Task, root cid.Cid) error {
+	if err := p.ledger.Save(t, due(root, dueRelease)); err != nil {
+		p.retryLater(root)
+		return err
+	}
+	_, err := p.release(t, root)
+	return err
+}
