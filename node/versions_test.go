@@ -167,16 +167,18 @@ func versionKeys(t *testing.T, s *store.Store) (keys []string) {
 
 func TestAVersionKeepsItsCopiesAndIsRestoredWithoutAPin(t *testing.T) {
 	t.Parallel()
-	peers := network(t, 4)
-	p, other := peers[3], peers[0]
+	peers := trio(t)
+	p, other := peers[2], peers[0]
 	first := p.putNamed("doc", "one", control.PutOptions{Tags: []string{"draft"}})
 	p.putNamed("doc", "two", control.PutOptions{})
 	p.putNamed("alias", "one", oneCopy)
 	if removal := p.remove("alias"); removal.Released || removal.KeptBecause != `version 1 of "doc" needs it` {
 		t.Errorf("removing another name of a version's content: %+v", removal)
 	}
-	if holders, err := other.Where(t.Context(), first.CID); err != nil || len(slices.DeleteFunc(holders, func(h control.Holder) bool { return h.Kind == "cache" })) != 3 {
-		t.Errorf("the holders of the older version: %+v, %v", holders, err)
+	for i, want := range []string{"copy", "copy", "pinned"} {
+		if got := peers[i].kind(file{cid: first.CID}); got != want {
+			t.Errorf("peer %d holds the older version as %q, want %q", i, got, want)
+		}
 	}
 	_, err := p.Unpin(t.Context(), first.CID)
 	testkit.Check(t, err)

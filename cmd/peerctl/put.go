@@ -190,7 +190,7 @@ func notePrevious(r control.PutResult) {
 	case r.NeededBy != "":
 		note("%s stays, since %q needs it", moved, r.NeededBy)
 	case r.Version > 0:
-		note("%s keeps its copies as an older version; see `peerctl versions %s`, or put with --replace or --keep", moved, cli.Quote(r.Name))
+		note("%s keeps its copies as an older version; see `peerctl versions %s`", moved, cli.Quote(r.Name))
 	default: // the daemon is of release 1
 		note("%s keeps its copies until you rm that CID (or put with --replace)", moved)
 	}
