@@ -71,6 +71,10 @@ func (m *versionModel) put(content string) (changed bool) {
 	return changed
 }
 
+func (m *versionModel) dropContentOf(version int) {
+	m.numbers = slices.DeleteFunc(m.numbers, func(number int) bool { return m.contents[number] == m.contents[version] })
+}
+
 func (m *versionModel) String() string {
 	var described []string
 	for i, number := range m.numbers {
@@ -90,7 +94,7 @@ func (m *versionModel) change(p *peer, rng *rand.Rand, name, content string) (er
 	case draw == 4:
 		p.putNamed(name, content, control.PutOptions{Copies: 1, Replace: true})
 		if m.put(content) {
-			m.numbers = slices.Delete(m.numbers, 1, 2)
+			m.dropContentOf(m.numbers[1])
 		}
 	case draw < 7:
 		keep := 1 + rng.IntN(4)
@@ -99,7 +103,8 @@ func (m *versionModel) change(p *peer, rng *rand.Rand, name, content string) (er
 		m.numbers = m.numbers[:min(keep, len(m.numbers))]
 	case draw == 7 && m.live:
 		_, err = p.Remove(ctx, name)
-		m.numbers, m.live = m.numbers[1:], false
+		m.dropContentOf(m.numbers[0])
+		m.live = false
 	case draw == 8:
 		_, err = p.RemoveAllVersions(ctx, name)
 		m.numbers, m.live = nil, false

@@ -22,9 +22,10 @@ func (a *app) rmCommand() *cobra.Command {
 		Short: "Withdraw a file that this peer published, and delete its copies",
 		Long: `Withdraw a file that this peer published, and delete its copies everywhere.
 
-A name goes with its content, unless another of this peer's names or versions
-needs that, or it was also put without a name. It then keeps the most copies
-that any of those asked for. The name's older versions stay, and rm says which.
+A name goes with its content, unless another of this peer's names has or had
+that as a version, or it was also put without a name. It then keeps the most
+copies that any of those asked for. The name's older versions of other content
+stay, and rm says which.
 A CID goes with all the names and versions that this peer gave it.
 
 A holder that is away deletes its copy when it is back. Peers that pinned the

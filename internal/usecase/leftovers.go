@@ -16,8 +16,8 @@ import (
 // peer that was restored has one for each version that it has forgotten. It would keep
 // its copies for good where nobody can see it, so it is made a version of its former names.
 //
-// A pruned version is never a leftover: its claim goes in one transaction with the note
-// that a release is due, and after that its content is withdrawn or has another claim.
+// A pruned version is never a leftover: its claim goes only once a release is due on
+// disk, and after that its content is withdrawn or has another claim.
 
 // leftovers has the contents that wait to become versions.
 type leftovers struct {

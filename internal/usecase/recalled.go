@@ -52,7 +52,7 @@ func (p recalled) Review(t *task.Task, root cid.Cid) error {
 	case c.unnamed > 0 && standing.Signed.After(p.env.Wall()):
 		return nil // the clock cannot tell whether the put or the withdrawal came last, so the pin stays
 	}
-	if _, err := p.dropVersionsOf(t, root); err != nil { // they were pruned after the backup was made
+	if _, err := p.dropVersionsOf(t, root, anyVersion); err != nil { // they were pruned after the backup was made
 		return err
 	}
 	if err := p.ledger.Save(t, unnamedClaim(root, 0)); err != nil || !p.pinned(root) {

@@ -30,7 +30,7 @@ type Removal struct {
 var errNameChanged = errors.New("the name has changed")
 
 // Remove withdraws one of this peer's names, and its content unless something else
-// claims that. The name's older versions stay. Given a CID, it withdraws the content with all
+// claims that. Its versions of other content stay. Given a CID, it withdraws the content with all
 // its names and versions. Once it has changed anything, it goes on even if t is cancelled.
 func (p *Peer) Remove(t *task.Task, typed string) (Removal, error) {
 	end, err := p.admitChange(t)
@@ -64,7 +64,8 @@ func (p *Peer) removeName(t *task.Task, typed string) (Removal, error) {
 			if len(tombstones) == 0 {
 				return nil, errNameChanged
 			}
-			r.Fate, err = p.release(t, root)
+			// If the name had this content before too, those versions go, or they would keep it.
+			r.Pruned, r.Fate, err = p.releaseWith(t, root, func(v names.Version) bool { return v.Name == record.GetName() })
 			return tombstones, err
 		})
 		if !errors.Is(err, errNameChanged) {
@@ -105,14 +106,7 @@ func (p *Peer) removeContent(t *task.Task, root cid.Cid) (Removal, error) {
 		if err != nil {
 			return nil, err
 		}
-		versions, err := p.dropVersionsOf(t, root)
-		if err != nil {
-			return tombstones, err
-		}
-		r.Fate, err = p.release(t, root)
-		for _, v := range versions {
-			r.Pruned = append(r.Pruned, Pruned{v, r.Fate})
-		}
+		r.Pruned, r.Fate, err = p.releaseWith(t, root, anyVersion)
 		return tombstones, err
 	})
 }

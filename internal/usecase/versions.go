@@ -23,7 +23,7 @@ type Pruned struct {
 	Fate
 }
 
-// Pruning is what came of a put's [Put.Keep].
+// Pruning is what came of a put's [Put.Keep]. With [Put.Replace], it has the earlier versions of the previous content.
 type Pruning struct {
 	Pruned []Pruned
 	// NotPrunedBecause is a clause that says why more versions stay than were asked for, or empty.
@@ -171,29 +171,35 @@ func (u *Upload) dropOlder(t *task.Task, r *PutResult, old *wire.Record, ordered
 	return u.dropBeyondKeep(t, r)
 }
 
-// dropPrevious prunes the one version that a put has replaced.
-func (u *Upload) dropPrevious(t *task.Task, r *PutResult) (err error) {
+// dropPrevious releases the content that a put has replaced. If the name had that
+// content more than once, all those versions go, or they would keep it.
+func (u *Upload) dropPrevious(t *task.Task, r *PutResult) error {
 	p := u.peer
 	r.KeptBecause = u.reasonToKeep(t, *r, r.Previous)
 	if r.KeptBecause != "" {
 		return nil
 	}
 	defer p.locks.lock(t, r.Previous)()
-	versions, err := p.ledger.VersionsOf(t, r.Previous)
-	if err != nil {
+	if err := p.ledger.Save(t, due(r.Previous, dueRelease)); err != nil {
 		return err
 	}
-	i := slices.IndexFunc(versions, func(v names.Version) bool { return v.Name == u.put.Name && v.OlderThan(r.Version) })
-	if i >= 0 {
-		_, err = p.ledger.DropVersion(t, versions[i], due(r.Previous, dueRelease))
-	} else { // a removal has come first
-		err = p.ledger.Save(t, due(r.Previous, dueRelease))
-	}
-	if err != nil {
-		return err
-	}
-	r.Fate, err = p.release(t, r.Previous)
+	pruned, fate, err := p.releaseWith(t, r.Previous, func(v names.Version) bool { return v.Name == u.put.Name && v.OlderThan(r.Version) })
+	r.Pruned, r.Fate = pruned[min(1, len(pruned)):], fate // the newest is the previous one, of which the fate tells
 	return err
+}
+
+// releaseWith is [Peer.release], after [Peer.dropVersionsOf].
+func (p *Peer) releaseWith(t *task.Task, root cid.Cid, chosen func(names.Version) bool) (pruned []Pruned, f Fate, err error) {
+	dropped, err := p.dropVersionsOf(t, root, chosen)
+	if err != nil {
+		p.retryLater(root)
+		return nil, f, err
+	}
+	f, err = p.release(t, root)
+	for _, v := range dropped {
+		pruned = append(pruned, Pruned{v, f})
+	}
+	return pruned, f, err
 }
 
 // dropBeyondKeep prunes all but the newest versions, the oldest first. It counts back from
@@ -236,13 +242,20 @@ func (p *Peer) prune(t *task.Task, v names.Version) ([]Pruned, error) {
 	return []Pruned{{v, fate}}, err
 }
 
-// dropVersionsOf drops the older versions that have some content, under any name. It needs the content locked.
-func (p *Peer) dropVersionsOf(t *task.Task, root cid.Cid) (all []names.Version, err error) {
+// anyVersion is for [Peer.dropVersionsOf].
+func anyVersion(names.Version) bool { return true }
+
+// dropVersionsOf drops some of the older versions that have a content, and returns them, by name and
+// then the newest first. It needs the content locked, and [dueRelease] on disk unless that is withdrawn.
+func (p *Peer) dropVersionsOf(t *task.Task, root cid.Cid, chosen func(names.Version) bool) (all []names.Version, err error) {
 	versions, err := p.ledger.VersionsOf(t, root)
 	if err != nil {
 		return nil, err
 	}
 	for _, v := range versions {
+		if !chosen(v) {
+			continue
+		}
 		dropped, err := p.ledger.DropVersion(t, v)
 		if err != nil {
 			return all, err

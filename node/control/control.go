@@ -145,8 +145,8 @@ type PutResult struct {
 	Skipped int `json:"skipped"`
 	// Version is the number of the name's version that has this content.
 	Version int `json:"version,omitempty"`
-	// Pruned counts the versions that [PutOptions.Keep] has removed. If it has
-	// left more than were asked for, NotPrunedBecause is a clause that says why.
+	// Pruned counts the versions that [PutOptions.Keep] has removed, or Replace beside
+	// the previous one. If Keep has left more than were asked for, NotPrunedBecause is a clause that says why.
 	Pruned           int    `json:"pruned,omitempty"`
 	NotPrunedBecause string `json:"not_pruned_because,omitempty"`
 	Naming

@@ -207,7 +207,11 @@ func (u *users) get(p *process, name string) {
 		if lost || p.disk.holds(ref.Root) {
 			return nil
 		}
-		return u.fetch(t, p, ref.Root)
+		err = u.fetch(t, p, ref.Root)
+		if removedMeanwhile := len(u.holders(ref.Root)) == 0; removedMeanwhile && errors.Is(err, errNoHolder) {
+			return nil
+		}
+		return err
 	})
 }
 

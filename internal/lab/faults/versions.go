@@ -138,7 +138,7 @@ func (u *users) describe(versions []names.Version) string {
 // by what was asked alone, and holds for a publisher whose disk was never wiped.
 func (h *history) mayBePruned(put *change) bool {
 	newer := 0          // the most versions that can have come since
-	superseded := false // it is surely no longer the current version
+	superseded := false // its content is surely not the current one
 	for _, c := range h.after(put) {
 		if c.isPut() {
 			newer++
@@ -149,7 +149,11 @@ func (h *history) mayBePruned(put *change) bool {
 		if c.allVersions || c.target == put.root || beyondKeep || takesCurrent && !superseded {
 			return true
 		}
-		superseded = superseded || c.isPut() && c.acknowledged && c.root != put.root
+		if c.root == put.root { // what takes the current version takes the name's others of that content too
+			superseded = false
+		} else if c.isPut() && c.acknowledged {
+			superseded = true
+		}
 	}
 	return false
 }
