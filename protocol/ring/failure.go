@@ -206,6 +206,9 @@ func (r *Ring) tryContact(id protocol.PeerID) {
 		sharesPosition := owner.ID == r.links[ahead].id && owner.Position == r.self.Position
 		switch {
 		case !found:
+		case owner.ID == r.env.Self && len(r.Successors()) == 0:
+			// This peer has restarted before the ring missed it, so the ring still leads to it, and it knows nobody there.
+			r.greet(id)
 		case owner.ID == r.env.Self || sharesPosition:
 			r.forgetContact(id)
 		default:

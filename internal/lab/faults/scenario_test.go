@@ -90,3 +90,21 @@ func TestAPeerStartsOnAFullDiskThatHasAStrayCopy(t *testing.T) {
 		m.disk.fullness = roomy
 	})
 }
+
+// It would otherwise be a ring by itself for seconds, and confirm names that no other peer has.
+func TestAPeerThatRestartsBeforeItIsMissedFindsItsNeighbours(t *testing.T) {
+	for seed := range uint64(8) {
+		scripted(t, seed, func(w *world, u *users) {
+			m := w.machines[1]
+			m.crash(true)
+			w.events.Run(time.Duration(seed) * 100 * time.Millisecond)
+			m.start()
+			w.events.Run(400 * time.Millisecond)
+			if m.process.peer.Names.Status().Successor == "" {
+				t.Errorf("seed %d: %s is alone on the ring", seed, m)
+			}
+			w.pass(10 * time.Second)
+			u.put(m.process, "doc")
+		})
+	}
+}
