@@ -27,6 +27,8 @@ type account struct {
 	// superseded counts the records and manifests that have been replaced since the
 	// last inventory, and savedSuperseded is what the disk says.
 	superseded, savedSuperseded uint64
+	// unsavedKeeps are the subjects that are yet to get a [keepRow].
+	unsavedKeeps []inventory.Subject
 	// settled has the hashes of the inventories whose word the ledger already holds:
 	// the latest, and the one that is about to replace it. Any other was signed by a
 	// run that this disk knows nothing of.
@@ -57,7 +59,13 @@ func (l *Ledger) openAccount(clock protocol.Clock) error {
 
 // unsavedRows returns the rows that have changed, and what to call once they are on disk.
 func (a *account) unsavedRows() (rows []Row, saved func()) {
-	stretches, superseded := a.numbers.Unsaved(), a.superseded
+	// The keeps come first. Without one, the number of its withdrawal must stay uncovered.
+	slices.Sort(a.unsavedKeeps)
+	a.unsavedKeeps = slices.Compact(a.unsavedKeeps)
+	for _, subject := range a.unsavedKeeps {
+		rows = append(rows, keep(subject))
+	}
+	keeps, stretches, superseded := len(rows), a.numbers.Unsaved(), a.superseded
 	for _, s := range stretches {
 		key := binary.BigEndian.AppendUint64(append([]byte(stretchRow), byte(s.Kind)), s.First)
 		rows = append(rows, Row{string(key), binary.BigEndian.AppendUint64(nil, s.Last)})
@@ -66,6 +74,7 @@ func (a *account) unsavedRows() (rows []Row, saved func()) {
 		rows = append(rows, Row{supersededRow, binary.AppendUvarint(nil, superseded)})
 	}
 	return rows, func() {
+		a.unsavedKeeps = a.unsavedKeeps[keeps:]
 		a.numbers.Saved(stretches)
 		a.savedSuperseded = superseded
 	}

@@ -89,6 +89,9 @@ func (h *heldNames) save(t *task.Task) error {
 			delete(h.unsaved, row.Key)
 		}
 	}
+	if len(h.unsaved) == 0 {
+		h.unsaved = map[string][]byte{} // a sweep may have made it large, and a map never shrinks
+	}
 	return nil
 }
 
@@ -128,6 +131,14 @@ func (s *Service) MergeNames(root cid.Cid, publisher peer.ID, heard []*wire.Reco
 		}
 		s.cfg.Env.Clock.After(0, func() { done(kept) }) // outside the task, like any other answer
 	})
+}
+
+// ForgetHeld drops the records that were kept for a holding that has gone.
+func (s *Service) ForgetHeld(root cid.Cid, publisher peer.ID) {
+	if publisher != s.self {
+		s.held.unsaved[root.KeyString()+string(publisher)] = nil
+		s.saveSoon()
+	}
 }
 
 // mergeHeld keeps the genuine records that are later than those of a row, and returns all.

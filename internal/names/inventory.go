@@ -13,6 +13,7 @@ import (
 	"peerd/internal/inventory"
 	"peerd/internal/task"
 	"peerd/protocol"
+	"peerd/protocol/copies"
 	"peerd/protocol/wire"
 )
 
@@ -43,6 +44,10 @@ type inventories struct {
 	caughtUp bool
 	// corrections counts the times that the network has known more than the ledger.
 	corrections int
+	// New manifests are numbered above manifestFloor, which the next inventory may cover.
+	// leapt is set once this run has made its leap; see [maxManifestLeap].
+	manifestFloor uint64
+	leapt         bool
 }
 
 func (s *Service) ownInventory() *inventory.Inventory { return s.cfg.Inventories.Of(s.self) }
@@ -137,6 +142,7 @@ func (s *Service) settle(t *task.Task, forgotten *inventory.Inventory) error {
 	if err := s.catchUpForInventory(t); err != nil {
 		return err
 	}
+	s.reviewUndated()
 	known, err := s.subjects(t)
 	if err != nil {
 		return err
@@ -184,6 +190,7 @@ func (s *Service) issue(t *task.Task, latest *inventory.Inventory) error {
 	l := s.ledger
 	l.writing.Lock(t)
 	draft, superseded, corrections := l.numbers.Draft(), l.superseded, s.inventories.corrections
+	s.inventories.manifestFloor = max(s.inventories.manifestFloor, l.numbers.Highest(inventory.Manifests))
 	l.writing.Unlock()
 	subjects, err := s.subjects(t)
 	if err != nil {
@@ -239,7 +246,13 @@ func (s *Service) subjects(t *task.Task) (map[inventory.Subject]bool, error) {
 	if err != nil {
 		return nil, err
 	}
-	// This comes last, since any change meanwhile may have added one.
+	for _, published := range s.cfg.Copies.Subjects() {
+		subjects[manifestSubject(published)] = true
+	}
+	// The keeps come last, since any withdrawal so far may have added one.
+	if err := l.Save(t); err != nil {
+		return nil, err
+	}
 	err = t.OnDisk(func() error {
 		return l.Scan(keepRow, func(rest string, _ []byte) bool {
 			if len(rest) == 8 {
@@ -269,7 +282,7 @@ func (s *Service) sweep(t *task.Task, inv *inventory.Inventory) error {
 	l.writing.Lock(t)
 	l.hidden = withoutCovered(l.hidden, inv)
 	l.writing.Unlock()
-	return l.dropContentRows(t, inv)
+	return l.dropContentRows(t, inv, s.cfg.Copies.Subjects())
 }
 
 func withoutCovered(hidden map[string]uint64, inv *inventory.Inventory) map[string]uint64 {
@@ -307,8 +320,12 @@ func (l *Ledger) dropVoid(t *task.Task, inv *inventory.Inventory, batch []*wire.
 }
 
 // dropContentRows deletes the rows that tie a name to content, where the name is gone,
-// or has other content and the old is not listed. No holder needs to hear of those.
-func (l *Ledger) dropContentRows(t *task.Task, inv *inventory.Inventory) error {
+// or has other content and the old is no longer published. No holder needs to hear of those.
+func (l *Ledger) dropContentRows(t *task.Task, inv *inventory.Inventory, subjects []copies.Subject) error {
+	published := map[cid.Cid]bool{}
+	for _, subject := range subjects {
+		published[subject.Root] = true
+	}
 	for from := ""; ; {
 		var keys []string
 		err := t.OnDisk(func() error {
@@ -323,7 +340,7 @@ func (l *Ledger) dropContentRows(t *task.Task, inv *inventory.Inventory) error {
 		from = keys[len(keys)-1] + "\x00"
 		err = l.change(t, len(keys), func(e *edit) error {
 			for _, key := range keys {
-				needed, err := l.needsContentRow(inv, key)
+				needed, err := l.needsContentRow(inv, published, key)
 				if err != nil {
 					return err
 				}
@@ -339,7 +356,7 @@ func (l *Ledger) dropContentRows(t *task.Task, inv *inventory.Inventory) error {
 	}
 }
 
-func (l *Ledger) needsContentRow(inv *inventory.Inventory, key string) (bool, error) {
+func (l *Ledger) needsContentRow(inv *inventory.Inventory, published map[cid.Cid]bool, key string) (bool, error) {
 	n, root, _ := cid.CidFromBytes([]byte(key)) // a damaged key has no publication
 	p, err := l.get(key[n:])
 	if p == nil || err != nil {
@@ -347,5 +364,5 @@ func (l *Ledger) needsContentRow(inv *inventory.Inventory, key string) (bool, er
 	}
 	r := p.GetRecord()
 	changedSince := r.GetSequence() > inv.Highest(inventory.Records)
-	return CID(r) == root || changedSince || inv.Lists(fileSubject(root)), nil
+	return CID(r) == root || changedSince || published[root] || inv.Lists(fileSubject(root)), nil
 }

@@ -62,6 +62,7 @@ const (
 type Copies interface {
 	Standing(root cid.Cid, publisher peer.ID) copies.Standing
 	Changed(root cid.Cid)
+	Subjects() []copies.Subject
 }
 
 // Contents decides what becomes of content when the network turns out to know

@@ -37,8 +37,8 @@ type recall struct {
 
 // foundBehind notes that the ledger was wrong about a record.
 func (s *Service) foundBehind(r *wire.Record) {
-	s.inventories.corrections++
 	if InFolder(r) {
+		s.inventories.corrections++
 		s.recall.behind = true
 		s.Wake()
 		return

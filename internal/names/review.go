@@ -68,6 +68,7 @@ func (s *Service) AwaitsReview(root cid.Cid) bool {
 
 func (s *Service) reviewSoon(root cid.Cid) {
 	s.reviews.due.Add(root)
+	s.inventories.corrections++
 	s.recall.behind = true
 	s.Wake()
 }

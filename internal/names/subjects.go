@@ -7,6 +7,7 @@ import (
 	"google.golang.org/protobuf/encoding/protowire"
 
 	"peerd/internal/inventory"
+	"peerd/protocol/copies"
 	"peerd/protocol/wire"
 )
 
@@ -20,8 +21,12 @@ func subject(kind byte, fields ...string) inventory.Subject {
 	return xxhash.Sum64(b)
 }
 
-// fileSubject is that of a manifest.
-func fileSubject(root cid.Cid) inventory.Subject { return subject('f', root.KeyString()) }
+func manifestSubject(s copies.Subject) inventory.Subject {
+	return subject('f', s.Root.KeyString(), s.Split)
+}
+
+// fileSubject is that of a file that is held whole.
+func fileSubject(root cid.Cid) inventory.Subject { return manifestSubject(copies.Subject{Root: root}) }
 
 // nameSubject is that of a record on the name ring. All entries of a folder share
 // one, so that a folder of any size takes a few bytes.

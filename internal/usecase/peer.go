@@ -129,6 +129,8 @@ type Peer struct {
 	files    Files
 	announce func(root cid.Cid, done func())
 	ledger   *names.Ledger
+	// manifestInventories is given to the copies before there are names, and first used after.
+	manifestInventories names.ManifestInventories
 
 	// locks has a content locked while its pin, its names or its manifest change.
 	locks      contentLocks
@@ -170,7 +172,7 @@ func New(cfg Config) (*Peer, error) {
 	if err != nil {
 		return nil, err
 	}
-	p.ledger = p.Names.Ledger()
+	p.ledger, p.manifestInventories.Service = p.Names.Ledger(), p.Names
 	return p, nil
 }
 
@@ -220,7 +222,8 @@ func (p *Peer) openRings(cfg Config, signatures *names.Signatures) (err error) {
 }
 
 func (p *Peer) openCopies(cfg Config) (err error) {
-	cfg.Copies.Log = cfg.Log
+	cfg.Copies.Log, cfg.Copies.Inventories = cfg.Log, &p.manifestInventories
+	cfg.Copies.Forgotten = func(root cid.Cid, publisher peer.ID) { p.Names.ForgetHeld(root, publisher) }
 	cfg.Copies.Recalled = func(root cid.Cid) { p.Names.Recalled(root) }
 	cfg.Copies.MergeNames = func(root cid.Cid, publisher peer.ID, heard []*wire.Record, done func([]*wire.Record)) {
 		p.Names.MergeNames(root, publisher, heard, func(kept []*wire.Record) {
@@ -274,6 +277,8 @@ func (p *Peer) inventorySaved(publisher peer.ID) {
 func (p *Peer) sweep() {
 	p.Ordered.Catalog.Sweep()
 	p.Hashed.Catalog.Sweep()
+	// A review goes by the withdrawal to end the pin, and a removal under way waits on it.
+	p.Copies.Sweep(func(root cid.Cid) bool { return p.locks[root] != nil || p.Names.AwaitsReview(root) })
 }
 
 // Start takes the peer onto the rings, which the first peer of a network founds,

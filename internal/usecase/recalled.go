@@ -4,6 +4,7 @@ import (
 	"github.com/ipfs/go-cid"
 
 	"peerd/internal/task"
+	"peerd/protocol/copies"
 )
 
 // recalled implements [names.Contents]: it acts on what a restored peer learns from the network.
@@ -23,12 +24,11 @@ func (p recalled) Review(t *task.Task, root cid.Cid) error {
 		return err
 	}
 	standing := p.Copies.Standing(root, p.self)
-	nameless := len(c.names) == 0 && c.unnamed == 0 // a version may be no more than the name that has gone
-	if nameless && standing.Wanted > 0 && standing.Undated() {
+	if finishedTwice(c, standing) {
 		// A put that came with a backup has been finished again, perhaps on other holders, and its
 		// name is gone. Its first holders would know of a withdrawal, which brings another review.
 		p.locate(t, root)
-		return nil
+		return p.withdrawIfUnlisted(t, root)
 	}
 	enough := standing.Wanted > 0 && standing.Wanted >= c.copies
 	if !standing.Known || enough {
@@ -59,4 +59,26 @@ func (p recalled) Review(t *task.Task, root cid.Cid) error {
 		return err
 	}
 	return p.drop(t, root)
+}
+
+// finishedTwice reports whether a start has signed the manifest of content that has lost its names since.
+func finishedTwice(c claims, standing copies.Standing) bool {
+	nameless := len(c.names) == 0 && c.unnamed == 0 // a version may be no more than the name that has gone
+	return nameless && standing.Wanted > 0 && standing.Undated()
+}
+
+// withdrawIfUnlisted withdraws such content if the first holders have forgotten its
+// withdrawal, and only this peer's inventory tells of it. Another review ends its pin.
+func (p recalled) withdrawIfUnlisted(t *task.Task, root cid.Cid) error {
+	defer p.locks.lock(t, root)()
+	c, err := p.claimsOn(t, root)
+	if err != nil {
+		return err
+	}
+	if !finishedTwice(c, p.Copies.Standing(root, p.self)) || !p.Names.RemovedSince(root, c.versions) {
+		return nil
+	}
+	defer p.Copies.Tentatively(root)() // it may have been put again since
+	p.Names.Recalled(root)
+	return p.signManifest(t, root, 0)
 }

@@ -48,6 +48,9 @@ func (m *Machine) accept(from peer.ID, offered *wire.Holding, o offer) (wire.Ref
 	if withdrawn || h != nil && h.mine {
 		return 0, nil // the holding in the reply says it all
 	}
+	if m.isVoid(manifest) { // the inventory has yet to reach the sender
+		return wire.Refusal_REFUSAL_BUSY, nil
+	}
 	if refusal := m.refusal(peer.ID(manifest.GetPublisher()), root, size, o); refusal != 0 {
 		return refusal, nil
 	}

@@ -40,10 +40,11 @@
 // # Failures
 //
 // Messages may be lost, late or repeated, so a peer is believed only about itself,
-// and only in its latest message. A withdrawal is kept for good, so a peer that was
-// away cannot bring a removed file back. A request for a sign of life waits for no
-// disk, and nothing else decides whether a partner is away, so a slow disk does not
-// look like a dead peer.
+// and only in its latest message. A withdrawal is kept until its publisher declares
+// all the file's manifests void (see [Inventories]), so a peer that was away cannot
+// bring a removed file back. A request for a sign of life waits for no disk, and
+// nothing else decides whether a partner is away, so a slow disk does not look like
+// a dead peer.
 package copies
 
 import (
@@ -54,6 +55,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/protocol"
 	"peerd/protocol/wire"
 )
 
@@ -129,6 +131,11 @@ type MachineConfig struct {
 	// Recalled is told of a manifest of this peer's own that it has just learnt from
 	// another, as after a restore. It must not call the machine.
 	Recalled func(root cid.Cid)
+	// Inventories lets withdrawals go. Without it they are kept for good.
+	Inventories Inventories
+	// Forgotten is told when this peer has no manifest of a publisher's for a file any
+	// more. It must not call the machine.
+	Forgotten func(root cid.Cid, publisher peer.ID)
 	// Shared is told when this peer comes to have parts of a file, or has none any more.
 	// size is that of all the file's blocks. It must not call the machine.
 	Shared func(root cid.Cid, size int64, held bool)
@@ -139,7 +146,13 @@ type MachineConfig struct {
 	Log        *slog.Logger
 }
 
-func (cfg MachineConfig) withDefaults() MachineConfig {
+func (cfg MachineConfig) withDefaults(env protocol.Env) MachineConfig {
+	if cfg.Inventories == nil {
+		cfg.Inventories = noInventories{env}
+	}
+	if cfg.Forgotten == nil {
+		cfg.Forgotten = func(cid.Cid, peer.ID) {}
+	}
 	if cfg.Recalled == nil {
 		cfg.Recalled = func(cid.Cid) {}
 	}

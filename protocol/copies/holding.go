@@ -38,9 +38,11 @@ type holding struct {
 	take   *take // set while the file is to be fetched
 
 	// mine is set while this peer has undertaken to hold the file. A holding that
-	// is not mine lasts until the others know, or for good as a withdrawal or
-	// as the publisher's.
+	// is not mine lasts until the others know, as a withdrawal until that is void,
+	// and for good as the publisher's.
 	mine bool
+	// void is set once the publisher has declared the manifest so. It is not saved.
+	void bool
 	// undeleted is set while the store has yet to let go of a copy that was released.
 	undeleted bool
 	// busy is set while an operation places or releases its copies.
@@ -177,7 +179,12 @@ func (m *Machine) forget(h *holding) {
 	}
 	m.all.remove(h)
 	m.maybeShort.remove(h)
+	m.work.postponed.remove(h)
 	m.markUnsaved(h)
+	m.shrinkMaps()
+	if !h.isPart() && !h.leased() && !m.Standing(h.root, h.publisher).Known {
+		m.cfg.Forgotten(h.root, h.publisher)
+	}
 }
 
 func removeFrom(byRoot map[cid.Cid][]*holding, h *holding) {

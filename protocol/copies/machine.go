@@ -45,6 +45,8 @@ type Machine struct {
 	splitsByID map[splitKey]*holding
 	// all has every holding. Searches take their turns through it; see [Machine.search].
 	all set[*holding]
+	// mostHoldings is the most that there have been; see [Machine.shrinkMaps].
+	mostHoldings int
 	// maybeShort has every holding that is short of copies, and those that have
 	// changed since they were counted.
 	maybeShort set[*holding]
@@ -69,7 +71,7 @@ type Machine struct {
 func NewMachine(env protocol.Env, cfg MachineConfig) (*Machine, error) {
 	m := &Machine{
 		env:          env,
-		cfg:          cfg.withDefaults(),
+		cfg:          cfg.withDefaults(env),
 		self:         peer.ID(env.Self),
 		run:          env.Rand.Uint64(),
 		calls:        call.NewTable[wire.CopyReply](env),

@@ -113,9 +113,11 @@ func (m *Machine) sign(manifest *wire.Manifest, after uint64) error {
 		after = max(after, h.terms.sequence)
 	}
 	manifest.Publisher, manifest.Sequence = []byte(m.self), after+1
-	if m.tentative[root] == 0 {
-		// With the date, a peer that was restored is usually right the first time.
-		manifest.Sequence = max(after+1, uint64(max(m.env.Wall().UnixMilli(), 0)))
+	switch {
+	case m.tentative[root] == 0:
+		manifest.Sequence = m.cfg.Inventories.Sequence(after)
+	case after > 0 && !m.Published(root): // just above a withdrawal, it might be void with that
+		manifest.Sequence = max(after, m.cfg.Inventories.Floor()) + 1
 	}
 	manifest.Signature, err = m.cfg.Signer.Sign(signed(manifest))
 	if err != nil {

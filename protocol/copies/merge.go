@@ -97,10 +97,14 @@ func (m *Machine) adoptManifest(manifest *wire.Manifest) (*holding, error) {
 		return nil, nil
 	}
 	if h != nil && !h.overtakenBy(manifest) {
+		m.noteOlder(h, manifest)
 		return h, nil
 	}
 	if err := m.verify(manifest); err != nil {
 		return nil, err
+	}
+	if h == nil && m.isVoid(manifest) {
+		return m.answerVoid(root, manifest)
 	}
 	if h == nil { // this peer was restored from its identity alone
 		h = m.add(root, manifest)
@@ -123,6 +127,9 @@ func (m *Machine) adoptManifest(manifest *wire.Manifest) (*holding, error) {
 
 // recall follows a manifest of this peer's own that it has learnt from another.
 func (m *Machine) recall(h *holding) error {
+	if !h.withdrawn() && m.isVoid(h.manifest()) {
+		return m.reviseVoid(h)
+	}
 	m.cfg.Recalled(h.root)
 	if err := m.alignOwnManifests(h.root); err != nil {
 		return err
@@ -175,10 +182,14 @@ func (m *Machine) withdrawAt(h *holding, sequence uint64) (err error) {
 
 // setTerms gives the holding of a file a later manifest.
 func (m *Machine) setTerms(h *holding, manifest *wire.Manifest) {
+	replacesOwn := h.publisher == m.self && !h.leased() && h.terms.sequence < manifest.GetSequence()
+	if replacesOwn {
+		m.cfg.Inventories.Outranked(h.subject(), h.terms.sequence)
+	}
 	if h.split != nil {
 		m.setSplitTerms(h, manifest)
 	} else {
-		h.terms = termsOf(manifest)
+		h.terms, h.void = termsOf(manifest), false
 	}
 	if h.withdrawn() && h.take != nil {
 		m.cancelTake(h)

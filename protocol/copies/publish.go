@@ -119,6 +119,9 @@ func (m *Machine) declareWhole(root cid.Cid, n int) (*holding, error) {
 	if err := m.sign(manifest, 0); err != nil {
 		return nil, err
 	}
+	if h == nil && n == 0 { // it is for holders that this peer knows nothing of
+		m.cfg.Inventories.Outranked(Subject{Root: root}, 0)
+	}
 	if h == nil {
 		h = m.add(root, manifest)
 	}

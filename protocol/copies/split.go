@@ -57,9 +57,11 @@ func (h *holding) leased() bool {
 	return s != nil && s.leaseSeconds > 0
 }
 
+// expired reports whether a holding counts as withdrawn with no withdrawal to pass on:
+// its lease has run out, or its manifest is void.
 func (h *holding) expired() bool {
 	s := h.owner().split
-	return s != nil && s.expired
+	return h.owner().void || s != nil && s.expired
 }
 
 // abandonedHere reports that a part belongs to a put of this peer's own that has ended
@@ -111,7 +113,7 @@ func (m *Machine) replaceSplitTerms(h *holding, manifest *wire.Manifest) {
 	s, told := h.split, manifest.GetSplit()
 	h.terms = termsOf(manifest)
 	s.count, s.contentSize, s.leaseSeconds = told.GetParts(), told.GetContentSize(), told.GetLeaseSeconds()
-	s.expired = false
+	s.expired, h.void = false, false
 	if root, err := rootOf(manifest.GetCid()); err == nil && root != h.root {
 		removeFrom(m.splits, h)
 		h.root = root
@@ -136,7 +138,7 @@ func (m *Machine) setSplitTerms(h *holding, manifest *wire.Manifest) {
 			}
 		}
 		if h.withdrawn() {
-			m.endPart(part)
+			m.endHolding(part)
 		} else if h.wanted() != wanted || h.leased() != leased {
 			part.due = time.Time{}
 			m.touch(part)
@@ -144,8 +146,8 @@ func (m *Machine) setSplitTerms(h *holding, manifest *wire.Manifest) {
 	}
 }
 
-// endPart has a part of a file that is withdrawn released, and then forgotten.
-func (m *Machine) endPart(h *holding) {
+// endHolding has a part of a file that is withdrawn, or a holding that is void, released, and then forgotten.
+func (m *Machine) endHolding(h *holding) {
 	if h.take != nil {
 		m.cancelTake(h)
 	}
@@ -177,7 +179,7 @@ func (m *Machine) expire(h *holding) {
 	}
 	h.split.expired = true
 	for _, part := range h.partsInOrder() {
-		m.endPart(part)
+		m.endHolding(part)
 	}
 	m.removeAllHolders(h)
 	m.touch(h)

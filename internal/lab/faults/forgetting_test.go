@@ -71,8 +71,6 @@ func (w *world) rows() map[string]int {
 			})
 		}
 	}
-	delete(counts, copiesTable)
-	delete(counts, "held-names")
 	return counts
 }
 
@@ -101,6 +99,13 @@ func TestRemovalsLeaveNoRowsBehind(t *testing.T) {
 		if w.counts.Removals < 300 || during["names"] <= before["names"] || !maps.Equal(before, after) {
 			t.Errorf("%d removals took the rows from %v through %v to %v", w.counts.Removals, before, during, after)
 		}
+		for _, root := range w.history.contents()[1:] {
+			for _, other := range w.machines {
+				if other.process.peer.Copies.Standing(root, m.process.peer.ID()).Known {
+					t.Fatalf("%s still has %s in memory", other, w.label(root))
+				}
+			}
+		}
 	})
 }
 
@@ -125,7 +130,7 @@ func TestAPeerThatComesBackAfterARemovalIsForgottenDoesNotUndoIt(t *testing.T) {
 				w.pass(30 * time.Second)
 				u.remove(publisher.process, "removed")
 				w.pass(2 * forgetTime)
-				if rows := w.rows(); rows["names"] > 3+len(w.machines) { // one name on three peers, and each peer's place
+				if rows := w.rows(); rows["names"] > 3+len(w.machines) || rows[copiesTable] > len(w.machines) { // what "kept" takes, and each peer's place
 					t.Errorf("the removal is not forgotten: %v", rows)
 				}
 				publisher.crash(true)
@@ -252,4 +257,54 @@ func putAndRemove(t *task.Task, p *process, name string) error {
 	}
 	_, err = p.peer.Remove(t, name)
 	return err
+}
+
+func TestAFileThatItsPublisherHasForgottenOutlastsItsInventories(t *testing.T) {
+	for name, inventoried := range map[string]bool{"put since the last inventory": false, "listed by a forgotten inventory": true} {
+		t.Run(name, func(t *testing.T) {
+			forgetful(t, func(w *world, u *users) {
+				m := w.machines[1]
+				u.churn(m, "first")
+				m.backUp()
+				root := u.putNew(m, "doc", 2)
+				u.putContent(m.process, &change{name: "doc", root: u.newContent(), copies: 1}) // so that no name leads to it
+				u.awaitCommands()
+				if inventoried {
+					w.pass(forgetTime)
+				}
+				m.crash(false)
+				m.replaceDisk(m.backup.clone())
+				last := w.machines[w.holders(root)[0]]
+				last.crash(true)
+				m.start()
+				w.pass(2 * mergeTime)
+				u.churn(m, "second")
+				u.churn(m, "third")
+				last.start()
+				w.pass(forgetTime)
+				if holders := w.holders(root); len(holders) != 2 {
+					t.Errorf("peers %v have the file, want two", holders)
+				}
+			})
+		})
+	}
+}
+
+func TestABackupFromTheMiddleOfAPutDoesNotUndoAForgottenRemoval(t *testing.T) {
+	for moment := range 16 {
+		w := newWorld(t.Context(), Config{Peers: 4, Duration: time.Minute}, uint64(moment))
+		w.inventoryAfter = 1
+		script(t, w, func(w *world, u *users) {
+			m := w.machines[1]
+			u.putContent(m.process, &change{name: "doc", root: u.newContent(), copies: 3})
+			w.events.Run(time.Duration(moment) * 2 * time.Millisecond)
+			m.backUp()
+			w.pass(10 * time.Second)
+			u.remove(m.process, "doc")
+			w.pass(forgetTime)
+			m.crash(false)
+			m.replaceDisk(m.backup.clone())
+			m.start()
+		})
+	}
 }

@@ -62,12 +62,16 @@ var plantedBugs = []bug{
 		wrong: "if Live(r) {\nreturn false\n}\nif inv == nil || len(e.GetPrefix()) == 0 {",
 	},
 	{
+		name: "withdrawals are deleted, but what they withdrew is not void", breaks: StaysRemoved,
+		file: "protocol/copies/void.go", right: "exempt := h.isPart() ||", wrong: "exempt := !h.withdrawn() || h.isPart() ||",
+	},
+	{
 		name: "a listing passes as whole although part of the ring is away", breaks: Current,
 		file: "internal/names/list.go", right: "return l.whole, err", wrong: "return true, err",
 	},
 	{
 		name: "a holder that has lost its copy is still counted on", breaks: Converges,
-		file: "protocol/copies/merge.go", right: "m.removeHolder(h, from)\n\tcase state >= none", wrong: "\tcase state >= none",
+		file: "protocol/copies/merge.go", right: "m.removeHolder(h, from)\n\tcase state == unasked", wrong: "\tcase state == unasked",
 	},
 }
 
