@@ -288,3 +288,26 @@ func TestARestoredPeerLearnsItsVersionsAgain(t *testing.T) {
 		})
 	}
 }
+
+func TestVersionsInPartsAreRestoredAndPrunedByAPeerThatHoldsNone(t *testing.T) {
+	t.Parallel()
+	peers := trio(t)
+	p := peers[2]
+	p.set("capacity", "0")
+	first := string(testkit.Bytes(1, 6<<20))
+	second := first + "and some more"
+	for _, content := range []string{first, second} {
+		if result := p.putNamed("db", content, control.PutOptions{Copies: 2}); result.Pinned {
+			t.Fatalf("got %+v", result)
+		}
+	}
+	_, err := p.Restore(t.Context(), "db", 1)
+	testkit.Check(t, err)
+	if result := p.putNamed("db", first, control.PutOptions{Copies: 2, Keep: 1}); result.Pruned != 2 {
+		t.Errorf("with --keep 1: %+v", result)
+	}
+	peers[0].wantContent("db", first)
+	_, err = p.RemoveAllVersions(t.Context(), "db")
+	testkit.Check(t, err)
+	awaitNothingKept(t, peers)
+}
