@@ -1,3 +1,5 @@
+//go:build linux
+
 package e2e
 
 import (
@@ -39,7 +41,7 @@ func putAndRemove(t testing.TB, p *cluster.Peer, folder string, files int) {
 // forgotten fails while a peer keeps more tombstones than it takes for another inventory.
 func forgotten(t testing.TB, peers []*cluster.Peer) error {
 	for _, p := range peers {
-		if ring := status(t, p).Ring; ring.Kept >= names.DefaultInventoryAfter {
+		if ring := status(t, p).Ring; ring.Kept >= names.DefaultInventoryAfter/2+2 { // a removal counts twice, and a few names stay
 			return fmt.Errorf("%s keeps %d records", p.Name, ring.Kept)
 		}
 	}
@@ -73,11 +75,38 @@ func TestTombstonesStayWhileAPeerOfRelease1NeedsThemAndGoAfterItsUpgrade(t *test
 	get(t, old, "kept", kept)
 }
 
+func TestAHolderThatReturnsAfterARemovalIsForgottenDeletesThosePartsAndNoOthers(t *testing.T) {
+	t.Parallel()
+	const size = 2 * mib
+	flags := []string{"--ring-step", "100ms"}
+	c := pool(t, []int{64, 64, 64, 64}, flags...)
+	publisher, absent := c.Peers[0], c.Peers[3]
+	putRandom(t, publisher, 1, size, "--no-pin", "--copies", "4").want(0)
+	putRandom(t, publisher, 2, size, "--no-pin", "--copies", "4").want(0)
+	awaitCopiesOfEveryPart(t, publisher, "file2", 4)
+	testkit.Check(t, absent.Stop())
+	ctl(t, publisher, "rm", "file2").want(0)
+	// The second round has an inventory signed after the first has been acted on.
+	for _, folder := range []string{"first", "second"} {
+		putAndRemove(t, publisher, folder, names.DefaultInventoryAfter/2+5)
+		testkit.Eventually(t, func() error { return forgotten(t, c.Peers[:3]) })
+	}
+	testkit.Check(t, publisher.Stop())
+	testkit.Check(t, absent.Start(t.Context(), append(flags, "--capacity", "64MiB")...))
+	testkit.Eventually(t, func() error {
+		if kept := status(t, absent).KeptBytes; kept < size || kept >= 2*size {
+			return fmt.Errorf("it keeps %d bytes", kept)
+		}
+		return nil
+	})
+	getRandom(t, absent, "file1", 1, size)
+	ctl(t, absent, "get", "file2", "-o", "-").want(3)
+}
+
 // footprint is what a peer takes of its machine, in MiB.
 type footprint struct{ disk, heap, resident float64 }
 
 func footprintOf(t testing.TB, p *cluster.Peer) footprint {
-	const mib = 1 << 20
 	dial := func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", filepath.Join(p.Data, "control.sock"))
 	}
@@ -118,8 +147,7 @@ func BenchmarkRemovals(b *testing.B) {
 	putAndRemove(b, c.Peers[0], "logs", b.N)
 	b.StopTimer()
 	report("at the end")
-	testkit.Eventually(b, func() error { return forgotten(b, c.Peers) })
-	time.Sleep(40 * time.Second) // the store compacts within 30 seconds of a deletion
+	time.Sleep(time.Minute) // an inventory comes within 10 seconds, and a compaction within 30 more
 	after := report("at rest")
 	b.ReportMetric(after.disk-before.disk, "MiB-more-disk")
 	b.ReportMetric(after.heap-before.heap, "MiB-more-heap")
