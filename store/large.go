@@ -73,7 +73,9 @@ func (l *largeBlocks) check() error {
 
 func (l *largeBlocks) findMarker() error {
 	// This comes first, since another writer makes the marker before it has files expected.
-	expected := l.expectsFiles.Load()
+	if !l.expectsFiles.Load() {
+		return l.ensureFolder()
+	}
 	_, err := os.Stat(l.path(markerName))
 	if err == nil {
 		return nil
@@ -81,19 +83,25 @@ func (l *largeBlocks) findMarker() error {
 	if !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("the folder of blocks cannot be read: %w", err)
 	}
-	if expected && l.hasFiles() {
+	if l.hasFiles() {
 		_ = l.mark() // the files show as much, and the next check tries again
 		return nil
 	}
-	if expected {
-		return errAway(l.dir)
+	return errAway(l.dir)
+}
+
+// ensureFolder is the check while no row points here: any folder will do, and the first pointer makes the marker.
+func (l *largeBlocks) ensureFolder() error {
+	// The dot fails unless it is a folder, and may be entered.
+	_, err := os.Stat(l.dir + string(filepath.Separator) + ".")
+	if errors.Is(err, fs.ErrNotExist) {
+		// Only now, since it syncs even if the folder is there, and [Store.Fault] must not wait for the disk.
+		return kv.ExplainFull(disk.MakeDir(l.dir))
 	}
-	// No row points here, so any folder will do, and the first pointer makes the marker.
-	// MakeDir syncs even if the folder is there, and [Store.Fault] must not wait for the disk.
-	if _, err := os.Stat(l.dir); err == nil {
-		return nil
+	if err != nil {
+		return fmt.Errorf("the folder of blocks cannot be read: %w", err)
 	}
-	return kv.ExplainFull(disk.MakeDir(l.dir))
+	return nil
 }
 
 func errAway(dir string) error {

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"bytes"
 	"slices"
 
 	"google.golang.org/protobuf/proto"
@@ -91,9 +92,25 @@ func (c *Catalog) saveState() {
 	if !c.hasState() || c.writeFault() != nil {
 		return
 	}
-	if m := c.snapshot(); !proto.Equal(m, c.queued) {
+	if m := c.snapshot(); !sameState(m, c.queued) {
 		c.queueState(m)
 	}
+}
+
+// sameState is [proto.Equal] without its reflection. It runs at every step, and
+// with that it was the dearest thing that an idle peer did.
+func sameState(a, b *wire.Memory) bool {
+	if a == nil || b == nil {
+		return a == b
+	}
+	sameSpan := func(x, y *wire.Span) bool {
+		return bytes.Equal(x.GetFrom(), y.GetFrom()) && bytes.Equal(x.GetTo(), y.GetTo())
+	}
+	samePlace := bytes.Equal(a.GetPosition(), b.GetPosition()) && a.GetVersion() == b.GetVersion()
+	sameClaims := slices.EqualFunc(a.GetTitles(), b.GetTitles(), sameSpan)
+	sameRoster := slices.EqualFunc(a.GetBackups(), b.GetBackups(), bytes.Equal) && a.GetNeverMet() == b.GetNeverMet()
+	sameForgotten := slices.EqualFunc(a.GetForgotten(), b.GetForgotten(), bytes.Equal)
+	return samePlace && sameClaims && sameRoster && sameForgotten
 }
 
 // whenSaved calls done once the peer's present state is durable, or with the
@@ -177,7 +194,7 @@ func (c *Catalog) queueState(m *wire.Memory) {
 // timer. If there is a [protocol.Disk], the owner lets it finish its work.
 func (c *Catalog) Close() {
 	m := c.snapshot()
-	if !c.hasState() || proto.Equal(m, c.saved) {
+	if !c.hasState() || sameState(m, c.saved) {
 		return
 	}
 	// The queue will not move on, so this write goes past it. If a batch that is

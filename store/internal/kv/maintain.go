@@ -185,15 +185,10 @@ func (db *DB) checkTables() error {
 // checkJournal says what is wrong with the file that a restart would find. It needs maintaining.
 func (db *DB) checkJournal() error {
 	db.writing.Lock()
-	reached := db.state.sequence
+	reached, end := db.state.sequence, db.journal.end
 	db.writing.Unlock()
-	log, _ := surveyJournal(db.dir, nil) // only a visitor can fail it
-	if log.problem != nil {
-		// A reader that passes a frame while it is written, and then finds the next, sees damage too.
-		db.writing.Lock()
-		log, _ = surveyJournal(db.dir, nil)
-		db.writing.Unlock()
-	}
+	// Beyond the end lie the reserve, which is most of a small journal, and frames that are being written.
+	log, _ := surveyJournalUpTo(db.dir, end, nil) // only a visitor can fail it
 	if log.problem != nil {
 		return log.problem
 	}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"math"
 	"os"
 	"path/filepath"
 
@@ -28,7 +29,12 @@ type survey struct {
 //
 // Damage at the very end looks like a commit that a crash interrupted, and is no
 // problem here. If the commit did return, the index is ahead and shows it.
-func surveyJournal(dir string, visit func(f frame, afterGap bool) error) (s survey, err error) {
+func surveyJournal(dir string, visit func(f frame, afterGap bool) error) (survey, error) {
+	return surveyJournalUpTo(dir, math.MaxInt64, visit)
+}
+
+// surveyJournalUpTo is [surveyJournal] for the frames that end by an offset.
+func surveyJournalUpTo(dir string, end int64, visit func(f frame, afterGap bool) error) (s survey, err error) {
 	file, size, err := openRegular(filepath.Join(dir, journalName))
 	if errors.Is(err, fs.ErrNotExist) {
 		return survey{problem: errNoJournal}, nil
@@ -37,7 +43,7 @@ func surveyJournal(dir string, visit func(f frame, afterGap bool) error) (s surv
 		return survey{problem: fmt.Errorf("the journal cannot be read: %w", err)}, nil
 	}
 	defer file.Close()
-	reader := frameReader{file: file, size: size}
+	reader := frameReader{file: file, size: min(size, end)}
 	hasBase := false
 	for {
 		f, afterGap, found := reader.next()
