@@ -22,6 +22,7 @@ var ErrClosed = errors.New("the peer is stopping")
 type Loop struct {
 	inside sync.Mutex // held by whoever is inside the loop
 	clock  *steadyClock
+	timers sharedTimers
 
 	closed  chan struct{}
 	working sync.WaitGroup // disk work, and goroutines that run posted functions
@@ -35,7 +36,9 @@ type Loop struct {
 }
 
 // New returns a running loop.
-func New() *Loop { return &Loop{clock: newSteadyClock(), closed: make(chan struct{})} }
+func New() *Loop {
+	return &Loop{clock: newSteadyClock(), timers: sharedTimers{epoch: time.Now(), slots: map[int64][]func(){}}, closed: make(chan struct{})}
+}
 
 // Do runs f inside the loop and waits for it. It does nothing once the loop is
 // closed. It must not be called from inside the loop.
@@ -86,13 +89,23 @@ func (l *Loop) Now() time.Time { return l.clock.now() }
 // Wall returns the date, which may jump.
 func (l *Loop) Wall() time.Time { return time.Now().Round(0) }
 
-// After runs f inside the loop, d from now.
+// After runs f inside the loop, d from now. From a second on, it may be up to 25 ms late.
 func (l *Loop) After(d time.Duration, f func()) {
 	if d <= 0 {
 		l.Post(f)
 		return
 	}
+	if d >= leastShared && d <= mostShared {
+		l.timers.after(d, f, l.doEach)
+		return
+	}
 	time.AfterFunc(d, func() { l.Do(f) })
+}
+
+func (l *Loop) doEach(due []func()) {
+	for _, f := range due {
+		l.Do(f)
+	}
 }
 
 // Submit runs work beside the loop, and then done inside it. Call it inside the loop.

@@ -71,6 +71,9 @@ func New(cfg Config) *Set { return &Set{cfg: cfg} }
 func (s *Set) Open(r ring.Config, c catalog.Config) (Place, error) {
 	r.Env, r.Step = s.cfg.Env, s.cfg.Step
 	r.Addrs, r.Learn, r.Connected = s.cfg.Network.Addrs, s.cfg.Network.Learn, s.shuffledPeers
+	if len(s.places) > 0 {
+		r.TicksWith = s.places[0].Ring
+	}
 	c.Ring, c.Patience = ring.New(r), catalog.Forever
 	c.Fault, c.Returning, c.Log = s.cfg.Fault, s.cfg.Returning, s.cfg.Log
 	opened, err := catalog.New(c)

@@ -35,6 +35,9 @@ type Config struct {
 	// peers sooner, and costs more when idle.
 	Step    time.Duration
 	Balance Balance
+	// TicksWith, if set, is another ring of this peer that was made just now, with the same
+	// step. Both then do their upkeep at the same moment, so that an idle peer wakes once.
+	TicksWith *Ring
 	// Position is where this peer joins. Without one it joins beside its nearest peer.
 	Position string
 	// AnySeat joins beside the first member met instead.
@@ -79,6 +82,7 @@ type Ring struct {
 	env     protocol.Env
 	calls   *call.Table[wire.Ring]
 	records Records
+	phase   time.Duration // from its making to its first tick
 	// A beat is a quarter of a step: the time that one answer may take. The
 	// others list the waits of calls that are sent one, three and eight times.
 	beat                     time.Duration
@@ -118,7 +122,12 @@ func New(cfg Config) *Ring {
 	r.lastSearch = uint64(r.env.Rand.Uint32())
 	r.suspects, r.searches = map[protocol.PeerID]bool{}, map[uint64]func(Owner, bool){}
 	// Peers that start together do not tick together.
-	r.env.Clock.After(r.cfg.Step*time.Duration(1+r.env.Rand.IntN(phases))/phases, r.tick)
+	if cfg.TicksWith != nil {
+		r.phase = cfg.TicksWith.phase
+	} else {
+		r.phase = r.cfg.Step * time.Duration(1+r.env.Rand.IntN(phases)) / phases
+	}
+	r.env.Clock.After(r.phase, r.tick)
 	return r
 }
 
