@@ -307,7 +307,9 @@ func TestASplitFileIsUnpinnedHandedOverAndRepaired(t *testing.T) {
 	testkit.Check(t, leaver.Stop())
 	awaitCopiesOfEveryPart(t, publisher, cid, 2)
 
-	testkit.Check(t, testkit.Damage(holderOtherThanThePublisher().Data, testkit.Bytes(1, 64)))
+	firstBytes, err := io.ReadAll(testkit.Random(1, 64))
+	testkit.Check(t, err)
+	testkit.Check(t, testkit.Damage(holderOtherThanThePublisher().Data, firstBytes))
 	if verified := ctl(t, holderOtherThanThePublisher(), "verify", "--json").want(0).objects("damaged")[0]; verified["damaged"] != 1.0 {
 		t.Errorf("verify gave %v", verified)
 	}

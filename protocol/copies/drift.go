@@ -1,6 +1,7 @@
 package copies
 
 import (
+	"slices"
 	"time"
 
 	"github.com/libp2p/go-libp2p/core/peer"
@@ -48,35 +49,34 @@ func (m *Machine) driftOne(done func(rest time.Duration)) {
 	}
 	ids := m.shuffledPeers()
 	m.compareRooms(new(operation), ids[:min(len(ids), driftSample)], 0, driftSample, func(best []candidate) {
-		h, to := m.pickMove(best)
-		if h == nil {
+		moving, to := m.pickMove(best)
+		if moving == nil {
 			done(driftEvery)
 			return
 		}
-		m.moveAll(m.movingWith(h, to), to.id, done)
+		m.moveAll(moving, to, done)
 	})
 }
 
-// movingWith returns what moves to a peer together with a holding. A part takes its
-// file's other parts here along, as far as that evens the two peers out, since each
-// new set of holders is another way to lose the file.
-func (m *Machine) movingWith(h *holding, to candidate) []*holding {
+// movingWith returns what moves to a peer together with a holding, or nil if that cannot.
+// A peer's parts of one file move all or none, since each new set of holders is another way to lose it.
+func (m *Machine) movingWith(h *holding, to peer.ID) []*holding {
 	if !h.isPart() {
 		return []*holding{h}
 	}
-	own := m.ownRoom()
-	moving, size := []*holding{h}, h.size()
-	for _, part := range h.file.ownParts() {
-		if part == h || part.other(to.id) != nil || !m.movable(part) {
-			continue
-		}
-		size += part.size()
-		if !own.MovesTo(to.Room, size) {
-			break
-		}
-		moving = append(moving, part)
+	moving := slices.DeleteFunc(h.file.ownParts(), func(part *holding) bool { return part.other(to) != nil })
+	if slices.ContainsFunc(moving, func(part *holding) bool { return !m.movable(part) }) {
+		return nil
 	}
 	return moving
+}
+
+// movingSize is the most that moves together with a holding.
+func (h *holding) movingSize() int64 {
+	if h.isPart() {
+		return h.file.split.mineBytes
+	}
+	return h.size()
 }
 
 // moveAll moves copies to a peer one by one, with a rest after each.
@@ -105,22 +105,28 @@ func (m *Machine) moveAll(moving []*holding, to peer.ID, done func(rest time.Dur
 	})
 }
 
-// pickMove returns a holding to move to one of some peers, the emptiest first, or nil.
-func (m *Machine) pickMove(best []candidate) (*holding, candidate) {
+// pickMove returns what to move to one of some peers, the emptiest first, or nil.
+func (m *Machine) pickMove(best []candidate) (moving []*holding, _ peer.ID) {
 	own := m.ownRoom()
 	for _, to := range best {
 		if !own.DriftsTo(to.Room) {
 			break
 		}
-		h := m.search(func(h *holding) bool {
+		tried := map[*holding]bool{}
+		m.search(func(h *holding) bool {
 			mayHold := h.other(to.id) == nil && (!h.isPart() || m.rooms[to.id].knowsParts)
-			return mayHold && own.MovesTo(to.Room, h.size()) && m.movable(h)
+			evensOut := mayHold && own.MovesTo(to.Room, h.movingSize())
+			if evensOut && !tried[h.owner()] && m.movable(h) {
+				tried[h.owner()] = true
+				moving = m.movingWith(h, to.id)
+			}
+			return moving != nil
 		})
-		if h != nil {
-			return h, to
+		if moving != nil {
+			return moving, to.id
 		}
 	}
-	return nil, candidate{}
+	return nil, ""
 }
 
 // movable reports whether a file is at rest, and moving it would free its room here.

@@ -214,7 +214,7 @@ func (m *Machine) restoreHolding(row *wire.Holding) (*holding, error) {
 	h := m.addPart(file, partRoot, row.GetPart())
 	if mine {
 		h.mine, file.mine = true, true
-		file.split.mine++
+		file.split.countMine(h)
 	}
 	return h, nil
 }

@@ -25,8 +25,9 @@ type split struct {
 	contentSize uint64
 
 	// parts has the holdings of the parts that this peer holds, or follows as the publisher.
-	parts map[uint32]*holding
-	mine  int // how many of those are mine
+	parts     map[uint32]*holding
+	mine      int // how many of those are mine
+	mineBytes int64
 
 	// leaseSeconds is not 0 while the put is under way. Unless a later manifest comes
 	// in time, the split then expires: it counts as withdrawn, and is forgotten.
@@ -188,14 +189,19 @@ func (m *Machine) expire(h *holding) {
 // shareChanged follows a part that has become mine, or is so no longer.
 func (m *Machine) shareChanged(part *holding) {
 	file := part.file
-	if part.mine {
-		file.split.mine++
-	} else {
-		file.split.mine--
-	}
+	file.split.countMine(part)
 	if hasShare := file.split.mine > 0; hasShare != file.mine {
 		m.setMine(file, hasShare)
 		m.reportShare(file)
+	}
+}
+
+// countMine follows a change of whether a part is mine.
+func (s *split) countMine(part *holding) {
+	if part.mine {
+		s.mine, s.mineBytes = s.mine+1, s.mineBytes+part.size()
+	} else {
+		s.mine, s.mineBytes = s.mine-1, s.mineBytes-part.size()
 	}
 }
 

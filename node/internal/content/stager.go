@@ -49,7 +49,7 @@ type cutPart struct {
 func (s *Service) newStager(put Put) *stager {
 	st := &stager{Service: s, put: put, sender: s.newSender(put.Pool)}
 	// A file that is too large would only fill this peer before the others.
-	tooLarge := put.Size > s.cfg.Store.Usage().Capacity && s.hasPeerForParts()
+	tooLarge := max(put.Size, 1) > s.cfg.Store.Usage().Capacity && s.hasPeerForParts()
 	if tooLarge || put.NoPin && !st.servesRelease1() {
 		st.spool = s.cfg.Outbox.newSpool()
 	} else {
