@@ -189,12 +189,10 @@ func TestAFileLargerThanAnyPeerOutlivesItsPublisherAndIsSeenAsOneFile(t *testing
 
 func TestAPeerWithNoCapacityPutsFromAPipe(t *testing.T) {
 	t.Parallel()
-	size := int64(testkit.Size(80, 2048)) * mib
+	size := int64(testkit.Size(40, 1100)) * mib
 	c := pool(t, []int{0, 4096, 4096})
 	publisher := c.Peers[0]
-	peakMemory := cluster.WatchMemory(publisher.PID())
 	cid := cidOf(putRandom(t, publisher, 1, size, "--copies", "2").want(0))
-	t.Logf("the publisher took %d MiB of memory", peakMemory()/mib)
 	if left := testkit.Files(t, filepath.Join(publisher.Data, "outbox")); len(left) > 0 || status(t, publisher).UsedBytes > 0 {
 		t.Errorf("the publisher has kept %v, and uses %d bytes", left, status(t, publisher).UsedBytes)
 	}

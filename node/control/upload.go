@@ -14,8 +14,8 @@ import (
 )
 
 // ErrHandedOver accompanies the context's error when a put or an import was
-// cancelled too late to stop it. The daemon goes on to store all of it, name it
-// and make its copies.
+// cancelled too late to stop it. The daemon goes on to store all of it, make its
+// copies and name it, unless the pool has no room.
 var ErrHandedOver = errors.New("the daemon already had all of the content")
 
 // answerWait is how long a cancelled upload that is handed over still waits for

@@ -4,7 +4,7 @@
 
 import { Failure, changed, get, pin, post } from './api.js';
 import { button, byId, fill, focusKey, h, icon, keepFocus, set } from './dom.js';
-import { cause, count, percent, printable, shortID, size, title } from './format.js';
+import { cause, count, holding, percent, printable, shortID, size, title } from './format.js';
 import { task } from './tray.js';
 
 const dialog = /** @type {HTMLDialogElement} */ (byId('details'));
@@ -90,7 +90,8 @@ class Panel {
         return get('/v1/where', { ref: `./${name}` });
       });
       fill(this.holders, h('ul', { class: 'holders' }, holders.map((p) =>
-        h('li', {}, h('code', { title: p.id }, shortID(p.id)), h('span', { class: `badge ${p.kind}` }, p.kind), p.self && h('span', { class: 'dim' }, 'this peer')))));
+        h('li', {}, h('code', { title: p.id }, shortID(p.id)), h('span', { class: `badge ${p.kind}` }, holding(p)), p.self && h('span', { class: 'dim' }, 'this peer')))),
+      wholeness(holders[0]));
     } catch (error) {
       fill(this.holders, h('span', { class: 'bad' }, cause(error)));
     }
@@ -171,4 +172,15 @@ function gatewayLink(bound, item) {
   if (['0.0.0.0', '[::]'].includes(url.hostname)) url.hostname = location.hostname;
   if (item.name && !item.folder) url.searchParams.set('filename', item.name.split('/').at(-1) ?? '');
   return url.href;
+}
+
+/**
+ * Says whether a file that is held in parts is whole in the network.
+ * @param {Holder} holder Each one has the same figures of the file.
+ */
+function wholeness({ of_parts: parts, whole, missing_parts: missing, copies }) {
+  if (!parts) return false;
+  if (!missing) return h('p', { class: 'dim' }, `Whole, with at least ${count(copies ?? 0, 'copy')} of every part.`);
+  const lack = `${missing} of its ${count(parts, 'part')}`;
+  return h('p', { class: 'bad' }, whole ? `No durable copy of ${lack} answers.` : `Not whole: no peer that answers has ${lack}.`);
 }

@@ -49,3 +49,9 @@ export const decisions = {
   referred: 'referred the read',
   served: 'served it',
 };
+
+/**
+ * How a peer holds a file.
+ * @param {{kind?: string, parts?: number, of_parts?: number}} held
+ */
+export const holding = ({ kind, parts, of_parts: all }) => (kind === 'part' ? `${parts} of ${count(all ?? 0, 'part')}` : kind);

@@ -6,7 +6,7 @@
 import { changed, get, list } from './api.js';
 import { download, openDetails } from './details.js';
 import { button, byId, fill, h, icon, notice, set, show } from './dom.js';
-import { cause, count, printable, sentence, size, title } from './format.js';
+import { cause, count, holding, printable, sentence, size, title } from './format.js';
 
 const pageRows = 200;
 const refreshMillis = 4000;
@@ -98,7 +98,7 @@ function row(item, prefix) {
       : button(label, details, { class: item.name ? 'link name' : 'link name mono', 'data-key': key }),
     item.tags && h('span', { class: 'chips' }, item.tags.map((tag) => h('span', {}, printable(tag)))),
     item.damaged && h('span', { class: 'badge bad' }, 'damaged'),
-    item.kind && h('span', { class: `badge ${item.kind}` }, item.kind),
+    item.kind && h('span', { class: `badge ${item.kind}` }, holding(item)),
     item.cid !== '' && [
       h('span', { class: 'size' }, size(item.size ?? 0)),
       button(icon('down'), () => download(item), { class: 'quiet', 'aria-label': `Download ${label}`, title: 'Download', 'data-key': `get ${key}` }),

@@ -51,8 +51,11 @@
  * @property {Lookup[]} lookups
  * @property {Decision[]} decisions
  *
- * @typedef {Named & {size: number, kind: Kind, damaged: boolean, published: boolean}} HeldFile
- * @typedef {{id: string, kind: Kind, self: boolean}} Holder
+ * What one peer keeps of a file that is held in parts.
+ * @typedef {{parts?: number, of_parts?: number, part_bytes?: number}} Share
+ *
+ * @typedef {Named & Share & {size: number, kind: Kind | 'part', damaged: boolean, published: boolean}} HeldFile
+ * @typedef {Share & {id: string, kind: Kind | 'part', self: boolean, whole: boolean, missing_parts?: number, copies?: number}} Holder
  * @typedef {{cid: string, copies: number, wanted: number, refused?: string, unlisted?: string}} PutResult
  * @typedef {{away: number, needed_by?: string}} Removal
  *
