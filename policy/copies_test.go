@@ -150,3 +150,29 @@ func TestACopyIsKeptWhileAHolderWouldAskForItBack(t *testing.T) {
 		t.Error("a release does not depend on what the holders know")
 	}
 }
+
+func TestAPartStaysWithItsFileUntilThosePeersHaveHalfTheRoomOfOthers(t *testing.T) {
+	rng := rand.New(rand.NewPCG(1, 1))
+	for kept, want := range map[int64]int{0: 0, 400: 0, 600: 2, 1000: 2} {
+		rooms := []Room{{Capacity: 1000, Kept: kept}, {Capacity: 1000, Kept: 100}, {Capacity: 1000}}
+		if order := OrderForPart(rooms, 1, 10, 1, rng); order[0] != want || len(order) != len(rooms) {
+			t.Errorf("with %d bytes kept on the preferred peer, the order is %v", kept, order)
+		}
+	}
+}
+
+func TestAPartIsOfferedToEveryPeerOnceAndToThoseWithRoomFirst(t *testing.T) {
+	testkit.Property(t, 200, func(t *rapid.T) {
+		rooms := rapid.SliceOfN(rapid.Custom(drawRoom), 0, 8).Draw(t, "rooms")
+		size, preferred := rapid.Int64Range(1, 500).Draw(t, "size"), rapid.IntRange(0, len(rooms)).Draw(t, "preferred")
+		order := OrderForPart(rooms, preferred, size, rapid.IntRange(1, 4).Draw(t, "copies"), rand.New(rand.NewPCG(1, 1)))
+		if len(order) != len(rooms) || len(slices.Compact(slices.Sorted(slices.Values(order)))) != len(rooms) {
+			t.Fatalf("the order is %v", order)
+		}
+		for i := 1; i < len(order); i++ {
+			if rooms[order[i]].Fits(size) && !rooms[order[i-1]].Fits(size) {
+				t.Fatalf("in %v, a peer without room comes before one with", order)
+			}
+		}
+	})
+}

@@ -11,7 +11,7 @@ import (
 )
 
 // helpers are small, and import nothing of ours but each other.
-var helpers = []string{"internal/text", "internal/disk", "internal/bufpool", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli", "internal/loop", "internal/fileref"}
+var helpers = []string{"internal/text", "internal/disk", "internal/bufpool", "internal/loan", "internal/tree", "internal/version", "internal/local", "internal/cli", "internal/loop", "internal/fileref", "internal/part"}
 
 // logic is what the daemon and the simulator share above the protocols. It runs
 // inside the event loop, so it needs no lock, and must reach the world only through its Env.
@@ -21,7 +21,7 @@ var logic = []string{"internal/ringset", "internal/task", "internal/inventory", 
 var mayImport = map[string][]string{
 	"policy":             nil,
 	"store":              helpers,
-	"protocol":           {"policy", "internal/bufpool", "internal/loop"},
+	"protocol":           {"policy", "internal/bufpool", "internal/loop", "internal/part"},
 	"node":               append([]string{"policy", "protocol", "store"}, slices.Concat(logic, helpers)...),
 	"internal/ringset":   {"protocol"},
 	"internal/task":      {"protocol"},

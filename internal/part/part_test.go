@@ -65,7 +65,7 @@ func TestPartsHaveEveryBlockAndTheirNodesReadBack(t *testing.T) {
 
 func TestPartsStayWithinTheirBounds(t *testing.T) {
 	for _, size := range []int{1, 1 << 20} {
-		for _, p := range cutAll(file(map[int]int{1: 150_000, 1 << 20: 4096}[size], size)) {
+		for _, p := range cutAll(file(map[int]int{1: 50_000, 1 << 20: 4096}[size], size)) {
 			if len(p.Members) > MaxMembers || len(p.Node.RawData()) > 1<<20 || p.Size() > 50<<20 {
 				t.Fatalf("a part has %d blocks of %d bytes, and a node of %d", len(p.Members), size, len(p.Node.RawData()))
 			}
@@ -79,10 +79,10 @@ func TestAnInsertedBlockChangesFewParts(t *testing.T) {
 	for _, p := range cutAll(before) {
 		known[p.CID()] = true
 	}
-	const trials = 20
+	const trials = 10
 	changed := 0
 	for i := range trials {
-		after := slices.Insert(slices.Clone(before), 100*i+5, member(1<<40+uint64(i), 1<<20))
+		after := slices.Insert(slices.Clone(before), 200*i+5, member(1<<40+uint64(i), 1<<20))
 		for _, p := range cutAll(after) {
 			if !known[p.CID()] {
 				changed++

@@ -5,6 +5,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	"fmt"
 	"io"
 	"log/slog"
 	"net"
@@ -169,6 +170,51 @@ func TestHoldersWithHalfEachSupplyTheWhole(t *testing.T) {
 	w.receive(s, 40)
 	if got := s.State().Delivered; len(got) != 2 {
 		t.Errorf("delivered by %v", got)
+	}
+}
+
+func TestMoreHoldersThanASessionConnectsSupplyAPartEach(t *testing.T) {
+	const holders = maxConnected + 6
+	w := newWorld(t, holders)
+	var ids []protocol.PeerID
+	for i := range holders {
+		ids = append(ids, protocol.PeerID(fmt.Sprint("holder", i)))
+		w.peer(t.Context(), ids[i], func(c cid.Cid) ([]byte, error) {
+			if c != w.cids[i] {
+				return nothing(c)
+			}
+			return w.honest(c)
+		})
+	}
+	s := w.session(ids...)
+	got := 0
+	testkit.Eventually(t, func() error {
+		got += len(s.Receive(t.Context(), 20*time.Millisecond))
+		if state := s.State(); state.Lacked && !state.Busy { // as a download does that is stuck
+			for _, id := range ids {
+				s.Add(Holder{ID: id})
+			}
+		}
+		if got < holders {
+			return fmt.Errorf("got %d of %d blocks", got, holders)
+		}
+		return nil
+	})
+}
+
+func TestAColdHolderIsAskedOnlyForWhatOthersLackAndNowAndThen(t *testing.T) {
+	s, now := &Session{}, time.Now()
+	warm := &source{ready: true, owed: minWindow / 2}
+	cold := &source{ready: true, cold: true, answered: now}
+	s.sources = []*source{cold, warm}
+	if chosen, _ := s.choose(&want{size: 1}, now); chosen != warm {
+		t.Error("the cold holder was chosen for its empty window")
+	}
+	if chosen, _ := s.choose(&want{size: 1, lacking: []*source{warm}}, now); chosen != cold {
+		t.Error("the cold holder was not asked for what the other lacks")
+	}
+	if chosen, _ := s.choose(&want{size: 1}, now.Add(2*probeEvery)); chosen != cold {
+		t.Error("the cold holder was not tried again")
 	}
 }
 
