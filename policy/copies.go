@@ -72,6 +72,28 @@ func OrderForPart(rooms []Room, preferred int, size int64, copies int, rng *rand
 	return append(order, slices.DeleteFunc(byRoom, stays)...)
 }
 
+// UsableRoom is the most content that fits in some peers' free bytes, with each of its copies on another peer.
+func UsableRoom(free []int64, copies int) int64 {
+	largestFirst := slices.Sorted(slices.Values(free))
+	slices.Reverse(largestFirst)
+	var rest int64
+	for _, bytes := range free {
+		rest += bytes
+	}
+	// A peer with more than its share holds one copy of everything, and the others divide the rest.
+	for _, bytes := range largestFirst {
+		if copies <= 0 {
+			break
+		}
+		if bytes <= rest/int64(copies) {
+			return rest / int64(copies)
+		}
+		rest -= bytes
+		copies--
+	}
+	return 0
+}
+
 // SortForFile puts peers in an order that all agree on without a message, and that differs for each file.
 func SortForFile[ID ~string](file string, ids []ID) {
 	weights := make(map[ID][]byte, len(ids))

@@ -176,3 +176,15 @@ func TestAPartIsOfferedToEveryPeerOnceAndToThoseWithRoomFirst(t *testing.T) {
 		}
 	})
 }
+
+func TestUsableRoomKeepsCopiesOnDifferentPeers(t *testing.T) {
+	for _, c := range []struct {
+		free   []int64
+		copies int
+		want   int64
+	}{{[]int64{10, 10, 10}, 2, 15}, {[]int64{1, 100, 2}, 2, 3}, {[]int64{5, 100, 100}, 3, 5}, {[]int64{7}, 1, 7}, {[]int64{0, 9}, 2, 0}, {nil, 0, 0}} {
+		if got := UsableRoom(c.free, c.copies); got != c.want {
+			t.Errorf("%v with %d copies has room for %d, want %d", c.free, c.copies, got, c.want)
+		}
+	}
+}

@@ -94,13 +94,13 @@ func (u *Upload) Explain(t *task.Task, failure error) error {
 		u.parts.Withdraw()
 		_ = t.Wait(u.parts.AwaitWithdrawal) // the figures are then only less exact
 	}
-	pool, err := task.Await(t, u.peer.Copies.MeasurePool)
+	pool, err := task.Await(t, func(done func(copies.PoolRoom)) { u.peer.Copies.MeasurePool(u.put.Copies, done) })
 	if err != nil {
 		return failure
 	}
-	return fmt.Errorf("%w: the pool has no room for %s of it: it has %s free of %s, on %s that can be reached; "+
-		"remove files, ask for fewer copies, or add capacity",
-		ErrPoolFull, text.Count(u.put.Copies, "copy"), text.Size(pool.Free), text.Size(pool.Capacity), text.Count(pool.Peers, "peer"))
+	return fmt.Errorf("%w: the pool has no room for %s of it. It has %s free of %s on %s that can be reached, "+
+		"which holds %s with each copy on another peer; remove files, ask for fewer copies, or add capacity",
+		ErrPoolFull, text.Count(u.put.Copies, "copy"), text.Size(pool.Free), text.Size(pool.Capacity), text.Count(pool.Peers, "peer"), text.Size(pool.Usable))
 }
 
 // commitParts publishes the parts of staged content, and returns what takes that back.

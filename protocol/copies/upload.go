@@ -12,6 +12,7 @@ import (
 	"github.com/libp2p/go-libp2p/core/peer"
 	"github.com/multiformats/go-multihash"
 
+	"peerd/policy"
 	"peerd/protocol/wire"
 )
 
@@ -303,10 +304,12 @@ func (u *Upload) AwaitWithdrawal(done func()) {
 type PoolRoom struct {
 	Peers          int
 	Capacity, Free int64
+	// Usable is the most content that fits, given that its copies must lie on different peers.
+	Usable int64
 }
 
-// MeasurePool asks every peer that this one knows of for its room.
-func (m *Machine) MeasurePool(done func(PoolRoom)) {
+// MeasurePool asks every peer that this one knows of for its room, for content with some copies.
+func (m *Machine) MeasurePool(copies int, done func(PoolRoom)) {
 	ids := append(m.shuffledPeers(), m.self)
 	ids = ids[max(len(ids)-maxRooms/2, 0):]
 	for _, id := range ids {
@@ -314,10 +317,13 @@ func (m *Machine) MeasurePool(done func(PoolRoom)) {
 	}
 	m.compareRooms(new(operation), ids, 0, len(ids), func(answered []candidate) {
 		pool := PoolRoom{Peers: len(answered)}
+		var free []int64
 		for _, c := range answered {
+			free = append(free, max(c.Capacity-c.Kept, 0))
 			pool.Capacity += c.Capacity
-			pool.Free += max(c.Capacity-c.Kept, 0)
+			pool.Free += free[len(free)-1]
 		}
+		pool.Usable = policy.UsableRoom(free, min(copies, len(free)))
 		done(pool)
 	})
 }

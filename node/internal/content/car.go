@@ -41,7 +41,7 @@ func (s *Service) Import(ctx context.Context, put Put, r io.Reader) ([]car.Root,
 		return put.Accept(staged)
 	})
 	if err != nil {
-		return nil, err
+		return nil, put.Pool.Explain(err)
 	}
 	for _, root := range roots {
 		s.cfg.Log.Info("imported", "cid", root.Root, "name", put.Name, "size", root.Size)

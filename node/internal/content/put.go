@@ -2,6 +2,8 @@ package content
 
 import (
 	"errors"
+	"fmt"
+	"strings"
 	"time"
 
 	"github.com/ipfs/go-cid"
@@ -30,7 +32,15 @@ type Put struct {
 func (s *Service) Put(put Put, read func(tree.Sink) error) (err error) {
 	defer s.cfg.Overlay.Tell((*gossip.Gossip).Changed)
 	st := s.newStager(put)
-	defer func() { err = errors.Join(err, st.close()) }()
+	defer func() {
+		err = errors.Join(err, st.close()) // first, so that the room which the put took is not reported as used
+		if errors.Is(err, usecase.ErrPoolFull) {
+			err = put.Pool.Explain(err)
+			if st.pinRefusal != nil {
+				err = fmt.Errorf("%w. Nor can it be pinned: %s", err, strings.TrimPrefix(st.pinRefusal.Error(), store.ErrNoSpace.Error()+": "))
+			}
+		}
+	}()
 	importer := dag.NewImporter(st.add)
 	if err := read(importer); err != nil {
 		return err

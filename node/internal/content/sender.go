@@ -23,6 +23,8 @@ type Pool interface {
 	Place(p usecase.Part, done func(error))
 	// LayoutOf is [usecase.Peer.LayoutOf].
 	LayoutOf(root cid.Cid) usecase.Layout
+	// Explain is [usecase.Upload.Explain].
+	Explain(failure error) error
 	// Stopping is closed when the peer begins to stop. A put then waits for no more parts.
 	Stopping() <-chan struct{}
 }

@@ -29,7 +29,8 @@ type stager struct {
 	release1 *bool
 
 	// pin is nil once the file is not to be pinned.
-	pin *store.Writer
+	pin        *store.Writer
+	pinRefusal error // why, if the store has refused it
 	// unstored has the latest blocks that were put to pin, which it may yet refuse.
 	// Before them, it has taken stored.
 	unstored []blocks.Block
@@ -112,6 +113,7 @@ func (st *stager) notePinned(err error) error {
 	st.unstored = slices.Delete(st.unstored, 0, written)
 	st.stored += written
 	if errors.Is(err, store.ErrNoSpace) && st.hasPeerForParts() {
+		st.pinRefusal = err
 		return st.giveUpPin()
 	}
 	return err

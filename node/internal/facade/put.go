@@ -61,9 +61,8 @@ func (p *Peer) publish(ctx context.Context, u Upload, stage func(content.Put) er
 		staged.Suspect = u.Suspect()
 		return p.do(context.WithoutCancel(ctx), func(t *task.Task) error { return upload.Accept(t, staged) })
 	}
-	failure := stage(content.Put{Name: u.Name, Size: u.Size, NoPin: u.NoPin, Pool: pool{p, upload}, Accept: accept})
-	if failure != nil {
-		return nil, p.do(context.WithoutCancel(ctx), func(t *task.Task) error { return upload.Explain(t, failure) })
+	if err := stage(content.Put{Name: u.Name, Size: u.Size, NoPin: u.NoPin, Pool: pool{p, upload}, Accept: accept}); err != nil {
+		return nil, err
 	}
 	return call(ctx, p, upload.Wait)
 }
@@ -81,6 +80,10 @@ func (p pool) Place(part usecase.Part, done func(error)) {
 func (p pool) LayoutOf(root cid.Cid) (layout usecase.Layout) {
 	p.cfg.Loop.Do(func() { layout = p.logic.LayoutOf(root) })
 	return layout
+}
+
+func (p pool) Explain(failure error) error {
+	return p.do(context.Background(), func(t *task.Task) error { return p.upload.Explain(t, failure) })
 }
 
 func (p pool) Stopping() <-chan struct{} { return p.cfg.Stopping }
