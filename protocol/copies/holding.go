@@ -224,7 +224,7 @@ func (m *Machine) state(h *holding) wire.CopyState {
 
 // describe returns a holding as it is told to others.
 func (m *Machine) describe(h *holding) *wire.Holding {
-	told := &wire.Holding{Manifest: h.manifest(), Part: h.part(), State: m.state(h)}
+	told := &wire.Holding{Manifest: h.manifest(), Part: h.part(), State: m.toldState(h)}
 	for _, other := range h.others[:min(len(h.others), wire.MaxHolders)] {
 		switch {
 		case other.state == none:

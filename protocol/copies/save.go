@@ -31,6 +31,8 @@ type saves struct {
 type batch struct {
 	holdings set[*holding]
 	waiting  []func(error)
+	// commits has the split files whose leases it replaces.
+	commits []*holding
 }
 
 // changes reports whether the batch writes a holding, or the manifest that governs it.
@@ -66,6 +68,11 @@ func (m *Machine) startSave() {
 	}
 	b := s.next
 	s.next, s.writing = batch{}, &b
+	for h := range b.holdings.values() {
+		if h.split != nil && h.split.leasedOnDisk {
+			b.commits = append(b.commits, h)
+		}
+	}
 	rows := m.rows(b.holdings.list())
 	m.onDisk(func() error { return m.cfg.Storage.Save(rows) }, m.endSave)
 }
@@ -76,6 +83,9 @@ func (m *Machine) endSave(err error) {
 	s.writing = nil
 	if err == nil {
 		s.backoff = 0
+		for _, h := range b.commits {
+			m.commitSaved(h)
+		}
 	} else {
 		m.cfg.Log.Debug("could not save the list of copies", "error", err)
 		for h := range b.holdings.values() {

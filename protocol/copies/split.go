@@ -34,6 +34,9 @@ type split struct {
 	leaseSeconds uint32
 	expiry       alarm
 	expired      bool
+	// leasedOnDisk is set from the commit until that is saved, since a crash would bring
+	// the lease back. untold is set if a peer has asked about a part meanwhile.
+	leasedOnDisk, untold bool
 	// uploading is set at the publisher until the put ends.
 	uploading bool
 
@@ -126,6 +129,9 @@ func (m *Machine) replaceSplitTerms(h *holding, manifest *wire.Manifest) {
 func (m *Machine) setSplitTerms(h *holding, manifest *wire.Manifest) {
 	before, wanted, leased := h.root, h.wanted(), h.leased()
 	m.replaceSplitTerms(h, manifest)
+	if leased && !h.leased() {
+		h.split.leasedOnDisk = true
+	}
 	m.renewLease(h)
 	if !leased && before != h.root {
 		m.reportShareOf(before)
@@ -145,6 +151,27 @@ func (m *Machine) setSplitTerms(h *holding, manifest *wire.Manifest) {
 			m.touch(part)
 		}
 	}
+}
+
+// toldState is the state of this peer's own copy as others may count on it. A part is
+// not whole for them while a crash would put it under its lease again.
+func (m *Machine) toldState(h *holding) wire.CopyState {
+	state := m.state(h)
+	if state == whole && h.isPart() && h.file.split.leasedOnDisk {
+		h.file.split.untold = true
+		return taking
+	}
+	return state
+}
+
+// commitSaved follows the first write of a split file's manifest after its lease.
+func (m *Machine) commitSaved(h *holding) {
+	if h.split.untold {
+		for _, part := range h.ownParts() {
+			m.announce(part)
+		}
+	}
+	h.split.leasedOnDisk, h.split.untold = false, false
 }
 
 // endHolding has a part of a file that is withdrawn, or a holding that is void, released, and then forgotten.
