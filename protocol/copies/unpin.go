@@ -23,7 +23,9 @@ type unpinning struct {
 	holdings []*holding
 	unmarks  []func()
 	onlyHere set[*holding] // those that no other peer has confirmed
-	failure  error
+	// inPinOnly is set if no peer has confirmed a part of which this one has only the pin's blocks.
+	inPinOnly bool
+	failure   error
 }
 
 // Unpin runs unpin as disk work, which turns a file that is pinned here into cache. If
@@ -58,7 +60,8 @@ func (u *unpinning) run(root cid.Cid, unpin func() error, done func(last bool, e
 			end(false, err)
 			return
 		}
-		last := len(u.holdings) > 0 && u.onlyHere.len() == len(u.holdings)
+		noneTaken := len(u.holdings) > 0 && u.onlyHere.len() == len(u.holdings)
+		last := noneTaken || u.inPinOnly
 		if last && u.keepLast {
 			end(true, nil)
 			return
@@ -68,11 +71,32 @@ func (u *unpinning) run(root cid.Cid, unpin func() error, done func(last bool, e
 				end(last, err)
 				return
 			}
-			u.releaseParts(last, func() { end(last, nil) })
+			u.releaseParts(noneTaken, func() { end(last, nil) })
 		})
 	}
-	m.soon(func() { call.Each(len(u.holdings), maxHandOvers, u.secure, letGo) })
+	m.soon(func() {
+		u.confirmOtherParts(root, func() { call.Each(len(u.holdings), maxHandOvers, u.secure, letGo) })
+	})
 	return cancel
+}
+
+// confirmOtherParts asks about the parts of a pinned file that are not mine. Their
+// holders may have been lost, and the pin then has the only copy of their blocks.
+func (u *unpinning) confirmOtherParts(root cid.Cid, done func()) {
+	m := u.m
+	var parts []*holding
+	for _, h := range m.publishedManifests(root) {
+		if h.split != nil && m.cfg.Storage.File(root).Pinned {
+			parts = append(parts, slices.DeleteFunc(h.partsInOrder(), func(part *holding) bool { return part.mine })...)
+		}
+	}
+	confirm := func(i int, next func()) {
+		m.confirm(u.op, parts[i], func(answers []policy.Confirmation) {
+			u.inPinOnly = u.inPinOnly || countStaying(answers) == 0
+			next()
+		})
+	}
+	call.Each(len(parts), maxHandOvers, confirm, done)
 }
 
 // heldForPin lists the holdings that are mine because this peer has published a file and pinned it.
