@@ -84,7 +84,8 @@ func (p *placement) peersForPart() []peer.ID {
 // repairs of many files do not all fall on the one peer that is emptiest.
 func (p *placement) orderForPart(sample []peer.ID, answered []candidate) []candidate {
 	m := p.m
-	// Other parts may have been offered while the sample was asked.
+	// Other parts may have been offered while the sample was asked, to the peers of other
+	// samples. Without those, each of a put's first parts would begin a set of its own.
 	preferred := p.preferred()
 	ids := slices.Clone(preferred)
 	for _, id := range sample {
@@ -98,7 +99,7 @@ func (p *placement) orderForPart(sample []peer.ID, answered []candidate) []candi
 	for _, id := range ids {
 		r := m.rooms[id]
 		hasAnswered := slices.ContainsFunc(answered, func(c candidate) bool { return c.id == id })
-		if !hasAnswered || !r.knowsParts {
+		if !hasAnswered && !m.answeredLately(id) || !r.knowsParts {
 			continue
 		}
 		candidates = append(candidates, candidate{id, r.Room})

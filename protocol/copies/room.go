@@ -81,6 +81,12 @@ func (m *Machine) setRoom(id peer.ID, reply *wire.CopyReply) {
 	}
 }
 
+// answeredLately reports whether a peer's room is known, and may be compared without asking again.
+func (m *Machine) answeredLately(id peer.ID) bool {
+	r := m.rooms[id]
+	return r.answered && !r.storesNothing && m.now().Sub(r.at) <= roomLifetime
+}
+
 // reserveRoom counts an offer against a peer's room, for the puts that compare it meanwhile.
 func (m *Machine) reserveRoom(id peer.ID, size int64) {
 	if r := m.rooms[id]; r.answered {
