@@ -9,6 +9,8 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/policy"
 )
 
 const (
@@ -81,8 +83,11 @@ func (w *world) noteWipe(m *machine) {
 		if c.bindingFrom == never {
 			c.forgettable = true
 		}
-		if m.disk.files[c.root].durable() {
-			c.wiped++
+		for _, piece := range w.layouts.pieces(c.root) {
+			if m.disk.keeps(c.root, piece) {
+				c.wipedOf[piece]++
+				c.wiped = max(c.wiped, c.wipedOf[piece])
+			}
 		}
 		for _, gone := range c.withdrawals {
 			gone.witnesses = slices.DeleteFunc(gone.witnesses, func(number int) bool { return number == m.number })
@@ -92,25 +97,42 @@ func (w *world) noteWipe(m *machine) {
 }
 
 // holders lists the machines whose disks have a durable copy, running or not.
-func (w *world) holders(root cid.Cid) (numbers []int) {
+func (w *world) holders(root cid.Cid) []int { return w.keepers(root, root) }
+
+// keepers lists those that keep a piece of a file, by itself or with the whole file.
+func (w *world) keepers(root, piece cid.Cid) (numbers []int) {
 	for _, m := range w.machines {
-		if m.disk.files[root].durable() {
+		if m.disk.keeps(root, piece) {
 			numbers = append(numbers, m.number)
 		}
 	}
 	return numbers
 }
 
+// lost reports whether a piece of a file is on no disk.
+func (w *world) lost(root cid.Cid) bool {
+	return slices.ContainsFunc(w.layouts.pieces(root), func(piece cid.Cid) bool { return len(w.keepers(root, piece)) == 0 })
+}
+
+// hasRoomFor reports whether any peer could take one more copy of a file or a part.
+func (w *world) hasRoomFor(root cid.Cid) bool {
+	return slices.ContainsFunc(w.machines, func(m *machine) bool {
+		room := policy.Room{Capacity: m.disk.capacity, Kept: m.disk.usage().kept}
+		return !m.disk.files[root].durable() && room.Fits(w.layouts.size(root))
+	})
+}
+
 // checkDurable follows each acknowledgement, and each release of a copy. Only
-// the loss of a disk may leave a file with fewer copies than its put reported.
+// the loss of a disk may leave a file or a part with fewer copies than its put reported.
 // So no file is lost while one of its holders' disks survives.
 func (w *world) checkDurable(root cid.Cid) {
-	holders := w.holders(root)
 	for _, put := range w.history.putsOf(root) {
-		promised := min(put.held, put.copies) // any more are another name's
-		if w.history.stands(put) && len(holders)+put.wiped < promised {
-			w.fail(Durable, "%s was put as %s with %d copies, of which faults destroyed %d, and only peers %v have it",
-				w.label(root), put.name, promised, put.wiped, holders)
+		for _, piece := range w.layouts.pieces(root) {
+			keepers := w.keepers(root, piece)
+			if len(keepers)+put.wipedOf[piece] < put.promised() && w.history.stands(put) {
+				w.fail(Durable, "%s was put as %s with %d copies, of which faults destroyed %d, and only peers %v have %s",
+					w.label(root), put.name, put.promised(), put.wipedOf[piece], keepers, w.label(piece))
+			}
 		}
 	}
 }
@@ -191,11 +213,14 @@ func (w *world) unsettled(u *users) (Invariant, error) {
 			return Converges, err
 		}
 	}
-	return "", nil
+	return w.unsettledParts()
 }
 
-// checkCount fails unless a file has exactly its copies. Publishers of the same content may share theirs.
+// checkCount fails unless a file has exactly its copies, as far as there is room. Publishers of the same content may share theirs.
 func (w *world) checkCount(root cid.Cid, holders []int) error {
+	if w.layouts.isSplit(root) {
+		return w.checkSplitTerms(root)
+	}
 	if len(holders) == 0 {
 		return nil // checkDurable has judged that
 	}
@@ -214,7 +239,7 @@ func (w *world) checkCount(root cid.Cid, holders []int) error {
 		}
 		least, most = max(least, wanted), most+wanted
 	}
-	if len(holders) < min(least, len(w.machines)) || len(holders) > most {
+	if len(holders) < least && w.hasRoomFor(root) || len(holders) > most {
 		return fmt.Errorf("%s should have %d copies, and peers %v have it", w.label(root), least, holders)
 	}
 	return nil

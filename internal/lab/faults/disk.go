@@ -12,9 +12,12 @@ import (
 	"peerd/protocol/catalog"
 )
 
-var errDiskFull = errors.New("no space: the disk is full")
+var (
+	errDiskFull  = errors.New("no space: the disk is full")
+	errOverQuota = errors.New("no space: the quota is used up")
+)
 
-// file is how a disk holds a file. With neither flag it is cache.
+// file is how a disk holds a file or a part. With neither flag it is cache.
 type file struct {
 	size         int64
 	pinned, copy bool
@@ -37,6 +40,15 @@ const (
 type contents struct {
 	files  map[cid.Cid]file
 	tables map[string]*catalog.MemoryTable
+	// counted is nil from a change of files until they are counted again.
+	counted *usage
+}
+
+// usage counts the blocks of some files, each once however many have it.
+type usage struct {
+	kept, used int64
+	// durable has every piece that is held, and whether it cannot be evicted.
+	durable map[cid.Cid]bool
 }
 
 func emptyContents() contents {
@@ -61,6 +73,7 @@ var lastKey = strings.Repeat("\xff", 64)
 // disk models the store. Each change is atomic and durable, which the store's own tests show of the real one.
 type disk struct {
 	contents
+	layouts  layouts
 	capacity int64
 	fullness fullness
 	slow     bool
@@ -79,14 +92,41 @@ func (d *disk) roots() []cid.Cid {
 	return slices.SortedFunc(maps.Keys(d.files), func(a, b cid.Cid) int { return strings.Compare(a.KeyString(), b.KeyString()) })
 }
 
-func (d *disk) usage() (kept, used int64) {
-	for _, f := range d.files {
-		used += f.size
-		if f.durable() {
-			kept += f.size
+func (d *disk) usage() *usage {
+	if d.counted != nil {
+		return d.counted
+	}
+	u := &usage{durable: make(map[cid.Cid]bool, len(d.files))}
+	for root, f := range d.files {
+		for _, piece := range d.layouts.pieces(root) {
+			u.durable[piece] = u.durable[piece] || f.durable()
 		}
 	}
-	return kept, used
+	for _, durable := range u.durable {
+		u.used += fileSize
+		if durable {
+			u.kept += fileSize
+		}
+	}
+	d.counted = u
+	return u
+}
+
+// fits reports whether the quota has room for a durable copy. Cache never stands in its way.
+func (d *disk) fits(root cid.Cid) bool {
+	u := d.usage()
+	kept := u.kept
+	for _, piece := range d.layouts.pieces(root) {
+		if !u.durable[piece] {
+			kept += fileSize
+		}
+	}
+	return kept == u.kept || kept <= d.capacity
+}
+
+// keeps reports whether a piece of a file is durable here, by itself or with the whole file.
+func (d *disk) keeps(root, piece cid.Cid) bool {
+	return d.files[piece].durable() || d.files[root].durable()
 }
 
 func (d *disk) fault() error {
@@ -101,6 +141,9 @@ func (d *disk) add(root cid.Cid, as file) error {
 	before, held := d.files[root]
 	if d.fullness == exhausted || d.fullness == full && !held {
 		return errDiskFull
+	}
+	if as.durable() && !d.fits(root) {
+		return errOverQuota
 	}
 	d.set(root, file{size: as.size, pinned: as.pinned || before.pinned, copy: as.copy || before.copy})
 	return nil
@@ -121,7 +164,7 @@ func (d *disk) release(root cid.Cid, which file) error {
 
 func (d *disk) set(root cid.Cid, after file) {
 	before := d.files[root]
-	d.files[root] = after
+	d.files[root], d.counted = after, nil
 	d.changed(root, before, after, true)
 }
 
@@ -135,6 +178,7 @@ func (d *disk) evict(root cid.Cid) error {
 		return errDiskFull
 	}
 	delete(d.files, root)
+	d.counted = nil
 	d.changed(root, f, file{}, false)
 	return nil
 }

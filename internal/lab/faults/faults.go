@@ -112,6 +112,8 @@ const (
 	Current Invariant = "current"
 	// KeepsVersions: a version that is kept is never lost, and one that was pruned never comes back.
 	KeepsVersions Invariant = "keeps-versions"
+	// LeavesNothing: a put in parts that was not acknowledged is finished with its name, or leaves nothing on any peer.
+	LeavesNothing Invariant = "leaves-nothing"
 	// Converges: once the faults stop, every file has exactly its copies, and then nothing moves.
 	Converges Invariant = "converges"
 	// Runs: every peer starts, stops and answers, and none blames another or panics.
@@ -144,6 +146,12 @@ type Counts struct {
 	VersionLists int `json:"version_lists"`
 	Restores     int `json:"restores"`
 	Pruned       int `json:"pruned"`
+	// SplitPuts counts those of Puts that were in parts, and Unpins the pins of such files that were ended.
+	SplitPuts int `json:"split_puts"`
+	Unpins    int `json:"unpins"`
+	// Interrupted counts the puts in parts that were given up, failed or met a crash, and PoolFull those of them that found no room.
+	Interrupted int `json:"interrupted"`
+	PoolFull    int `json:"pool_full"`
 	// Unsure counts the operations that failed, or said that they might be incomplete.
 	Unsure int `json:"unsure"`
 }
@@ -158,6 +166,10 @@ func (c *Counts) Add(other Counts) {
 	c.VersionLists += other.VersionLists
 	c.Restores += other.Restores
 	c.Pruned += other.Pruned
+	c.SplitPuts += other.SplitPuts
+	c.Unpins += other.Unpins
+	c.Interrupted += other.Interrupted
+	c.PoolFull += other.PoolFull
 	c.Unsure += other.Unsure
 }
 

@@ -25,6 +25,9 @@ func TestEveryPromiseHoldsUnderFaults(t *testing.T) {
 	if min(total.Faults, total.Puts, total.Removals, total.Gets, total.Listings, total.VersionLists) < 3*runs || min(total.Restores, total.Pruned) < runs/4 {
 		t.Errorf("%d seeds put too little to the test: %+v", runs, total)
 	}
+	if min(total.SplitPuts, total.Interrupted) < runs || min(total.Unpins, total.PoolFull) < runs/20 {
+		t.Errorf("%d seeds put too few files in parts to the test: %+v", runs, total)
+	}
 }
 
 func TestWithoutFaultsEveryCommandGivesADefiniteAnswer(t *testing.T) {

@@ -23,6 +23,8 @@ type change struct {
 	copies  int // asked for
 	replace bool
 	keep    int
+	// A put in parts may ask for no pin, outgrow its peer on the way, or be given up by its user.
+	noPin, outgrows, abandoned bool
 	// A removal may take all the versions, or only one that has the content target.
 	allVersions bool
 	target      cid.Cid
@@ -43,8 +45,14 @@ type change struct {
 
 	// held is how many copies the put reported.
 	held int
-	// wiped counts the copies of its content that faults have destroyed since it began.
-	wiped int
+	// reading is set until a put has all its content. One that ends before that must have no effect.
+	reading bool
+	// wipedOf counts the copies of each piece of its content that faults have destroyed
+	// since it began, and wiped is the highest of those counts.
+	wipedOf map[cid.Cid]int
+	wiped   int
+	// unpins counts the commands that may have ended its pin.
+	unpins int
 
 	// version is the number that the put reported, and pruned the versions that the change did as removed.
 	version int
@@ -65,6 +73,13 @@ func (c *change) noteFate(root cid.Cid, f usecase.Fate) {
 	}
 }
 
+// promised is how many copies a put's content keeps, unless disks are lost. Any more than it
+// asked for are another name's. An unpin may take one before that is made again, but never the last.
+func (c *change) promised() int {
+	reported := min(c.held, c.copies)
+	return max(reported-c.unpins, min(reported, 1))
+}
+
 func (c *change) isPut() bool { return c.root.Defined() }
 
 // history is every change so far, which is what answers are checked against.
@@ -78,10 +93,10 @@ type history struct {
 
 func (h *history) wasWiped(machine int) bool { return slices.Contains(h.wiped, machine) }
 
-// after returns the later changes of a change's name.
+// after returns the later changes of a change's name that may have had an effect.
 func (h *history) after(c *change) []*change {
 	changes := h.byName[c.name]
-	return changes[slices.Index(changes, c)+1:]
+	return slices.DeleteFunc(slices.Clone(changes[slices.Index(changes, c)+1:]), func(later *change) bool { return later.reading })
 }
 
 func (h *history) add(c *change) {
@@ -102,7 +117,7 @@ func (h *history) mayExist(name string) bool {
 // CID stands for no such name.
 func (h *history) possible(name string, readBegan time.Duration) (roots []cid.Cid) {
 	for _, c := range slices.Backward(h.byName[name]) {
-		if c.keepsName {
+		if c.keepsName || c.reading {
 			continue
 		}
 		roots = append(roots, c.root)
@@ -131,7 +146,7 @@ func (h *history) stands(put *change) bool {
 	}
 	// Another name's removal spares the content only if this put's record is still there.
 	unshared := len(h.putsOf(put.root)) == 1
-	later := slices.DeleteFunc(slices.Clone(h.after(put)), func(c *change) bool { return c.keepsName && !c.mayPrune(put.root) })
+	later := slices.DeleteFunc(h.after(put), func(c *change) bool { return c.keepsName && !c.mayPrune(put.root) })
 	if len(later) == 0 {
 		return unshared || !put.forgettable
 	}
@@ -180,7 +195,7 @@ func (h *history) copiesAsked(root cid.Cid, publisher int) (standing, ever int) 
 		}
 		ever = max(ever, put.copies)
 		// With its last holder goes its manifest, even if another publisher has the same content.
-		if survived := put.wiped < min(put.held, put.copies); survived && h.stands(put) {
+		if survived := put.wiped < put.promised(); survived && h.stands(put) {
 			standing = max(standing, put.copies)
 		}
 	}

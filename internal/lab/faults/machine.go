@@ -5,6 +5,9 @@ import (
 	"time"
 
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+
+	"peerd/internal/part"
 )
 
 const (
@@ -38,11 +41,13 @@ type machine struct {
 
 func newMachine(w *world, number int) *machine {
 	m := &machine{world: w, number: number}
-	m.disk = &disk{contents: emptyContents(), capacity: w.pickCapacity(), changed: m.fileChanged, written: m.tableWritten}
+	m.disk = &disk{contents: emptyContents(), layouts: w.layouts, capacity: w.pickCapacity(), changed: m.fileChanged, written: m.tableWritten}
 	return m
 }
 
 func (m *machine) String() string { return fmt.Sprint("peer ", m.number) }
+
+func (m *machine) id() peer.ID { return peer.ID(m.world.events.ID(m.number)) }
 
 func (m *machine) up() bool { return m.process != nil }
 
@@ -129,9 +134,11 @@ func (m *machine) fileChanged(root cid.Cid, before, after file, held bool) {
 		w.lastMove = w.now()
 	}
 	if before.durable() && !after.durable() {
-		w.checkDurable(root)
+		for _, file := range append(w.filesWith(root), root) {
+			w.checkDurable(file)
+		}
 	}
-	if m.up() && (before.size > 0) != held {
+	if m.up() && !part.Is(root) && (before.size > 0) != held {
 		m.process.fileCameOrWent(root, held)
 	}
 }

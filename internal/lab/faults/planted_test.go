@@ -73,6 +73,27 @@ var plantedBugs = []bug{
 		name: "a holder that has lost its copy is still counted on", breaks: Converges,
 		file: "protocol/copies/merge.go", right: "m.removeHolder(h, from)\n\tcase state == unasked", wrong: "\tcase state == unasked",
 	},
+	{
+		name: "parts: a copy under a lease counts as committed", breaks: Durable,
+		file: "protocol/copies/upload.go", right: "m.doubtHolders(part)", wrong: "",
+	},
+	{
+		name: "parts: a lease never runs out", breaks: LeavesNothing,
+		file: "protocol/copies/split.go", right: "func() { m.expire(h) }", wrong: "func() {}",
+	},
+	{
+		name: "parts: a shared part is deleted with its first file", breaks: Durable,
+		file: "protocol/copies/release.go", right: "case m.copyNeeded(h):", wrong: "case m.copyNeeded(h) && !h.isPart():",
+	},
+	{
+		name: "parts: a restart does not take back a commit that has no name", breaks: LeavesNothing,
+		file: "internal/usecase/parts.go", right: "if err := p.ledger.Save(t, due(root, dueRelease)); err != nil {\n\t\t\treturn nil,",
+		wrong: "if err := t.Err(); err != nil {\nreturn nil,",
+	},
+	{
+		name: "parts: an unpin lets go of parts that no other peer has", breaks: Durable,
+		file: "protocol/copies/unpin.go", right: "if countStaying(answers) > 0 {", wrong: "if h.isPart() || countStaying(answers) > 0 {",
+	},
 }
 
 // plant returns the overlay that has the bug.

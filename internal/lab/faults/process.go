@@ -32,6 +32,11 @@ type process struct {
 	endTimers func()
 	dead      bool
 
+	// shared has the split files of which it has parts. outbox counts the puts that are
+	// sending each part, and unpinning the commands that are ending each pin.
+	shared            map[cid.Cid]bool
+	outbox, unpinning map[cid.Cid]int
+
 	peer   *usecase.Peer
 	gossip *gossip.Gossip
 	walk   *walk.Walk
@@ -40,6 +45,7 @@ type process struct {
 func newProcess(m *machine) (p *process, err error) {
 	w := m.world
 	p = &process{machine: m, clockBase: epoch.Add(m.skew)}
+	p.shared, p.outbox, p.unpinning = map[cid.Cid]bool{}, map[cid.Cid]int{}, map[cid.Cid]int{}
 	p.env, p.endTimers = w.events.Process(m.number)
 	p.timers = p.env.Clock
 	p.env.Net, p.env.Clock, p.env.Calendar = port{p}, p, m
@@ -53,6 +59,7 @@ func newProcess(m *machine) (p *process, err error) {
 		Copies: copies.MachineConfig{
 			Signer: manifestSigner{p.env.Self}, Storage: copyStorage{m.disk}, Saved: copyStorage{m.disk}.saved,
 			Fetch: p.fetchCopy, Peers: p.knownPeers, Candidates: p.candidates,
+			Shared:     func(root cid.Cid, _ int64, held bool) { p.shared[root] = held },
 			Misbehaved: func(_ peer.ID, cause error) { w.fail(Runs, "%s blames an honest peer: %v", m, cause) },
 		},
 	})
@@ -73,7 +80,7 @@ func (p *process) Now() time.Time { return p.clockBase.Add(p.world.now()) }
 func (p *process) After(d time.Duration, f func()) { p.timers.After(d, f) }
 
 func (p *process) start(first bool) {
-	p.peer.Copies.Set(copies.Settings{RepairAfter: repairAfter, Allowed: func(peer.ID) bool { return true }})
+	p.peer.Copies.Set(copies.Settings{RepairAfter: repairAfter, AbandonAfter: abandonAfter, Allowed: func(peer.ID) bool { return true }})
 	p.peer.Start(first)
 }
 

@@ -55,16 +55,27 @@ func (s *schedule) start() {
 	if slices.Contains(s.kinds, RestoreBackup) {
 		s.repeat(meanBackupGap, func() { pick(s.rng, s.machines).backUp() })
 	}
-	s.changeBegins = s.interrupt
+	s.changeBegins, s.commitBegins = s.interrupt, s.interruptCommit
 }
 
 // interrupt aims some faults at the middle of a put or a removal. Those take
 // milliseconds, so faults at random times would seldom fall between their steps.
 func (s *schedule) interrupt(m *machine) {
-	if s.rng.IntN(interruptOdds) > 0 {
+	if s.rng.IntN(interruptOdds) == 0 {
+		s.strikeSoon(pick(s.rng, s.kinds), m)
+	}
+}
+
+// interruptCommit does so for the steps from the commit of some parts to their name, where a crash matters most.
+func (s *schedule) interruptCommit(m *machine) {
+	if slices.Contains(s.kinds, Crash) && s.rng.IntN(interruptOdds) == 0 {
+		s.strikeSoon(Crash, m)
 		return
 	}
-	kind := pick(s.rng, s.kinds)
+	s.interrupt(m)
+}
+
+func (s *schedule) strikeSoon(kind Fault, m *machine) {
 	s.events.After(time.Duration(s.rng.IntN(40))*time.Millisecond, func() {
 		switch {
 		case s.now() >= s.faultsEnd:

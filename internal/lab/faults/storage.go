@@ -9,6 +9,7 @@ import (
 
 	"peerd/internal/fileref"
 	"peerd/internal/names"
+	"peerd/internal/part"
 	"peerd/internal/usecase"
 	"peerd/protocol"
 	"peerd/protocol/copies"
@@ -36,7 +37,7 @@ func (s files) Select(wanted func(usecase.File) bool) []cid.Cid {
 
 func (files) IsFolder(context.Context, cid.Cid) (bool, error) { return false, nil }
 
-func (files) Size(context.Context, cid.Cid) (int64, error) { return fileSize, nil }
+func (s files) Size(_ context.Context, root cid.Cid) (int64, error) { return s.layouts.size(root), nil }
 
 func (files) Probe(context.Context, fileref.Ref) (cid.Cid, error) {
 	return cid.Undef, fileref.ErrNoEntry
@@ -81,8 +82,8 @@ func (s copyStorage) File(root cid.Cid) copies.File {
 }
 
 func (s copyStorage) Room() (capacity, kept, used int64) {
-	kept, used = s.usage()
-	return s.capacity, kept, used
+	u := s.usage()
+	return s.capacity, u.kept, u.used
 }
 
 func (s copyStorage) DiskHolds(int64) bool       { return s.fault() == nil }
@@ -117,13 +118,14 @@ func rootOf(key protocol.Key) cid.Cid {
 }
 
 func (s overlayStore) Load() float64 {
-	_, used := s.disk.usage()
-	return float64(used) / float64(s.disk.capacity)
+	return min(float64(s.disk.usage().used)/float64(s.disk.capacity), 1) // the model evicts no cache
 }
 
 func (s overlayStore) Keys() (keys []protocol.Key) {
 	for _, root := range s.disk.roots() {
-		keys = append(keys, keyOf(root))
+		if !part.Is(root) {
+			keys = append(keys, keyOf(root))
+		}
 	}
 	return keys
 }
@@ -131,13 +133,13 @@ func (s overlayStore) Keys() (keys []protocol.Key) {
 func (s overlayStore) Holds(key protocol.Key) bool { return s.disk.holds(rootOf(key)) }
 
 func (s overlayStore) Read(key protocol.Key) (size int64, content []byte, ok bool) {
-	return fileSize, nil, s.Holds(key)
+	return s.disk.layouts.size(rootOf(key)), nil, s.Holds(key)
 }
 
 func (s overlayStore) Keep(offered walk.File) bool {
 	if s.disk.fault() != nil {
 		return false
 	}
-	s.download(rootOf(offered.Key), file{size: fileSize}, func(error) {})
+	s.download(rootOf(offered.Key), file{}, func(error) {})
 	return true
 }

@@ -3,11 +3,13 @@ package faults
 import (
 	"context"
 	"errors"
+	"slices"
 	"time"
 
 	"github.com/ipfs/go-cid"
 	"github.com/libp2p/go-libp2p/core/peer"
 
+	"peerd/internal/part"
 	"peerd/protocol"
 	"peerd/protocol/copies"
 	"peerd/protocol/walk"
@@ -16,7 +18,7 @@ import (
 // Block transfer and the DHT are streaming protocols beside the event loop, so this file models them.
 
 const (
-	// fileSize is that of every file.
+	// fileSize is that of every whole file, and of every part.
 	fileSize = 1 << 20
 	// downloadTimeout is how long a download goes on without a holder that it can reach.
 	downloadTimeout = 10 * time.Second
@@ -29,25 +31,44 @@ var transferTimes = []time.Duration{10 * time.Millisecond, 10 * time.Millisecond
 
 var errNoHolder = errors.New("no peer that can be reached has the file")
 
-// providers lists the other peers that have a file, and that this one can reach.
+// providers lists the other peers that have a file or a share of it, and that this one can reach.
 func (p *process) providers(root cid.Cid) (ids []peer.ID) {
 	for _, other := range p.world.machines {
-		if other != p.machine && other.disk.holds(root) && p.world.net.reachable(p.number, other.number) {
-			ids = append(ids, peer.ID(p.world.events.ID(other.number)))
+		hasSome := other.disk.holds(root) || other.up() && other.process.shared[root]
+		if other != p.machine && hasSome && p.world.net.reachable(p.number, other.number) {
+			ids = append(ids, other.id())
 		}
 	}
 	return ids
 }
 
-// download stores a file that any peer in reach still has when the transfer ends.
+// canGet reports whether this peer, or one of some others that it can reach, has a file or a part.
+func (p *process) canGet(root cid.Cid, from []peer.ID) bool {
+	return slices.ContainsFunc(p.world.machines, func(m *machine) bool {
+		inReach := m == p.machine || slices.Contains(from, m.id()) && p.world.net.reachable(p.number, m.number)
+		return inReach && (m.disk.holds(root) || m.up() && m.process.outbox[root] > 0)
+	})
+}
+
+// download stores a file that the peers in reach still have when the transfer ends, whole or in parts.
 func (p *process) download(root cid.Cid, as file, done func(error)) (cancel func()) {
+	available := func() bool {
+		from := p.providers(root)
+		missing := func(piece cid.Cid) bool { return !p.canGet(piece, from) }
+		return p.canGet(root, from) || !slices.ContainsFunc(p.disk.layouts.pieces(root), missing)
+	}
+	return p.transfer(root, as, available, done)
+}
+
+func (p *process) transfer(root cid.Cid, as file, available func() bool, done func(error)) (cancel func()) {
+	as.size = p.disk.layouts.size(root)
 	cancelled, deadline := false, p.world.now()+downloadTimeout
 	var try func()
 	try = func() {
 		switch {
 		case cancelled:
 			done(context.Canceled)
-		case p.disk.holds(root) || len(p.providers(root)) > 0:
+		case available():
 			p.env.OnDisk(func() error { return p.disk.add(root, as) }, done)
 		case p.world.now() > deadline:
 			done(errNoHolder)
@@ -60,7 +81,12 @@ func (p *process) download(root cid.Cid, as file, done func(error)) (cancel func
 }
 
 func (p *process) fetchCopy(f copies.Fetch, done func(error)) (cancel func()) {
-	return p.download(f.Root, file{size: fileSize, copy: true}, done)
+	if !part.Is(f.Root) {
+		return p.download(f.Root, file{copy: true}, done)
+	}
+	// No search finds a part, only the peers that share its file.
+	available := func() bool { return p.canGet(f.Root, slices.Concat(f.From, p.providers(f.File))) }
+	return p.transfer(f.Root, file{copy: true}, available, done)
 }
 
 // candidates finds the neighbours, and then the providers, as the daemon does.

@@ -62,6 +62,8 @@ func (u *users) start() {
 			u.remove(m.process, own)
 		case draw >= 10 && !busy && len(u.history.byName[own]) > 0:
 			u.changeVersions(m.process, own)
+		case draw == 9 && u.splits && len(u.history.byName[own]) > 0:
+			u.unpin(m.process, own)
 		case draw < 8 && len(u.history.names) > 0:
 			u.get(m.process, pick(u.rng, u.history.names))
 		default:
@@ -88,6 +90,9 @@ func (u *users) do(p *process, op operation, command func(*task.Task) error) {
 			return
 		}
 		u.tracef("%s fails: %v", op.what, err)
+		if errors.Is(err, errAbandoned) || errors.Is(err, usecase.ErrPoolFull) || errors.Is(err, errOverQuota) {
+			return // that is a definite answer
+		}
 		u.counts.Unsure++
 		if u.atRest {
 			u.fail(Converges, "in a network at rest, %s fails: %v", op.what, err)
@@ -107,27 +112,43 @@ func (u *users) pickContent() cid.Cid {
 }
 
 func (u *users) put(p *process, name string) {
+	if before := u.unfinishedPut(name); before != nil && u.rng.IntN(2) == 0 { // its user runs it again
+		u.putContent(p, &change{name: name, root: before.root, copies: before.copies, replace: before.replace, keep: before.keep, noPin: before.noPin})
+		return
+	}
 	c := &change{name: name, root: u.pickContent(), copies: pick(u.rng, []int{1, 2, 3, 3, 3}), replace: u.rng.IntN(3) == 0}
 	if !c.replace {
 		c.keep = pick(u.rng, []int{0, 0, 0, 0, 1, 2, 2, 3})
+	}
+	if isNew := len(u.history.putsOf(c.root)) == 0; u.splits && isNew && u.rng.IntN(2) == 0 {
+		u.split(c.root, name)
+	}
+	if u.layouts.isSplit(c.root) {
+		c.noPin, c.outgrows, c.abandoned = u.rng.IntN(3) == 0, u.rng.IntN(4) == 0, u.rng.IntN(abandonOdds) == 0
 	}
 	u.putContent(p, c)
 }
 
 func (u *users) putContent(p *process, c *change) {
 	name := c.name
-	c.publisher = p.number
+	c.publisher, c.reading = p.number, true
 	u.begin(c)
-	what := fmt.Sprintf("put %s --name %s --copies %d --replace=%v --keep %d", u.label(c.root), name, c.copies, c.replace, c.keep)
+	what := fmt.Sprintf("put %s --name %s --copies %d --replace=%v --keep %d --no-pin=%v", u.label(c.root), name, c.copies, c.replace, c.keep, c.noPin)
+	inParts := u.layouts.isSplit(c.root)
+	if inParts {
+		u.counts.Interrupted++ // until it is acknowledged, since a crash ends it where it is
+	}
 	u.do(p, operation{what, name}, func(t *task.Task) error {
-		upload, err := p.peer.BeginPut(t, usecase.Put{Name: name, Copies: c.copies, Replace: c.replace, Keep: c.keep})
+		upload, err := p.peer.BeginPut(t, usecase.Put{Name: name, Copies: c.copies, Replace: c.replace, Keep: c.keep, NoPin: c.noPin})
 		if err != nil {
 			return err
 		}
 		defer upload.End()
-		pin := func() error { return p.disk.add(c.root, file{size: fileSize, pinned: true}) }
-		if err := upload.Accept(t, usecase.Staged{Root: c.root, Size: fileSize, Pin: pin}); err != nil {
-			return err
+		if err := u.accept(t, p, upload, c); err != nil {
+			if errors.Is(err, usecase.ErrPoolFull) {
+				u.counts.PoolFull++
+			}
+			return upload.Explain(t, err)
 		}
 		results, err := upload.Wait(t)
 		if err != nil {
@@ -143,9 +164,26 @@ func (u *users) putContent(p *process, c *change) {
 		u.notePruned(c, r.Pruned)
 		c.held, c.version = r.Copies, r.Version.Number
 		u.counts.Puts++
+		if inParts {
+			u.counts.SplitPuts++
+			u.counts.Interrupted--
+		}
 		u.acknowledge(c)
 		return nil
 	})
+}
+
+func (u *users) accept(t *task.Task, p *process, upload *usecase.Upload, c *change) error {
+	staged, err := u.stage(t, p, upload, c)
+	if err != nil {
+		return err
+	}
+	c.reading = false
+	if staged.InParts {
+		u.tracef("%s commits %s", p.machine, u.label(c.root))
+		u.commitBegins(p.machine)
+	}
+	return upload.Accept(t, staged)
 }
 
 // traceFate says what became of content that has lost a name.
@@ -162,6 +200,7 @@ func (u *users) traceFate(root cid.Cid, f usecase.Fate) {
 
 func (u *users) begin(c *change) *change {
 	c.began, c.ended, c.bindingFrom = u.now(), never, never
+	c.wipedOf, c.unpins = map[cid.Cid]int{}, u.machines[c.publisher].process.unpinning[c.root]
 	u.history.add(c)
 	u.changeBegins(u.machines[c.publisher])
 	return c
@@ -203,12 +242,11 @@ func (u *users) get(p *process, name string) {
 		}
 		u.counts.Gets++
 		u.checkRead("a get on "+p.String(), name, ref.Root, began)
-		lost := len(u.holders(ref.Root)) == 0 // checkDurable has judged that
-		if lost || p.disk.holds(ref.Root) {
+		if u.lost(ref.Root) || p.disk.holds(ref.Root) { // checkDurable has judged a loss
 			return nil
 		}
 		err = u.fetch(t, p, ref.Root)
-		if removedMeanwhile := len(u.holders(ref.Root)) == 0; removedMeanwhile && errors.Is(err, errNoHolder) {
+		if removedMeanwhile := u.lost(ref.Root); removedMeanwhile && errors.Is(err, errNoHolder) {
 			return nil
 		}
 		return err
@@ -217,7 +255,7 @@ func (u *users) get(p *process, name string) {
 
 // fetch finds a holder of a file, and keeps the file as cache.
 func (u *users) fetch(t *task.Task, p *process, root cid.Cid) error {
-	var download holderWanted
+	download := holderWanted{found: p.shared[root]}
 	finder := find.New(find.Config{Env: p.env, Gossip: p.gossip, Walk: p.walk, DHT: dht{p}},
 		find.Request{Key: keyOf(root), Download: &download, Timeout: findTimeout})
 	defer finder.Close()
@@ -230,7 +268,7 @@ func (u *users) fetch(t *task.Task, p *process, root cid.Cid) error {
 			return err
 		}
 	}
-	return t.Do(func(done func(error)) { p.download(root, file{size: fileSize}, done) })
+	return t.Do(func(done func(error)) { p.download(root, file{}, done) })
 }
 
 func (u *users) list(p *process) {
@@ -265,6 +303,7 @@ func (u *users) readEverything() {
 	u.atRest = true
 	for _, m := range u.machines {
 		u.list(m.process)
+		u.checkPublished(m.process)
 	}
 	for _, name := range u.history.names {
 		u.get(pick(u.rng, u.machines).process, name)

@@ -119,7 +119,7 @@ func (u *users) checkRecalledVersions(name string, listed []names.Version) {
 			u.fail(KeepsVersions, "%s was withdrawn, and %s has %s", u.label(c.root), name, u.describe(listed))
 		}
 		// Only its holders can tell of it, and content that has another claim is not looked into.
-		remembered := len(u.history.putsOf(c.root)) == 1 && c.wiped < min(c.held, c.copies) && !c.forgettable
+		remembered := len(u.history.putsOf(c.root)) == 1 && c.wiped < c.promised() && !c.forgettable
 		if remembered && u.history.stands(c) && !isListed {
 			u.fail(KeepsVersions, "%s was put as %s and has holders, but that has %s", u.label(c.root), name, u.describe(listed))
 		}

@@ -38,6 +38,24 @@ func (w *world) pickCapacity() int64 {
 	return commands * fileSize * pick(w.rng, []int64{2, 2, 10}) / 3
 }
 
+// smallCapacities has those of a pool that the puts of a run fill up.
+var smallCapacities = []int64{6 * fileSize, 12 * fileSize, 30 * fileSize}
+
+// pickPool has every other seed put large files too, and a third of those do so in a small pool.
+func (w *world) pickPool(seed uint64) {
+	w.splits = seed%2 == 1
+	if !w.splits {
+		return
+	}
+	small := w.rng.IntN(3) == 0
+	for _, m := range w.machines {
+		m.disk.capacity *= 2
+		if small {
+			m.disk.capacity = pick(w.rng, smallCapacities)
+		}
+	}
+}
+
 // world is one run.
 type world struct {
 	cfg         Config
@@ -48,6 +66,9 @@ type world struct {
 	machines    []*machine
 	history     history
 	labels      map[cid.Cid]string
+	layouts     layouts
+	// splits is set if half of the new contents are held in parts.
+	splits bool
 
 	// inventoryAfter is every peer's; see [inventoryAfters].
 	inventoryAfter int
@@ -64,6 +85,8 @@ type world struct {
 	lossPossible bool
 	// changeBegins is told of each put and removal.
 	changeBegins func(on *machine)
+	// commitBegins is told of each put in parts that has read its content to the end.
+	commitBegins func(on *machine)
 
 	counts    Counts
 	violation *Violation
@@ -73,6 +96,7 @@ type world struct {
 // Run runs one seed. The settings must pass [Config.Check]. If ctx ends, so does the run, and its result means nothing.
 func Run(ctx context.Context, cfg Config, seed uint64) Result {
 	w := newWorld(ctx, cfg, seed)
+	w.pickPool(seed)
 	w.run()
 	result := Result{Seed: seed, Peers: len(w.machines), Counts: w.counts, Violation: w.violation}
 	if w.digest != nil {
@@ -84,7 +108,7 @@ func Run(ctx context.Context, cfg Config, seed uint64) Result {
 func newWorld(ctx context.Context, cfg Config, seed uint64) *world {
 	w := &world{
 		interrupted: ctx.Err, cfg: cfg, rng: rand.New(rand.NewPCG(seed, 0)), history: history{byName: map[string][]*change{}},
-		labels:    map[cid.Cid]string{},
+		labels: map[cid.Cid]string{}, layouts: layouts{}, commitBegins: func(*machine) {},
 		faultsEnd: formingTime + cfg.Duration, lastDivided: -mergeTime, changeBegins: func(*machine) {},
 	}
 	if cfg.Digest {
