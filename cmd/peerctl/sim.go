@@ -35,6 +35,7 @@ in memory, and prints one row per variant. The same seed gives the same output.`
 		a.scenarioCommand(sim.Forwarding, "Compare the rules for a walker's next hop", "--only random --only guided"),
 		a.simIndexCommand(),
 		a.simRingCommand(),
+		a.simPartsCommand(),
 		a.simFaultsCommand(),
 	)
 	return cmd
