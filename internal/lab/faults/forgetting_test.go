@@ -10,6 +10,7 @@ import (
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
 
+	"peerd/internal/fileref"
 	"peerd/internal/names"
 	"peerd/internal/task"
 	"peerd/internal/usecase"
@@ -307,4 +308,33 @@ func TestABackupFromTheMiddleOfAPutDoesNotUndoAForgottenRemoval(t *testing.T) {
 			m.start()
 		})
 	}
+}
+
+func TestAPutAfterARestoreStandsThoughAForgottenInventoryCoversItsNumbers(t *testing.T) {
+	forgetful(t, func(w *world, u *users) {
+		m := w.machines[1]
+		m.backUp()
+		u.churn(m, "first")
+		u.churn(m, "second")
+		m.crash(false)
+		m.replaceDisk(m.backup.clone())
+		m.stepClock(m.backedUp + forgetTime/2 - w.now()) // to between the two
+		heal := w.net.cut([]int{m.number}, true)
+		m.start()
+		root := u.putNew(m, "doc", 3)
+		w.pass(5 * time.Second)
+		m.crash(false) // so that the put is no change of this run
+		m.start()
+		heal()
+		w.pass(2 * mergeTime)
+		var named fileref.Ref
+		u.do(w.machines[0].process, operation{what: "get doc"}, func(t *task.Task) (err error) {
+			named, err = w.machines[0].process.peer.Resolve(t, "doc")
+			return err
+		})
+		u.awaitCommands()
+		if holders := w.holders(root); named.Root != root || len(holders) != 3 {
+			t.Errorf("the name has %s, and peers %v have %s", w.label(named.Root), holders, w.label(root))
+		}
+	})
 }
