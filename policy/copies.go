@@ -12,6 +12,8 @@ const (
 	// driftGap is how much fuller than another a peer may be before copies drift
 	// there. Without a gap, every put would set copies moving.
 	driftGap = 0.05
+	// alikeGap is well below that, so that a choice within it sets nothing moving.
+	alikeGap = driftGap / 4
 	// After a move a peer rests for driftPause, or for the file's time at driftRate
 	// if that is longer, which leaves its link to what people wait for.
 	driftPause = 0.25    // seconds
@@ -53,12 +55,24 @@ func OrderForCopy(rooms []Room, size int64, rng *rand.Rand) []int {
 // first preferred rooms come first and in their order, as long as their peers keep at
 // least half the free share of the last peer that OrderForCopy would choose. So a file
 // stays on the same peers while the pool is roomy, and all peers still fill up together.
+//
+// Among the rest, chance decides between those that are about as empty as the emptiest.
+// Otherwise files would keep falling on the same sets, and the loss of a peer would be
+// repaired from the two links of its usual partners.
 func OrderForPart(rooms []Room, preferred int, size int64, copies int, rng *rand.Rand) []int {
 	byRoom := OrderForCopy(rooms, size, rng)
 	if len(byRoom) == 0 {
 		return nil
 	}
 	alternative := rooms[byRoom[min(max(copies, 1), len(byRoom))-1]]
+	emptiest := rooms[byRoom[0]].keptShare(size)
+	alike := 0
+	for _, i := range byRoom {
+		if rooms[i].Fits(size) && rooms[i].keptShare(size) <= emptiest+alikeGap {
+			alike++
+		}
+	}
+	rng.Shuffle(alike, func(i, j int) { byRoom[i], byRoom[j] = byRoom[j], byRoom[i] })
 	stays := func(i int) bool {
 		free, otherFree := 1-rooms[i].keptShare(size), 1-alternative.keptShare(size)
 		return i < preferred && rooms[i].Fits(size) && free >= otherFree/2

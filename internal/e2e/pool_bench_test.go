@@ -28,7 +28,7 @@ import (
 
 // BenchmarkPoolRepair sets the repair of a lost peer beside the time that its bytes take on one link.
 func BenchmarkPoolRepair(b *testing.B) {
-	const peers, files, size, limit = 12, 48, 24 * mib, 2 * mib
+	const peers, files, size, limit = 12, 72, 12 * mib, mib
 	c := pool(b, slices.Repeat([]int{4096}, peers), "--repair-after", "1s")
 	for seed := range uint64(files) {
 		putRandom(b, c.Peers[seed%peers], seed, size, "--no-pin").want(0)
@@ -38,6 +38,8 @@ func BenchmarkPoolRepair(b *testing.B) {
 	}
 	victim := c.Peers[peers-1]
 	all, lost := keptInAll(b, c.Peers), status(b, victim).KeptBytes
+	survivors := c.Peers[:peers-1]
+	received := receivedByAll(b, survivors)
 	began := time.Now()
 	victim.Kill()
 	for keptInAll(b, c.Peers) < all {
@@ -51,6 +53,7 @@ func BenchmarkPoolRepair(b *testing.B) {
 		awaitCopiesOfEveryPart(b, c.Peers[0], fmt.Sprint("file", seed), 3)
 	}
 	b.ReportMetric(float64(lost)/mib, "MiB-lost")
+	b.ReportMetric((receivedByAll(b, survivors)-received)/mib, "MiB-moved")
 	b.ReportMetric(took, "s")
 	b.ReportMetric(float64(lost)/limit/took, "x-one-link")
 }

@@ -237,11 +237,11 @@ func TestAChangedFolderSendsAndStoresOnlyTheChange(t *testing.T) {
 }
 
 // stalledPut sends some of a file, and returns once most of that lies on other peers.
-func stalledPut(t *testing.T, c *cluster.Cluster, size int64) (kill func()) {
+func stalledPut(t *testing.T, c *cluster.Cluster, size int64) {
 	cmd := c.Peers[0].Ctl(t.Context(), "put", "-", "--name", "file1", "--copies", "2")
 	in, err := cmd.StdinPipe()
 	testkit.Check(t, err)
-	wait := begin(t, cmd)
+	begin(t, cmd)
 	_, err = io.Copy(in, testkit.Random(1, size))
 	testkit.Check(t, err)
 	testkit.Eventually(t, func() error {
@@ -250,10 +250,6 @@ func stalledPut(t *testing.T, c *cluster.Cluster, size int64) (kill func()) {
 		}
 		return nil
 	})
-	return func() {
-		testkit.Check(t, cmd.Process.Kill())
-		wait()
-	}
 }
 
 func TestAPutWhosePublisherIsKilledLeavesNothingBehind(t *testing.T) {

@@ -16,8 +16,6 @@ const (
 	maxTakes         = 4096
 	maxFetches       = 4
 	maxUrgentFetches = 16
-	// queueRanks is how many numbers of existing copies the order of fetches tells apart.
-	queueRanks = 4
 	// retryTakeAfter keeps a copy that failed from being fetched over and over.
 	retryTakeAfter = time.Minute
 )
@@ -30,27 +28,11 @@ type takes struct {
 	failedAt           map[cid.Cid]time.Time
 }
 
-// fetchQueue serves the copies of which the fewest exist first.
-type fetchQueue struct {
-	waiting [queueRanks]set[*holding]
-	open    int
-}
-
-// next removes the holding whose turn it is, or returns nil.
-func (q *fetchQueue) next() *holding {
-	for rank := range q.waiting {
-		if q.waiting[rank].len() > 0 {
-			return q.waiting[rank].takeOldest()
-		}
-	}
-	return nil
-}
-
 // take is the way of one copy into the store: its holding is saved, it waits in a
 // queue, and it is fetched.
 type take struct {
 	reserved    int64 // of the quota
-	waitsIn     *set[*holding]
+	waitsIn     *turns
 	cancelled   bool
 	cancelFetch func() // nil until the fetch starts
 }

@@ -14,6 +14,8 @@ const (
 	windowTime = 500 * time.Millisecond
 	// hedgeAfter is how long a block may be owed before an idle holder is asked too.
 	hedgeAfter = 250 * time.Millisecond
+	// hedgeBackgroundAfter is that where nobody waits. A second request there only takes a link from other repairs.
+	hedgeBackgroundAfter = 5 * time.Second
 	// probeEvery is how often a cold holder is tried while others deliver.
 	probeEvery = 100 * time.Millisecond
 	// stallAfter is how long a holder that owes blocks may send nothing.
@@ -80,6 +82,10 @@ func (s *Session) rescue() {
 	defer s.mu.Unlock()
 	now := time.Now()
 	s.dropSlowHelpers(now)
+	patience := hedgeAfter
+	if s.background {
+		patience = hedgeBackgroundAfter
+	}
 	var idle []*source
 	var overdue []*want
 	for _, src := range s.sources {
@@ -90,7 +96,7 @@ func (s *Session) rescue() {
 			src.cancel()
 		}
 		for _, w := range src.inFlight {
-			if !w.done && now.Sub(w.since) > hedgeAfter {
+			if !w.done && now.Sub(w.since) > patience {
 				overdue = append(overdue, w)
 			}
 		}
