@@ -29,6 +29,8 @@ type dueWork byte
 const (
 	dueRecount dueWork = 1 // ask for the most copies that are claimed
 	dueRelease dueWork = 2 // the same, and withdraw the content if nothing claims it
+	// dueTakeBack is followed by the ID of a split, which is withdrawn if nothing claims the content.
+	dueTakeBack dueWork = 3
 )
 
 func due(root cid.Cid, work dueWork) names.Row {

@@ -1,6 +1,7 @@
 package usecase
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 
@@ -118,10 +119,10 @@ func (u *Upload) commitParts(t *task.Task, staged Staged) (rollBack func(*task.T
 	}
 	defer parts.Abandon()
 	if !p.Copies.Published(root) {
-		if err := p.ledger.Save(t, due(root, dueRelease)); err != nil {
+		rollBack, err = p.recordCommit(t, root, parts.ID())
+		if err != nil {
 			return nil, fmt.Errorf("record the put: %w", err)
 		}
-		rollBack = func(t *task.Task) error { return p.withdrawUnaccepted(t, root) }
 	}
 	outcome, err := task.Call(t, func(done func(copies.Outcome, error)) { parts.Commit(root, staged.DAGSize, staged.Size, done) })
 	if err == nil {
@@ -133,12 +134,49 @@ func (u *Upload) commitParts(t *task.Task, staged Staged) (rollBack func(*task.T
 	return rollBack, nil
 }
 
-// withdrawUnaccepted takes back parts that were published for a put that has then failed.
-func (p *Peer) withdrawUnaccepted(t *task.Task, root cid.Cid) error {
-	if err := p.ledger.Save(t, due(root, dueRelease)); err != nil {
-		p.retryLater(root)
+// recordCommit writes down what takes back a split that is about to be committed, and returns what does that.
+func (p *Peer) recordCommit(t *task.Task, root cid.Cid, split string) (rollBack func(*task.Task) error, err error) {
+	row := due(root, dueTakeBack)
+	row.Value = append(row.Value, split...)
+	before, err := p.ledger.Value(row.Key)
+	if err != nil {
+		return nil, err
+	}
+	if dueWork(firstByte(before)) == dueRelease { // a removal has yet to end, and would take this split too
+		row = due(root, dueRelease)
+	}
+	rollBack = func(t *task.Task) error {
+		err := p.ledger.Save(t, row) // a later step of the put may have replaced it
+		if err == nil {
+			err = p.doDue(t, root)
+		}
+		if err != nil {
+			p.retryLater(root)
+		}
 		return err
 	}
-	_, err := p.release(t, root)
-	return err
+	return rollBack, p.ledger.Save(t, row)
+}
+
+// takeBack withdraws the split of a put that has failed, unless something claims its content. It is
+// no removal: a pin, or an earlier put that a restore has forgotten, stays. It needs the content locked.
+func (p *Peer) takeBack(t *task.Task, root cid.Cid, split string) error {
+	c, err := p.claimsOn(t, root)
+	if err != nil {
+		return err
+	}
+	if c.copies > 0 {
+		_, err := p.release(t, root) // which then only counts the copies again
+		return err
+	}
+	if !p.Copies.Published(root) {
+		p.locate(t, root) // holders may have heard of a commit that a crash has kept from this disk
+	}
+	if err := cmp.Or(t.Err(), p.mayOverrule(root)); err != nil {
+		return err
+	}
+	if err := t.Do(func(done func(error)) { p.Copies.TakeBack(split, done) }); err != nil {
+		return err
+	}
+	return p.ledger.Save(t, settled(root))
 }

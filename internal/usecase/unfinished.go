@@ -82,7 +82,7 @@ func (p *Peer) resume(t *task.Task) {
 		root, err := cid.Cast([]byte(rest))
 		switch {
 		case err != nil: // a damaged key names nothing to finish
-		case dueWork(firstByte(value)) == dueRelease:
+		case dueWork(firstByte(value)) == dueRelease, dueWork(firstByte(value)) == dueTakeBack:
 			removals = append(removals, root)
 		default:
 			puts.Add(root)
@@ -182,6 +182,8 @@ func (p *Peer) doDue(t *task.Task, root cid.Cid) error {
 	case dueWork(firstByte(raw)) == dueRelease:
 		_, err := p.release(t, root)
 		return err
+	case dueWork(firstByte(raw)) == dueTakeBack:
+		return p.takeBack(t, root, string(raw[1:]))
 	case !p.pinned(root) && !p.Copies.Published(root): // a put without a name ended before its pin
 		return p.ledger.Save(t, unnamedClaim(root, 0), settled(root))
 	}

@@ -55,7 +55,7 @@ func (h *holding) manifest() *wire.Manifest {
 		Cid: h.root.Bytes(), Publisher: []byte(h.publisher), Size: t.size, Copies: t.copies, Sequence: t.sequence, Signature: []byte(t.signature),
 	}
 	if s := h.split; s != nil {
-		manifest.Split = &wire.Split{Id: []byte(s.id), Parts: s.count, ContentSize: s.contentSize, LeaseSeconds: s.leaseSeconds}
+		manifest.Split = &wire.Split{Id: []byte(s.id), Parts: s.count, ContentSize: s.contentSize, LeaseSeconds: s.leaseSeconds, TakenBack: s.takenBack}
 	}
 	return manifest
 }
@@ -85,6 +85,9 @@ func signed(m *wire.Manifest) []byte {
 		return signedBytes("peerd manifest 1", numbers, m.GetCid())
 	}
 	numbers = append(numbers, uint64(s.GetParts()), s.GetContentSize(), uint64(s.GetLeaseSeconds()))
+	if s.GetTakenBack() {
+		return signedBytes("peerd split taken back 1", numbers, s.GetId(), m.GetCid())
+	}
 	return signedBytes("peerd split 1", numbers, s.GetId(), m.GetCid())
 }
 

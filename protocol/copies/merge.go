@@ -142,12 +142,12 @@ func (m *Machine) recall(h *holding) error {
 	return nil
 }
 
-// alignOwnManifests makes a withdrawal count for every earlier manifest of its file.
+// alignOwnManifests makes a removal count for every earlier manifest of its file.
 // A restored publisher may have removed a file of whose split it had yet to hear.
 func (m *Machine) alignOwnManifests(root cid.Cid) error {
 	var withdrawnAt uint64
 	for _, h := range m.ownManifests(root) {
-		if h.withdrawn() {
+		if takenBack := h.split != nil && h.split.takenBack; h.withdrawn() && !takenBack {
 			withdrawnAt = max(withdrawnAt, h.terms.sequence)
 		}
 	}

@@ -23,6 +23,7 @@ type split struct {
 	id          string
 	count       uint32 // of its parts; 0 while it is leased
 	contentSize uint64
+	takenBack   bool // see [Machine.TakeBack]
 
 	// parts has the holdings of the parts that this peer holds, or follows as the publisher.
 	parts     map[uint32]*holding
@@ -94,7 +95,7 @@ func (h *holding) ownParts() []*holding {
 func (m *Machine) addSplit(h *holding, told *wire.Split) {
 	h.split = &split{
 		id: string(told.GetId()), count: told.GetParts(), contentSize: told.GetContentSize(), leaseSeconds: told.GetLeaseSeconds(),
-		parts: map[uint32]*holding{},
+		takenBack: told.GetTakenBack(), parts: map[uint32]*holding{},
 	}
 	h.split.expiry.ring = func() { m.expire(h) }
 	m.splitsByID[h.splitKey()] = h
@@ -117,6 +118,7 @@ func (m *Machine) replaceSplitTerms(h *holding, manifest *wire.Manifest) {
 	s, told := h.split, manifest.GetSplit()
 	h.terms = termsOf(manifest)
 	s.count, s.contentSize, s.leaseSeconds = told.GetParts(), told.GetContentSize(), told.GetLeaseSeconds()
+	s.takenBack = told.GetTakenBack()
 	s.expired, h.void = false, false
 	if root, err := rootOf(manifest.GetCid()); err == nil && root != h.root {
 		removeFrom(m.splits, h)

@@ -294,6 +294,36 @@ func (u *Upload) Withdraw() {
 	}
 }
 
+// ID names the put's split, for [Machine.TakeBack].
+func (u *Upload) ID() string { return u.file.split.id }
+
+// TakeBack withdraws the split that a put has committed before it failed, if it has. The
+// file's other manifests stay, also those that a restored peer has yet to learn of.
+func (m *Machine) TakeBack(id string, done func(error)) {
+	h := m.splitsByID[splitKey{id, m.self}]
+	if h == nil || h.leased() { // a lease runs out by itself
+		m.soon(func() { done(nil) })
+		return
+	}
+	var err error
+	if !h.withdrawn() {
+		manifest := h.manifest()
+		manifest.Copies, manifest.Split.TakenBack = 0, true
+		err = m.sign(manifest, 0)
+		if err == nil {
+			m.markSignedInThisRun(h)
+			m.setTerms(h, manifest)
+		}
+	}
+	m.saveDeclared([]*holding{h}, err, func(err error) {
+		if err != nil {
+			done(err)
+			return
+		}
+		m.releaseWithdrawn(new(operation), []*holding{h}, func(_ int, err error) { done(err) })
+	})
+}
+
 // AwaitWithdrawal gives the holders that answer a moment to delete the parts of a put
 // that was withdrawn, so that the next put finds their room free.
 func (u *Upload) AwaitWithdrawal(done func()) {

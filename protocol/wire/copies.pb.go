@@ -238,7 +238,10 @@ type Split struct {
 	ContentSize uint64 `protobuf:"varint,3,opt,name=content_size,json=contentSize,proto3" json:"content_size,omitempty"`
 	// Not 0 while the put is under way. The manifest's cid then names no file, and a
 	// holder that hears of no later manifest for so long deletes its parts.
-	LeaseSeconds  uint32 `protobuf:"varint,4,opt,name=lease_seconds,json=leaseSeconds,proto3" json:"lease_seconds,omitempty"`
+	LeaseSeconds uint32 `protobuf:"varint,4,opt,name=lease_seconds,json=leaseSeconds,proto3" json:"lease_seconds,omitempty"`
+	// Set in the withdrawal of a put that has failed after its commit. Unlike a
+	// removal, that says nothing of the publisher's other manifests for the file.
+	TakenBack     bool `protobuf:"varint,5,opt,name=taken_back,json=takenBack,proto3" json:"taken_back,omitempty"`
 	unknownFields protoimpl.UnknownFields
 	sizeCache     protoimpl.SizeCache
 }
@@ -299,6 +302,13 @@ func (x *Split) GetLeaseSeconds() uint32 {
 		return x.LeaseSeconds
 	}
 	return 0
+}
+
+func (x *Split) GetTakenBack() bool {
+	if x != nil {
+		return x.TakenBack
+	}
+	return false
 }
 
 // Part is a publisher's word that a part belongs to a split.
@@ -925,12 +935,14 @@ const file_copies_proto_rawDesc = "" +
 	"\x06copies\x18\x04 \x01(\rR\x06copies\x12\x1a\n" +
 	"\bsequence\x18\x05 \x01(\x04R\bsequence\x12\x1c\n" +
 	"\tsignature\x18\x06 \x01(\fR\tsignature\x12'\n" +
-	"\x05split\x18\a \x01(\v2\x11.peerd.wire.SplitR\x05split\"u\n" +
+	"\x05split\x18\a \x01(\v2\x11.peerd.wire.SplitR\x05split\"\x94\x01\n" +
 	"\x05Split\x12\x0e\n" +
 	"\x02id\x18\x01 \x01(\fR\x02id\x12\x14\n" +
 	"\x05parts\x18\x02 \x01(\rR\x05parts\x12!\n" +
 	"\fcontent_size\x18\x03 \x01(\x04R\vcontentSize\x12#\n" +
-	"\rlease_seconds\x18\x04 \x01(\rR\fleaseSeconds\"`\n" +
+	"\rlease_seconds\x18\x04 \x01(\rR\fleaseSeconds\x12\x1d\n" +
+	"\n" +
+	"taken_back\x18\x05 \x01(\bR\ttakenBack\"`\n" +
 	"\x04Part\x12\x10\n" +
 	"\x03cid\x18\x01 \x01(\fR\x03cid\x12\x14\n" +
 	"\x05index\x18\x02 \x01(\rR\x05index\x12\x12\n" +

@@ -2,10 +2,9 @@ package faults
 
 import (
 	"testing"
+	"time"
 
 	"github.com/ipfs/go-cid"
-
-	"peerd/internal/task"
 )
 
 // newSplit returns new content that has three parts.
@@ -13,6 +12,11 @@ func (u *users) newSplit() cid.Cid {
 	root := u.newContent()
 	u.layouts[root] = []cid.Cid{u.newPart(root, 0), u.newPart(root, 1), u.newPart(root, 2)}
 	return root
+}
+
+// pin gives a machine a file as `peerctl pin` does, which publishes nothing.
+func (m *machine) pin(root cid.Cid) {
+	m.disk.set(root, file{size: m.disk.layouts.size(root), pinned: true})
 }
 
 // A holder that has not saved the commit takes its parts for leased again after a crash, and deletes them.
@@ -43,12 +47,7 @@ func TestAnUnpinSeesThatOnlyThePinHasAPart(t *testing.T) {
 		u.putContent(publisher.process, &change{name: "doc", root: root, copies: 1, noPin: true})
 		u.awaitCommands()
 		publisher.disk.capacity = 4 * fileSize
-		publisher.process.peer.Go(func(task *task.Task) {
-			if err := task.OnDisk(func() error { return publisher.disk.add(root, file{size: 3 * fileSize, pinned: true}) }); err != nil {
-				t.Error(err)
-			}
-		})
-		w.pass(tick)
+		publisher.pin(root)
 		holder := w.machines[w.holders(w.layouts[root][0])[0]]
 		holder.crash(false)
 		holder.replaceDisk(emptyContents())
@@ -59,4 +58,60 @@ func TestAnUnpinSeesThatOnlyThePinHasAPart(t *testing.T) {
 			t.Error("the file was unpinned as if other peers had all its parts")
 		}
 	})
+}
+
+func TestAFailedPutLeavesAVersionThatItsPublisherHasYetToLearnAgain(t *testing.T) {
+	scripted(t, 1, func(w *world, u *users) {
+		publisher, older := w.machines[0], u.newSplit()
+		publisher.disk.capacity = 1 // so that the holders are others
+		for _, root := range []cid.Cid{older, u.newSplit()} {
+			u.putContent(publisher.process, &change{name: "doc", root: root, copies: 2, noPin: true})
+			u.awaitCommands()
+		}
+		w.pass(10 * time.Second)
+		holders := w.holders(w.layouts[older][0])
+		for _, number := range holders {
+			w.machines[number].crash(false)
+		}
+		publisher.crash(false)
+		publisher.replaceDisk(emptyContents())
+		publisher.disk.capacity = 100 * fileSize
+		publisher.start()
+		w.pass(10 * time.Second)
+		if publisher.process.peer.Copies.Published(older) {
+			t.Fatal("the publisher has learnt of the older version too soon")
+		}
+		u.commitBegins = func(*machine) { publisher.disk.fullness = full } // it refuses the pin
+		u.putContent(publisher.process, &change{name: "other", root: older, copies: 2})
+		u.awaitCommands()
+		publisher.disk.fullness = roomy
+		for _, number := range holders {
+			w.machines[number].start()
+		}
+		w.pass(time.Minute)
+		if w.counts.Puts != 2 || w.lost(older) {
+			t.Errorf("after %d puts, the older version is lost: %v", w.counts.Puts, w.lost(older))
+		}
+	})
+}
+
+func TestAPutThatACrashCutsOffLeavesAnEarlierPin(t *testing.T) {
+	for moment := range 16 {
+		scripted(t, 1, func(w *world, u *users) {
+			m, root := w.machines[0], u.newSplit()
+			u.putNew(m, "other", 1)
+			m.pin(root)
+			w.commitBegins = func(*machine) {
+				w.events.After(time.Duration(moment)*3*time.Millisecond, func() {
+					m.crash(false)
+					m.start()
+				})
+			}
+			u.putContent(m.process, &change{name: "doc", root: root, copies: 2})
+			w.pass(time.Minute)
+			if !m.disk.files[root].pinned {
+				t.Errorf("a crash at moment %d has ended the pin", moment)
+			}
+		})
+	}
 }

@@ -87,8 +87,7 @@ var plantedBugs = []bug{
 	},
 	{
 		name: "parts: a restart does not take back a commit that has no name", breaks: LeavesNothing,
-		file: "internal/usecase/parts.go", right: "if err := p.ledger.Save(t, due(root, dueRelease)); err != nil {\n\t\t\treturn nil,",
-		wrong: "if err := t.Err(); err != nil {\nreturn nil,",
+		file: "internal/usecase/parts.go", right: "return rollBack, p.ledger.Save(t, row)", wrong: "return rollBack, nil",
 	},
 	{
 		name: "parts: an unpin lets go of parts that no other peer has", breaks: Durable,
