@@ -64,6 +64,9 @@ func (w *world) acknowledge(c *change) {
 	if c.isPut() {
 		w.checkDurable(c.root)
 	}
+	if w.layouts.isSplit(c.root) {
+		w.checkCommitted(c)
+	}
 	for _, m := range w.machines {
 		if !m.up() || m.disk.fullness == exhausted {
 			continue

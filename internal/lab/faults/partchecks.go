@@ -12,7 +12,24 @@ import (
 	"peerd/internal/task"
 )
 
-// This file has what a network at rest must show of the files that are held in parts.
+// This file has the checks of the files that are held in parts.
+
+// checkCommitted follows the acknowledgement of a put in parts. The copies that it reported must be on
+// disks that have the commit too. Any other would go with its lease if its peer crashed and was cut off.
+func (w *world) checkCommitted(put *change) {
+	var committed []int
+	for _, m := range w.machines {
+		if m.disk.hasManifest(put.root, w.machines[put.publisher].id()) {
+			committed = append(committed, m.number)
+		}
+	}
+	for _, id := range w.layouts[put.root] {
+		keepers := slices.DeleteFunc(w.keepers(put.root, id), func(number int) bool { return !slices.Contains(committed, number) })
+		if len(keepers)+put.wipedOf[id] < put.promised() && w.history.stands(put) {
+			w.fail(Durable, "%s was put with %d copies, and only peers %v have %s and its commit", w.label(put.root), put.promised(), keepers, w.label(id))
+		}
+	}
+}
 
 // unsettledParts says which part is not yet as it should be.
 func (w *world) unsettledParts() (Invariant, error) {
@@ -128,7 +145,7 @@ func (u *users) checkPublished(p *process) {
 			}
 			wiped := slices.ContainsFunc(u.history.putsOf(root), func(put *change) bool { return put.wiped > 0 })
 			if !wiped && u.lost(root) {
-				u.fail(LeavesNothing, "%s publishes %s, of which parts are missing", p.machine, u.label(root))
+				u.fail(Durable, "%s publishes %s, of which parts are missing", p.machine, u.label(root))
 			}
 		}
 		return nil

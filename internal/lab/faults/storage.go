@@ -6,6 +6,8 @@ import (
 	"slices"
 
 	"github.com/ipfs/go-cid"
+	"github.com/libp2p/go-libp2p/core/peer"
+	"google.golang.org/protobuf/proto"
 
 	"peerd/internal/fileref"
 	"peerd/internal/names"
@@ -14,6 +16,7 @@ import (
 	"peerd/protocol"
 	"peerd/protocol/copies"
 	"peerd/protocol/walk"
+	"peerd/protocol/wire"
 )
 
 // This file shows a disk to each protocol through the interface that it declares.
@@ -105,6 +108,18 @@ func (s copyStorage) saved(restore func(value []byte) error) (err error) {
 		return err == nil
 	})
 	return err
+}
+
+// hasManifest reports whether one of a publisher's is saved that asks for copies of a file. A lease names no file.
+func (d *disk) hasManifest(root cid.Cid, publisher peer.ID) (found bool) {
+	_ = copyStorage{d}.saved(func(value []byte) error { // a row that cannot be read is no manifest
+		var row wire.Holding
+		err := proto.Unmarshal(value, &row)
+		m := row.GetManifest()
+		found = found || string(m.GetCid()) == root.KeyString() && peer.ID(m.GetPublisher()) == publisher && m.GetCopies() > 0
+		return err
+	})
+	return found
 }
 
 // overlayStore is [gossip.Store] and [walk.Store].
