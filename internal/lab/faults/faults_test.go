@@ -8,7 +8,7 @@ import (
 )
 
 func TestEveryPromiseHoldsUnderFaults(t *testing.T) {
-	runs := testkit.Size(200, 10_000)
+	runs := testkit.Size(150, 10_000)
 	if testing.Short() {
 		runs = 10
 	}

@@ -31,6 +31,15 @@ func (w *world) checkCommitted(put *change) {
 	}
 }
 
+// lostItsOwnCopies reports that wiped disks may have had all copies of one of a file's parts.
+// Other files may have that part too, but no search for this one leads to their holders.
+func (w *world) lostItsOwnCopies(root cid.Cid) bool {
+	puts := w.history.putsOf(root)
+	struck := slices.ContainsFunc(puts, func(put *change) bool { return put.wiped > 0 })
+	survived := slices.ContainsFunc(puts, func(put *change) bool { return put.wiped < put.promised() && w.history.stands(put) })
+	return w.layouts.isSplit(root) && struck && !survived
+}
+
 // unsettledParts says which part is not yet as it should be.
 func (w *world) unsettledParts() (Invariant, error) {
 	checked := map[cid.Cid]bool{}

@@ -20,6 +20,8 @@ const checkout = "../../.."
 type bug struct {
 	name, file, right, wrong string
 	breaks                   Invariant
+	// faults, if set, narrows the kinds for a bug that few seeds would meet otherwise.
+	faults string
 }
 
 var plantedBugs = []bug{
@@ -40,7 +42,7 @@ var plantedBugs = []bug{
 		file: "internal/usecase/versions.go", right: "min(u.put.Keep-1, len(older))", wrong: "min(max(u.put.Keep-2, 0), len(older))",
 	},
 	{
-		name: "a version's content goes with another name", breaks: Durable,
+		name: "a version's content goes with another name", breaks: KeepsVersions,
 		file: "internal/usecase/claims.go", right: "c.copies = max(c.copies, min(v.Copies, wire.MaxCopies), 1)", wrong: "_ = v",
 	},
 	{
@@ -48,7 +50,7 @@ var plantedBugs = []bug{
 		file: "internal/names/versions.go", right: "e.add(v.key(), nil)", wrong: "",
 	},
 	{
-		name: "a restored peer does not learn its versions again", breaks: KeepsVersions,
+		name: "a restored peer does not learn its versions again", breaks: KeepsVersions, faults: "lost-disk,clock,reordering",
 		file: "internal/usecase/leftovers.go", right: "len(former) > 0", wrong: "false",
 	},
 	{
@@ -119,6 +121,9 @@ func TestPlantedBugsAreCaught(t *testing.T) {
 				t.Skip("it still fits the source; building and hunting it needs PEERD_LONG=1")
 			}
 			hunt := exec.CommandContext(t.Context(), "go", "run", "-overlay", overlay, "peerd/cmd/peerctl", "sim", "faults", "--json", "--runs", "1000")
+			if b.faults != "" {
+				hunt.Args = append(hunt.Args, "--faults", b.faults)
+			}
 			var stderr bytes.Buffer
 			hunt.Stderr = &stderr
 			out, err := hunt.Output()

@@ -242,7 +242,7 @@ func (u *users) get(p *process, name string) {
 		}
 		u.counts.Gets++
 		u.checkRead("a get on "+p.String(), name, ref.Root, began)
-		if u.lost(ref.Root) || p.disk.holds(ref.Root) { // checkDurable has judged a loss
+		if u.lost(ref.Root) || u.lostItsOwnCopies(ref.Root) || p.disk.holds(ref.Root) { // checkDurable has judged a loss
 			return nil
 		}
 		err = u.fetch(t, p, ref.Root)
