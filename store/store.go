@@ -87,6 +87,7 @@ type Store struct {
 	unclaimed  int64 // the charges of the entries in that state
 	setAside   int64 // the bytes of the files that were set aside
 	writers    int
+	buffering  int   // the open writers that share batchBytes
 	dropped    int64 // damaged blocks, since Open
 	capacity   int64
 	eviction   Eviction

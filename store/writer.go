@@ -32,6 +32,9 @@ type Writer struct {
 	// promised is this writer's part of Store.promised, under Store.mu.
 	promised int64
 
+	// buffers is set once it has held enough blocks to need a share of batchBytes.
+	buffers bool
+
 	batch    []blocks.Block
 	bytes    int
 	inFlight []batchInFlight
@@ -132,10 +135,14 @@ func (w *Writer) batchShare() int {
 	s := w.store
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if w.entry.State == staging {
-		return 2 * batchBytes / s.writers
+	if !w.buffers {
+		w.buffers = true
+		s.buffering++
 	}
-	return batchBytes / s.writers
+	if w.entry.State == staging {
+		return 2 * batchBytes / s.buffering
+	}
+	return batchBytes / s.buffering
 }
 
 // wait returns when at most some batches are still being written.
@@ -254,6 +261,9 @@ func (w *Writer) end(keep bool) error {
 	s.mu.Lock()
 	e.writers--
 	s.writers--
+	if w.buffers {
+		s.buffering--
+	}
 	if w.kind != Cache {
 		e.durable--
 	}

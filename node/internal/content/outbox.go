@@ -16,7 +16,7 @@ import (
 )
 
 // spoolMemory is how much of one part waits in memory. So a small put needs no disk at all.
-const spoolMemory = 4 << 20
+const spoolMemory = 1 << 20
 
 // Outbox has the parts that puts are sending to the pool, and serves their blocks beside
 // the store's. Those need no room in the quota. It is safe for concurrent use.

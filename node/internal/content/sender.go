@@ -13,7 +13,7 @@ import (
 // A put has at most maxSending parts on their way, which hides the round trips and
 // syncs of each. Those that wait in the outbox take about maxSpooled bytes of the disk.
 const (
-	maxSending = 6
+	maxSending = 3
 	maxSpooled = 96 << 20
 )
 
