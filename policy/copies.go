@@ -3,7 +3,6 @@ package policy
 import (
 	"bytes"
 	"cmp"
-	"crypto/sha256"
 	"math/rand/v2"
 	"slices"
 )
@@ -12,8 +11,6 @@ const (
 	// driftGap is how much fuller than another a peer may be before copies drift
 	// there. Without a gap, every put would set copies moving.
 	driftGap = 0.05
-	// alikeGap is well below that, so that a choice within it sets nothing moving.
-	alikeGap = driftGap / 4
 	// After a move a peer rests for driftPause, or for the file's time at driftRate
 	// if that is longer, which leaves its link to what people wait for.
 	driftPause = 0.25    // seconds
@@ -49,77 +46,6 @@ func OrderForCopy(rooms []Room, size int64, rng *rand.Rand) []int {
 		return cmp.Or(cmp.Compare(a.keptShare(size), b.keptShare(size)), cmp.Compare(a.Used, b.Used))
 	})
 	return order
-}
-
-// OrderForPart is [OrderForCopy] for a part of a file that is to have some copies. The
-// first preferred rooms come first and in their order, as long as their peers keep at
-// least half the free share of the last peer that OrderForCopy would choose. So a file
-// stays on the same peers while the pool is roomy, and all peers still fill up together.
-//
-// Among the rest, chance decides between those that are about as empty as the emptiest.
-// Otherwise files would keep falling on the same sets, and the loss of a peer would be
-// repaired from the two links of its usual partners.
-func OrderForPart(rooms []Room, preferred int, size int64, copies int, rng *rand.Rand) []int {
-	byRoom := OrderForCopy(rooms, size, rng)
-	if len(byRoom) == 0 {
-		return nil
-	}
-	alternative := rooms[byRoom[min(max(copies, 1), len(byRoom))-1]]
-	emptiest := rooms[byRoom[0]].keptShare(size)
-	alike := 0
-	for _, i := range byRoom {
-		if rooms[i].Fits(size) && rooms[i].keptShare(size) <= emptiest+alikeGap {
-			alike++
-		}
-	}
-	rng.Shuffle(alike, func(i, j int) { byRoom[i], byRoom[j] = byRoom[j], byRoom[i] })
-	stays := func(i int) bool {
-		free, otherFree := 1-rooms[i].keptShare(size), 1-alternative.keptShare(size)
-		return i < preferred && rooms[i].Fits(size) && free >= otherFree/2
-	}
-	var order []int
-	for i := range rooms {
-		if stays(i) {
-			order = append(order, i)
-		}
-	}
-	return append(order, slices.DeleteFunc(byRoom, stays)...)
-}
-
-// UsableRoom is the most content that fits in some peers' free bytes, with each of its copies on another peer.
-func UsableRoom(free []int64, copies int) int64 {
-	largestFirst := slices.Sorted(slices.Values(free))
-	slices.Reverse(largestFirst)
-	var rest int64
-	for _, bytes := range free {
-		rest += bytes
-	}
-	// A peer with more than its share holds one copy of everything, and the others divide the rest.
-	for _, bytes := range largestFirst {
-		if copies <= 0 {
-			break
-		}
-		if bytes <= rest/int64(copies) {
-			return rest / int64(copies)
-		}
-		rest -= bytes
-		copies--
-	}
-	return 0
-}
-
-// SortForFile puts peers in an order that all agree on without a message, and that differs for each file.
-func SortForFile[ID ~string](file string, ids []ID) {
-	weights := make(map[ID][]byte, len(ids))
-	for _, id := range ids {
-		weights[id] = weightFor(file, id)
-	}
-	slices.SortFunc(ids, func(a, b ID) int { return bytes.Compare(weights[a], weights[b]) })
-}
-
-func weightFor[ID ~string](file string, id ID) []byte {
-	sum := sha256.Sum256([]byte(file + string(id)))
-	return sum[:]
 }
 
 // DriftsTo reports whether this peer is so much fuller than another that copies

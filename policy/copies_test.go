@@ -161,6 +161,31 @@ func TestAPartStaysWithItsFileUntilThosePeersHaveHalfTheRoomOfOthers(t *testing.
 	}
 }
 
+func TestPartsFillAPoolWithOnePeerMoreThanCopies(t *testing.T) {
+	for copies := 1; copies <= 4; copies++ {
+		rng := rand.New(rand.NewPCG(1, 1))
+		rooms := slices.Repeat([]Room{{Capacity: 1000}}, copies+1) // those that took the last part first
+		kept := int64(0)
+		for {
+			var next []Room
+			for _, i := range OrderForPart(rooms, len(rooms), 10, copies, rng) {
+				next = append(next, rooms[i])
+			}
+			rooms = next
+			if !rooms[copies-1].Fits(10) {
+				break
+			}
+			for i := range copies {
+				rooms[i].Kept += 10
+				kept += 10
+			}
+		}
+		if kept < int64(copies+1)*950 {
+			t.Errorf("with %d copies the pool is full at %v", copies, rooms)
+		}
+	}
+}
+
 func TestAPartIsOfferedToEveryPeerOnceAndToThoseWithRoomFirst(t *testing.T) {
 	testkit.Property(t, 200, func(t *rapid.T) {
 		rooms := rapid.SliceOfN(rapid.Custom(drawRoom), 0, 8).Draw(t, "rooms")

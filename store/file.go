@@ -129,6 +129,23 @@ func (s *Store) Evict(root cid.Cid) error {
 	})
 }
 
+// DropUnfinished removes what a download that has ended has left of a file, if anything.
+func (s *Store) DropUnfinished(root cid.Cid) error {
+	s.write.Lock()
+	defer s.write.Unlock()
+	s.mu.Lock()
+	e := s.byRoot[root]
+	abandoned := e != nil && e.State == partial && e.writers == 0
+	if abandoned {
+		delete(s.byRoot, root) // no Download may join it from here on
+	}
+	s.mu.Unlock()
+	if !abandoned {
+		return nil
+	}
+	return s.remove(e)
+}
+
 // withFile runs do on a whole file, with Store.write held.
 func (s *Store) withFile(root cid.Cid, do func(*entry) error) error {
 	s.write.Lock()

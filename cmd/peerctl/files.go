@@ -22,7 +22,7 @@ func (a *app) filesCommand() *cobra.Command {
 			}
 			return printList(a, files, "this peer holds no files", []string{"CID", "SIZE", "KIND", "NAME"},
 				func(f control.File) []string {
-					if f.Parts > 0 && f.Parts < f.OfParts {
+					if f.Kind == "part" {
 						f.Kind += " (" + describeShare(f.Share) + ")"
 					}
 					if f.Damaged {

@@ -40,7 +40,7 @@ func (a *app) printHolders(holders []control.Holder) error {
 	split := len(holders) > 0 && holders[0].OfParts > 0
 	columns := []string{"PEER", "KIND"}
 	if split {
-		columns = append(columns, "SHARE")
+		columns = append(columns, "DURABLE SHARE")
 	}
 	err := printList(a, holders, "", columns, func(h control.Holder) []string {
 		if h.Self {

@@ -187,6 +187,14 @@ func TestAFileLargerThanAnyPeerOutlivesItsPublisherAndIsSeenAsOneFile(t *testing
 	ctl(t, sharers[0], "where", cid).want(6, "the file is not whole")
 }
 
+func TestAFileFitsOnOnePeerMoreThanItHasCopiesAndARefusedOneLeavesNothing(t *testing.T) {
+	t.Parallel()
+	c := pool(t, []int{0, 56, 56, 56})
+	putRandom(t, c.Peers[0], 1, 90*mib, "--copies", "2").want(5, "168 MiB on 3 peers")
+	awaitEmptyStores(t, c.Peers)
+	putRandom(t, c.Peers[0], 2, 64*mib, "--copies", "2").want(0)
+}
+
 func TestAPeerWithNoCapacityPutsFromAPipe(t *testing.T) {
 	t.Parallel()
 	size := int64(testkit.Size(40, 1100)) * mib
@@ -261,6 +269,20 @@ func TestAPutWhosePublisherIsKilledLeavesNothingBehind(t *testing.T) {
 			t.Errorf("%s lists a put that is under way: %s", p.Name, listed)
 		}
 	}
+	c.Peers[0].Kill()
+	awaitEmptyStores(t, c.Peers[1:])
+}
+
+func TestPartsThatHaveHalfArrivedAreDeletedToo(t *testing.T) {
+	t.Parallel()
+	c := pool(t, []int{0, 100}, "--abandon-after", "3s", "--upload-limit", "2MiB")
+	begin(t, c.Peers[0].Ctl(t.Context(), "put", testkit.File(t, 1, 30*mib), "--copies", "1"))
+	testkit.Eventually(t, func() error {
+		if used := status(t, c.Peers[1]).UsedBytes; used < mib {
+			return fmt.Errorf("%d bytes have arrived", used)
+		}
+		return nil
+	})
 	c.Peers[0].Kill()
 	awaitEmptyStores(t, c.Peers[1:])
 }

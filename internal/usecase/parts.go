@@ -60,6 +60,7 @@ func (u *Upload) PlacePart(part Part, done func(error)) {
 			return
 		}
 	}
+	u.sent += part.Size
 	u.parts.Place(part.CID, part.Size, part.Staged, func(o copies.Outcome, err error) {
 		if err == nil {
 			err = judgeParts(o, part.Staged)
@@ -80,7 +81,7 @@ func judgeParts(o copies.Outcome, pinned bool) error {
 	case o.Copies >= o.Wanted, o.Copies > 0 && (pinned || !noRoom):
 		return nil
 	case mayPass && !noRoom:
-		return errors.New("no peer took a part of it: those that were asked were busy, or could not fetch it; try again")
+		return errors.New("no peer has one of its parts: those that were asked were busy or could not fetch it, or its holders were lost meanwhile; try again")
 	}
 	return ErrPoolFull
 }
@@ -99,9 +100,16 @@ func (u *Upload) Explain(t *task.Task, failure error) error {
 	if err != nil {
 		return failure
 	}
-	return fmt.Errorf("%w: the pool has no room for %s of it. It has %s free of %s on %s that can be reached, "+
-		"which holds %s with each copy on another peer; remove files, ask for fewer copies, or add capacity",
-		ErrPoolFull, text.Count(u.put.Copies, "copy"), text.Size(pool.Free), text.Size(pool.Capacity), text.Count(pool.Peers, "peer"), text.Size(pool.Usable))
+	room := fmt.Sprintf("It has %s free of %s on %s, which holds %s with each copy on another peer",
+		text.Size(pool.Free), text.Size(pool.Capacity), text.Count(pool.Peers, "peer"), text.Size(pool.Usable))
+	if pool.Unavailable > 0 {
+		room += fmt.Sprintf(" (left out for a full disk, for leaving or for being of release 1: %s)", text.Count(pool.Unavailable, "peer"))
+	}
+	advice := "remove files, ask for fewer copies, or add capacity"
+	if pool.Usable > u.sent+u.sent/4 { // far more than was lost to the sizes of the parts
+		advice = fmt.Sprintf("it was refused at %s, so other puts may have held the room meanwhile; try again, or else %s", text.Size(u.sent), advice)
+	}
+	return fmt.Errorf("%w: the pool has no room for %s of it. %s; %s", ErrPoolFull, text.Count(u.put.Copies, "copy"), room, advice)
 }
 
 // commitParts publishes the parts of staged content, and returns what takes that back.

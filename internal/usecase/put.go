@@ -119,6 +119,7 @@ type Upload struct {
 	// keepBecause is a clause that says why the put must not replace anything after all, or empty.
 	keepBecause string
 	parts       *copies.Upload // nil unless the next root has some
+	sent        int64          // the bytes of all parts so far
 	accepted    []*task.Future[PutResult]
 	end         func()
 }

@@ -189,5 +189,8 @@ func (p *Peer) Unpin(t *task.Task, ref fileref.Ref, root cid.Cid) (last bool, er
 		folder := cmp.Or(ref.RootName, ref.Root.String())
 		return false, fmt.Errorf("%w: that entry has no pin of its own; it lies inside %q, which is pinned and unpinned as a whole", fileref.ErrNotFound, folder)
 	}
+	if _, shared := p.Copies.ShareOf(root); shared {
+		return false, nil // it has no pin to end, and stays as any durable copy does
+	}
 	return false, fmt.Errorf("%w: this peer does not hold %s", fileref.ErrNotFound, root)
 }

@@ -85,7 +85,8 @@ type Storage interface {
 	Room() (capacity, kept, used int64)
 	// DiskHolds reports whether the disk has room for size more bytes.
 	DiskHolds(size int64) bool
-	// Release makes a durable copy cache. Evict then removes it, unless it is pinned.
+	// Release makes a durable copy cache. Evict then removes it unless it is pinned,
+	// and also what has arrived of an unfinished one.
 	Release(root cid.Cid) error
 	Evict(root cid.Cid) error
 	// Save stores values by key durably; a nil value deletes.

@@ -120,6 +120,10 @@ func (m *Machine) pickMove(best []candidate) (moving []*holding, _ peer.ID) {
 				tried[h.owner()] = true
 				moving = m.movingWith(h, to.id)
 			}
+			sheds := moving == nil && h.isPart() && own.ShedsSingleParts()
+			if sheds && mayHold && own.MovesTo(to.Room, h.size()) && m.movable(h) {
+				moving = []*holding{h}
+			}
 			return moving != nil
 		})
 		if moving != nil {

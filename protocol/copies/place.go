@@ -103,7 +103,7 @@ func (p *placement) advance(s *offerRound, done func()) {
 	p.m.compareRooms(p.op, sample, p.h.size(), s.missing, func(best []candidate) {
 		s.best = best
 		if p.h.isPart() {
-			s.best = p.orderForPart(sample, best)
+			s.best = p.orderForPart(sample, best, s.missing)
 		}
 		p.advance(s, done)
 	})

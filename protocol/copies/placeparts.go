@@ -82,7 +82,7 @@ func (p *placement) peersForPart() []peer.ID {
 // A put goes on to the emptiest peers when those that it prefers fill up. A repair goes on
 // in an order that follows from the file. So its holders agree without a message, and the
 // repairs of many files do not all fall on the one peer that is emptiest.
-func (p *placement) orderForPart(sample []peer.ID, answered []candidate) []candidate {
+func (p *placement) orderForPart(sample []peer.ID, answered []candidate, missing int) []candidate {
 	m := p.m
 	// Other parts may have been offered while the sample was asked, to the peers of other
 	// samples. Without those, each of a put's first parts would begin a set of its own.
@@ -109,7 +109,7 @@ func (p *placement) orderForPart(sample []peer.ID, answered []candidate) []candi
 		}
 	}
 	var ordered []candidate
-	for _, i := range policy.OrderForPart(rooms, inOrder, p.h.size(), p.h.wanted(), m.env.Rand) {
+	for _, i := range policy.OrderForPart(rooms, inOrder, p.h.size(), missing, m.env.Rand) {
 		ordered = append(ordered, candidates[i])
 	}
 	return ordered

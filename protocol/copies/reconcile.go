@@ -95,6 +95,7 @@ func (m *Machine) reconcile(h *holding) {
 	case m.obsolete(h):
 		m.forget(h)
 	case h.split != nil: // its parts do the work
+	case !h.mine && m.awaitsRerun(h): // what has arrived of it goes when the lease runs out
 	case h.mine && (h.withdrawn() || m.abandonedHere(h)), !h.mine && h.undeleted && due:
 		m.startJob(h, m.releaseJob)
 	case state == taking && h.publisher == m.self && !h.isPart(): // the operator has unpinned it

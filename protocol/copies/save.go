@@ -185,6 +185,9 @@ func (m *Machine) restore(raw []byte) error {
 	}
 	// A crash may have come between hearing of a withdrawal and deleting the copy.
 	h.undeleted = h.split == nil && h.withdrawn() && m.cfg.Storage.File(h.root).Copy
+	if h.isPart() && !h.mine && !m.follows(h) { // the row is there only for what may be left of it
+		h.undeleted = true
+	}
 	m.work.ready.add(h)
 	m.maybeShort.add(h)
 	for _, id := range row.GetHolders() {

@@ -69,6 +69,11 @@ func (h *holding) expired() bool {
 	return h.owner().void || s != nil && s.expired
 }
 
+// awaitsRerun reports that a part belongs to another peer's put, which may yet go on or be run again.
+func (m *Machine) awaitsRerun(h *holding) bool {
+	return h.leased() && !h.withdrawn() && h.publisher != m.self
+}
+
 // abandonedHere reports that a part belongs to a put of this peer's own that has ended
 // without a commit. The next run has the same input, so no copy is kept here for it.
 func (m *Machine) abandonedHere(h *holding) bool {

@@ -133,6 +133,9 @@ func (m *Machine) endTake(h *holding, err error) {
 	if !h.mine && m.cfg.Storage.File(h.root).Copy { // it arrived although it was withdrawn, or failed
 		h.undeleted = true
 	}
+	if !h.mine && h.isPart() { // some of its blocks may have arrived
+		h.undeleted = true
+	}
 	m.announce(h)
 }
 

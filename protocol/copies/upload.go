@@ -332,8 +332,9 @@ func (u *Upload) AwaitWithdrawal(done func()) {
 
 // PoolRoom is the space for copies on the peers that answer, this one included.
 type PoolRoom struct {
-	Peers          int
-	Capacity, Free int64
+	// Unavailable counts the peers beside Peers that answer, and take no part just now.
+	Peers, Unavailable int
+	Capacity, Free     int64
 	// Usable is the most content that fits, given that its copies must lie on different peers.
 	Usable int64
 }
@@ -346,9 +347,18 @@ func (m *Machine) MeasurePool(copies int, done func(PoolRoom)) {
 		delete(m.rooms, id)
 	}
 	m.compareRooms(new(operation), ids, 0, len(ids), func(answered []candidate) {
-		pool := PoolRoom{Peers: len(answered)}
+		var pool PoolRoom
 		var free []int64
 		for _, c := range answered {
+			knowsParts := m.rooms[c.id].knowsParts
+			if knowsParts && c.Capacity > 0 {
+				pool.Peers++
+			} else {
+				pool.Unavailable++
+			}
+			if !knowsParts {
+				continue
+			}
 			free = append(free, max(c.Capacity-c.Kept, 0))
 			pool.Capacity += c.Capacity
 			pool.Free += free[len(free)-1]

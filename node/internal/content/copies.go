@@ -127,7 +127,9 @@ func (c copyStore) Release(root cid.Cid) error {
 	return ignoreAbsent(c.cfg.Store.Release(root, store.Copy))
 }
 
-func (c copyStore) Evict(root cid.Cid) error { return ignoreAbsent(c.cfg.Store.Evict(root)) }
+func (c copyStore) Evict(root cid.Cid) error {
+	return errors.Join(ignoreAbsent(c.cfg.Store.Evict(root)), c.cfg.Store.DropUnfinished(root))
+}
 
 func (c copyStore) Save(values map[string][]byte) error {
 	var rows []store.Row

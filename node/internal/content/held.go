@@ -44,8 +44,11 @@ func (s *Service) Held(root cid.Cid) (f HeldFile, held bool) {
 			f.Added = p.Added
 		}
 	}
-	if f.Parts == f.OfParts && f.Kind != store.Pinned {
+	switch { // the strongest reason counts
+	case f.Parts == f.OfParts && f.Kind != store.Pinned:
 		f.Kind, f.Copy = store.Copy, true
+	case f.Parts > 0 && f.Kind == store.Cache:
+		f.Kind = KindPart
 	}
 	if !held {
 		f.DAGSize = f.PartBytes

@@ -43,6 +43,9 @@ func (c *Control) where(r *http.Request) ([]control.Holder, error) {
 	found, err := c.Peer.Where(r.Context(), ref.Root)
 	var holders []control.Holder
 	for _, s := range found.Sources {
+		if s.Parts > 0 && s.Kind == string(store.Cache) { // the strongest reason counts
+			s.Kind = copies.KindPart
+		}
 		holders = append(holders, control.Holder{
 			ID: s.ID.String(), Kind: s.Kind, Self: s.ID == c.Peer.ID(), Share: control.Share{Parts: s.Parts, OfParts: found.Parts, PartBytes: s.Bytes},
 			Whole: found.Whole(), MissingParts: found.Missing, Copies: found.Copies,
