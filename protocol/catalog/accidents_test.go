@@ -493,3 +493,14 @@ func TestBornAndVersionNeverGoBack(t *testing.T) {
 		}
 	}
 }
+
+// A handover reaches the backups before the owner confirms it. If it ends in between, and the
+// giver's process does too, the ring explains a backing that no handover will follow.
+func TestABackingFromAFailedHandoverDoesNotBlockTheRollCall(t *testing.T) {
+	w := filled(t, 4, 40)
+	owner := w.inOrder()[1]
+	owner.claims, owner.confirmed = owner.confirmed, nil
+	owner.updateGap()
+	w.settle()
+	w.wantListing(40, true)
+}

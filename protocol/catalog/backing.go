@@ -24,7 +24,7 @@ type backing struct {
 
 	grown     int // counts additions, which an older answer must not undo
 	checking  bool
-	shrunk    bool // the owner has said that it has given a span away
+	shrunk    bool // the owner has said that it may no longer have all the spans
 	nextCheck time.Time
 	orphaned  time.Time // when the owner was found gone; zero until then
 }
@@ -132,7 +132,8 @@ func (c *Catalog) check(b *backing) {
 
 // tellBackupsShrunk has the backups check their backings, once a span has a new owner.
 // One that gets no more of its puts would otherwise learn that only from the ring,
-// seconds later, and would vouch for the span if a partition came first.
+// seconds later, and would vouch for the span if a partition came first. Of a span
+// whose handover has failed, the ring tells it nothing at all.
 func (c *Catalog) tellBackupsShrunk() {
 	notice := c.wrap(check()) // with no call number, it asks for no answer
 	for _, b := range c.backups {

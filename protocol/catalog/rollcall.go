@@ -140,6 +140,11 @@ func (c *Catalog) conclude(r *roll, gap ring.Spans) {
 	})
 	r.anyAway = r.anyAway || len(r.absent) > 0
 	c.awaitLiveGiver(gap.Without(c.lost...).Within(r.inUse))
+	if len(gap.Within(r.inUse)) > 0 {
+		// It may be this peer's own backups that use it, since a handover that reached
+		// them and then failed. They would keep every roll call from passing.
+		c.tellBackupsShrunk()
+	}
 	accepting := c.accepting
 	recovered := c.recoverable(r, gap.Without(r.inUse...))
 	wanted := recovered
