@@ -93,9 +93,9 @@ func (p *Peer) claimsOn(t *task.Task, root cid.Cid) (claims, error) {
 	return c, err
 }
 
-// intend writes down a put whose content is about to be pinned. It returns the
-// rows that take that back. It needs the content locked.
-func (p *Peer) intend(t *task.Task, intent *wire.Publication) (undo []names.Row, err error) {
+// intend writes down a put whose content is about to be pinned, and with it any
+// [Peer.unrecordedClaim]. It returns the rows that take the put back. It needs the content locked.
+func (p *Peer) intend(t *task.Task, intent *wire.Publication, unrecorded int) (undo []names.Row, err error) {
 	r := intent.GetRecord()
 	root := names.CID(r)
 	if r.GetName() == "" { // the claim is all that there is to record
@@ -116,12 +116,8 @@ func (p *Peer) intend(t *task.Task, intent *wire.Publication) (undo []names.Row,
 		return nil, err
 	}
 	rows := []names.Row{{Key: intentKey(r), Value: raw}}
-	unnamed, err := p.unrecordedClaim(t, root)
-	if err != nil {
-		return nil, err
-	}
-	if unnamed > 0 {
-		rows = append(rows, unnamedClaim(root, unnamed))
+	if unrecorded > 0 {
+		rows = append(rows, unnamedClaim(root, unrecorded))
 	}
 	return []names.Row{{Key: intentKey(r)}}, p.ledger.Save(t, rows...)
 }

@@ -7,6 +7,7 @@ import (
 
 	"github.com/ipfs/go-cid"
 
+	"peerd/internal/names"
 	"peerd/internal/task"
 	"peerd/internal/text"
 	"peerd/protocol/copies"
@@ -126,11 +127,14 @@ func (u *Upload) commitParts(t *task.Task, staged Staged) (rollBack func(*task.T
 		return rollBack, nil
 	}
 	defer parts.Abandon()
-	if !p.Copies.Published(root) {
+	switch {
+	case !p.Copies.Published(root):
 		rollBack, err = p.recordCommit(t, root, parts.ID())
-		if err != nil {
-			return nil, fmt.Errorf("record the put: %w", err)
-		}
+	case u.put.Copies > p.Copies.Standing(root, p.self).Wanted:
+		rollBack, err = p.recordRaise(t, root)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("record the put: %w", err)
 	}
 	outcome, err := task.Call(t, func(done func(copies.Outcome, error)) { parts.Commit(root, staged.DAGSize, staged.Size, done) })
 	if err == nil {
@@ -153,6 +157,24 @@ func (p *Peer) recordCommit(t *task.Task, root cid.Cid, split string) (rollBack 
 	if dueWork(firstByte(before)) == dueRelease { // a removal has yet to end, and would take this split too
 		row = due(root, dueRelease)
 	}
+	return p.recordRollBack(t, root, row)
+}
+
+// recordRaise is [Peer.recordCommit] for a commit that only asks for more copies of published content.
+func (p *Peer) recordRaise(t *task.Task, root cid.Cid) (rollBack func(*task.Task) error, err error) {
+	row := due(root, dueRecount)
+	before, err := p.ledger.Value(row.Key)
+	if err != nil {
+		return nil, err
+	}
+	if before != nil { // that work must not be forgotten, and it counts the copies again too
+		row.Value = before
+	}
+	return p.recordRollBack(t, root, row)
+}
+
+// recordRollBack saves the row of some due work, and returns what does that work.
+func (p *Peer) recordRollBack(t *task.Task, root cid.Cid, row names.Row) (rollBack func(*task.Task) error, err error) {
 	rollBack = func(t *task.Task) error {
 		err := p.ledger.Save(t, row) // a later step of the put may have replaced it
 		if err == nil {

@@ -155,6 +155,10 @@ func (u *Upload) Accept(t *task.Task, staged Staged) error {
 	}
 	defer p.locks.lock(t, root)()
 	wasPinned := p.pinned(root)
+	unrecorded, err := p.unrecordedClaim(t, root) // before the commit, whose manifest would pass for one
+	if err != nil {
+		return fmt.Errorf("record the put: %w", err)
+	}
 	rollBack, err := u.commitParts(t, staged)
 	if err != nil {
 		return err
@@ -162,7 +166,7 @@ func (u *Upload) Accept(t *task.Task, staged Staged) error {
 	intent := &wire.Publication{Indexed: !put.NoIndex, Record: &wire.Record{
 		Name: put.Name, Cid: root.Bytes(), Size: uint64(staged.Size), Tags: put.Tags, Copies: uint32(put.Copies),
 	}}
-	undo, err := p.intend(t, intent)
+	undo, err := p.intend(t, intent, unrecorded)
 	if err != nil {
 		return errors.Join(fmt.Errorf("record the put: %w", err), rollBack(t))
 	}

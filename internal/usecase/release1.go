@@ -76,6 +76,11 @@ func (p *Peer) unrecordedClaim(t *task.Task, root cid.Cid) (int, error) {
 	if err != nil || len(records) > 0 {
 		return 0, err
 	}
+	// A version outlasts the record of a name that was removed, and explains the manifest too.
+	versions, err := p.ledger.VersionsOf(t, root)
+	if err != nil || len(versions) > 0 {
+		return 0, err
+	}
 	return p.Copies.Standing(root, p.self).Wanted, nil
 }
 

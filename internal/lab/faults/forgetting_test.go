@@ -338,3 +338,23 @@ func TestAPutAfterARestoreStandsThoughAForgottenInventoryCoversItsNumbers(t *tes
 		}
 	})
 }
+
+// The pin has no name and its record is forgotten, just as if release 1 had put it without a name.
+func TestAnOlderVersionOfAForgottenNameIsNotTakenForAPutWithoutAName(t *testing.T) {
+	forgetful(t, func(w *world, u *users) {
+		m, older := w.machines[0], u.newContent()
+		for _, root := range []cid.Cid{older, u.newContent()} {
+			u.putContent(m.process, &change{name: "doc", root: root, copies: 2})
+			u.awaitCommands()
+		}
+		u.remove(m.process, "doc")
+		w.pass(time.Minute)
+		u.putContent(m.process, &change{name: "doc", root: older, copies: 2})
+		u.awaitCommands()
+		u.remove(m.process, "doc")
+		u.awaitCommands()
+		if m.process.peer.Copies.Published(older) {
+			t.Error("the content has outlasted its last name and version")
+		}
+	})
+}

@@ -115,3 +115,52 @@ func TestAPutThatACrashCutsOffLeavesAnEarlierPin(t *testing.T) {
 		})
 	}
 }
+
+// Its commit publishes the pin before it has a name, just as if release 1 had put it without one.
+func TestAPutInPartsOfAPinnedFileGoesWithItsName(t *testing.T) {
+	scripted(t, 1, func(w *world, u *users) {
+		m, root := w.machines[0], u.newSplit()
+		m.pin(root)
+		u.putContent(m.process, &change{name: "doc", root: root, copies: 2})
+		u.awaitCommands()
+		u.remove(m.process, "doc")
+		u.awaitCommands()
+		if m.process.peer.Copies.Published(root) {
+			t.Error("the file has outlasted its only name")
+		}
+	})
+}
+
+func TestAFailedPutOfAPublishedFileLeavesItsCopiesAsTheyWere(t *testing.T) {
+	for _, crashes := range []bool{false, true} {
+		scripted(t, 1, func(w *world, u *users) {
+			m, root := w.machines[0], u.newSplit()
+			wanted := func() int { return m.process.peer.Copies.Standing(root, m.id()).Wanted }
+			u.putContent(m.process, &change{name: "doc", root: root, copies: 1, noPin: true})
+			u.awaitCommands()
+			committed := false
+			w.commitBegins = func(*machine) {
+				committed = true
+				m.disk.fullness = full // it refuses the pin
+			}
+			u.putContent(m.process, &change{name: "other", root: root, copies: 3})
+			for deadline := w.now() + time.Minute; wanted() == 1 && w.now() < deadline; {
+				w.events.Run(time.Millisecond)
+			}
+			if !committed || wanted() != 3 {
+				t.Fatal("the put has not raised the count")
+			}
+			if crashes {
+				w.events.Run(5 * time.Millisecond) // for the manifest to be saved
+				m.crash(false)
+				m.start()
+			}
+			u.awaitCommands()
+			m.disk.fullness = roomy
+			w.pass(time.Minute)
+			if w.counts.Puts != 1 || wanted() != 1 {
+				t.Errorf("crash: %v; after %d puts, %d copies are wanted", crashes, w.counts.Puts, wanted())
+			}
+		})
+	}
+}
