@@ -62,6 +62,16 @@ func (m *ManifestInventories) Outranked(subject copies.Subject, sequence uint64)
 	s.ledgerChanged()
 }
 
+// Kept reports whether a subject has a [keepRow], or is about to. If that cannot be read, it may have.
+func (m *ManifestInventories) Kept(subject copies.Subject) bool {
+	l, hash := m.Service.ledger, manifestSubject(subject)
+	if slices.Contains(l.unsavedKeeps, hash) {
+		return true
+	}
+	row, err := l.Value(keep(hash).Key)
+	return row != nil || err != nil
+}
+
 // Overlooked is [inventory.Numbers.Overlooked].
 func (m *ManifestInventories) Overlooked(sequence uint64) bool {
 	s := m.Service

@@ -30,6 +30,8 @@ type Inventories interface {
 	Sequence(after uint64) uint64
 	// Outranked is told of one that a later one has replaced. Its number is 0 if that is not known.
 	Outranked(subject Subject, sequence uint64)
+	// Kept reports whether every inventory from now on lists a subject, so that its withdrawal has to stay.
+	Kept(subject Subject) bool
 	// Overlooked reports whether one was signed after the inventory that makes it void.
 	Overlooked(sequence uint64) bool
 }
@@ -40,6 +42,7 @@ type noInventories struct{ env protocol.Env }
 func (noInventories) Void(peer.ID, Subject, uint64) bool { return false }
 func (noInventories) Floor() uint64                      { return 0 }
 func (noInventories) Outranked(Subject, uint64)          {}
+func (noInventories) Kept(Subject) bool                  { return false }
 func (noInventories) Overlooked(uint64) bool             { return false }
 
 // Sequence goes by the date, with which a peer that was restored is usually right the first time.
@@ -88,6 +91,8 @@ func (m *Machine) Sweep(stillNeeded func(root cid.Cid) bool) {
 			if err := m.reviseVoid(h); err != nil {
 				m.cfg.Log.Warn("could not act on a manifest that has become void; the next start will", "cid", h.root, "error", err)
 			}
+		case m.cfg.Inventories.Kept(h.subject()):
+			// The next inventory lists it again, and then only this withdrawal overrules a holder that was away.
 		case !stillNeeded(h.root):
 			m.makeVoid(h)
 		}

@@ -9,11 +9,13 @@ import (
 
 	"github.com/ipfs/go-cid"
 	"github.com/multiformats/go-multihash"
+	"google.golang.org/protobuf/proto"
 
 	"peerd/internal/fileref"
 	"peerd/internal/names"
 	"peerd/internal/task"
 	"peerd/internal/usecase"
+	"peerd/protocol/wire"
 )
 
 // forgetful is [scripted] for peers that sign an inventory after every change.
@@ -356,5 +358,52 @@ func TestAnOlderVersionOfAForgottenNameIsNotTakenForAPutWithoutAName(t *testing.
 		if m.process.peer.Copies.Published(older) {
 			t.Error("the content has outlasted its last name and version")
 		}
+	})
+}
+
+// savedManifest returns the only manifest on a machine's disk.
+func (m *machine) savedManifest(t *testing.T) *wire.Manifest {
+	t.Helper()
+	var row wire.Holding
+	err := copyStorage{m.disk}.saved(func(value []byte) error { return proto.Unmarshal(value, &row) })
+	if err != nil || row.GetManifest() == nil {
+		t.Fatalf("%s has saved no manifest: %v", m, err)
+	}
+	return row.GetManifest()
+}
+
+// Two late messages make the publisher list the file again, after which no inventory overrules its holder.
+func TestAVoidWithdrawalStaysIfTheNextInventoryListsItsFile(t *testing.T) {
+	forgetful(t, func(w *world, u *users) {
+		m := w.machines[0]
+		restart := func() {
+			w.pass(2 * time.Second)
+			m.crash(false)
+			m.start()
+			w.pass(2 * time.Second)
+		}
+		root := u.putNew(m, "doc", 2)
+		manifest, holder := m.savedManifest(t), w.machines[w.holders(root)[1]]
+		restart() // so that no stretch has the number after the manifest's
+		holder.crash(true)
+		u.remove(m.process, "doc")
+		for deadline := w.now() + time.Minute; m.disk.hasManifest(root, m.id()) && w.now() < deadline; {
+			w.pass(tick)
+		}
+		withdrawal := m.savedManifest(t)
+		w.pass(2 * forgetTime)
+		if m.process.peer.Copies.Standing(root, m.id()).Known {
+			t.Fatal("the withdrawal has not been forgotten")
+		}
+
+		sender := w.machines[holder.number%(len(w.machines)-1)+1] // neither of those two
+		for i, late := range []*wire.Manifest{manifest, withdrawal} {
+			request := &wire.CopyRequest{Holdings: []*wire.Holding{{Manifest: late}}}
+			message := &wire.Copies{Call: uint64(i + 1), Body: &wire.Copies_Request{Request: request}}
+			m.process.handle(sender.process.env.Self, &wire.Envelope{Body: &wire.Envelope_Copies{Copies: message}})
+		}
+		restart() // which sweeps by the last inventory, before the next is signed
+		w.pass(forgetTime)
+		holder.start()
 	})
 }
