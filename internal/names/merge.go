@@ -78,8 +78,8 @@ func isAhead(theirs, mine *wire.Record, from origin) bool {
 }
 
 // correction is a record of the network's that was ahead of the ledger, and what
-// the ledger has for its name now.
-type correction struct{ theirs, now *wire.Record }
+// the ledger had for its name before, if anything, and has now.
+type correction struct{ theirs, before, now *wire.Record }
 
 // merge takes in verified records of this peer's own that the network has. Each
 // that is ahead of the ledger replaces the ledger's record, or has that signed
@@ -106,7 +106,7 @@ func (l *Ledger) merge(t *task.Task, records []*wire.Record, from origin) (corre
 			if err != nil {
 				return err
 			}
-			corrections = append(corrections, correction{theirs, next.GetRecord()})
+			corrections = append(corrections, correction{theirs, mine.GetRecord(), next.GetRecord()})
 		}
 		return nil
 	})

@@ -74,6 +74,8 @@ type Contents interface {
 	// ReleaseAgain is told of content whose name was removed by a record that the
 	// network had overtaken. The withdrawal that went with it may have been too.
 	ReleaseAgain(t *task.Task, root cid.Cid) error
+	// LostName is told of content whose name turns out to have been given to other content since.
+	LostName(t *task.Task, root cid.Cid, name string)
 }
 
 // Config connects a [Service] to the rest of its peer. Every field is required.

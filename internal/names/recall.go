@@ -60,6 +60,9 @@ func (s *Service) learn(t *task.Task, records []*wire.Record, from origin) error
 	}
 	for _, c := range corrections {
 		s.foundBehind(c.theirs)
+		if WasPut(c.before) && CID(c.before) != CID(c.now) {
+			s.cfg.Contents.LostName(t, CID(c.before), c.before.GetName())
+		}
 	}
 	for _, c := range corrections {
 		if sameRecord(c.theirs, c.now) {

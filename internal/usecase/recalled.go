@@ -16,6 +16,14 @@ func (p recalled) ReleaseAgain(t *task.Task, root cid.Cid) error {
 	return err
 }
 
+// LostName looks for a leftover. A name that was learnt from the network has no version
+// to leave behind, and the holders may have told of it while the ledger's record still stood.
+func (p recalled) LostName(t *task.Task, root cid.Cid, name string) {
+	if leftover, err := p.isLeftover(t, root); leftover || err != nil { // after a failure, the background looks again
+		p.leftovers.add(root, []string{name})
+	}
+}
+
 // Review deletes content that was withdrawn after this peer's backup was made, and
 // gives content back the copies that its names ask for.
 func (p recalled) Review(t *task.Task, root cid.Cid) error {

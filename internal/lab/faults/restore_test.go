@@ -120,3 +120,21 @@ func TestALonePutAfterARestoreOutlastsARestartAndAChangeFromTheFuture(t *testing
 		heal()
 	})
 }
+
+// The backup has the name's record, which was learnt from the network, and no row for its version.
+func TestAVersionThatWasLearntOutlastsASecondRestore(t *testing.T) {
+	for seed := range uint64(4) {
+		scripted(t, seed, func(w *world, u *users) {
+			m := w.machines[1]
+			u.putNew(m, "doc", 3)
+			m.crash(false)
+			m.replaceDisk(emptyContents())
+			m.start()
+			w.pass(30 * time.Second)
+			m.backUp()
+			u.putContent(m.process, &change{name: "doc", root: u.newContent(), copies: 1})
+			w.pass(10 * time.Second)
+			m.restore()
+		})
+	}
+}
