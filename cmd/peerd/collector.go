@@ -1,6 +1,7 @@
 package main
 
 import (
+	"math"
 	"os"
 	"runtime"
 	"runtime/debug"
@@ -18,19 +19,68 @@ func gcPercent(liveBytes uint64) int {
 	return int(max(100*garbageBytes/max(liveBytes, garbageBytes), leastPercent))
 }
 
-// paceCollector applies gcPercent after every collection, unless the operator has set GOGC.
+// heap is the state of the memory after a collection, in bytes.
+type heap struct {
+	live uint64
+	// allocated counts all allocations since the start.
+	allocated uint64
+	// inUse is what counts against a memory limit, without the free pages of the heap.
+	inUse uint64
+}
+
+// pace says when the collector runs next: by a percentage of garbage, or with -1 at a memory limit.
+type pace struct {
+	percent int
+	limit   int64
+}
+
+// nextPace follows a collection. Under a percentage Go also collects every two minutes,
+// which would be most of what an idle peer with a large store does. So after such a
+// collection, which has found little garbage, the same garbage is allowed by a limit instead.
+func nextPace(before, now heap) pace {
+	percent := gcPercent(now.live)
+	garbage := now.live * uint64(percent) / 100
+	idle := now.allocated-before.allocated < garbage/4
+	if idle && now.live > garbageBytes {
+		return pace{percent: -1, limit: int64(now.inUse + garbage)}
+	}
+	return pace{percent: percent, limit: math.MaxInt64}
+}
+
+// paceCollector applies nextPace after every collection, unless the operator has set GOGC.
 func paceCollector() {
 	if os.Getenv("GOGC") == "" {
-		adjustCollector(100)
+		c := &collector{pace: pace{percent: 100, limit: math.MaxInt64}, operatorsLimit: debug.SetMemoryLimit(-1)}
+		c.adjust()
 	}
 }
 
-func adjustCollector(percent int) {
-	live := []metrics.Sample{{Name: "/gc/heap/live:bytes"}}
-	metrics.Read(live)
-	next := gcPercent(live[0].Value.Uint64())
-	if next != percent {
-		debug.SetGCPercent(next)
+type collector struct {
+	heap           heap
+	pace           pace
+	operatorsLimit int64 // from GOMEMLIMIT
+}
+
+func (c *collector) adjust() {
+	now := readHeap()
+	next := nextPace(c.heap, now)
+	if next != c.pace {
+		debug.SetMemoryLimit(min(next.limit, c.operatorsLimit))
+		debug.SetGCPercent(next.percent)
 	}
-	runtime.AddCleanup(new(*byte), adjustCollector, next)
+	c.heap, c.pace = now, next
+	runtime.AddCleanup(new(*byte), (*collector).adjust, c)
+}
+
+func readHeap() heap {
+	samples := []metrics.Sample{
+		{Name: "/gc/heap/live:bytes"},
+		{Name: "/gc/heap/allocs:bytes"},
+		{Name: "/memory/classes/total:bytes"},
+		{Name: "/memory/classes/heap/released:bytes"},
+		{Name: "/memory/classes/heap/free:bytes"},
+	}
+	metrics.Read(samples)
+	live, allocated, total := samples[0].Value.Uint64(), samples[1].Value.Uint64(), samples[2].Value.Uint64()
+	return heap{live: live, allocated: allocated, inUse: total - samples[3].Value.Uint64() - samples[4].Value.Uint64()}
 }

@@ -187,6 +187,23 @@ func TestDashboardShowsWalksAndWorksByKeyboard(t *testing.T) {
 
 // sharedPageGetsNothing runs a shared page through the gateway, on the same host
 // as the dashboard, and even tells it the token.
+func TestDashboardShowsTheSharesOfASplitFile(t *testing.T) {
+	testkit.Heavy(t)
+	b, c := newBrowser(t), pool(t, []int{0, 20, 20})
+	putRandom(t, c.Peers[0], 1, 24*mib, "--copies", "1").want(0)
+	b.open(c.Peers[1])
+	b.sees("#space", "copies (1)")
+	b.click("Names")
+	b.press("file1")
+	b.sees("dialog", " parts", "this peer", "Whole, with at least 1 copy of every part")
+	b.shoot("parts")
+	c.Peers[2].Kill()
+	b.do(chromedp.KeyEvent("\x1b"))
+	b.press("file1")
+	b.sees("dialog", "Not whole: no peer that answers has")
+	b.shoot("parts-missing")
+}
+
 func sharedPageGetsNothing(b *browser, p *cluster.Peer, link string) {
 	dashboard, err := url.Parse(link)
 	testkit.Check(b.t, err)
