@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"testing"
@@ -503,4 +504,30 @@ func TestABackingFromAFailedHandoverDoesNotBlockTheRollCall(t *testing.T) {
 	owner.updateGap()
 	w.settle()
 	w.wantListing(40, true)
+}
+
+// Only the owner of a lost span lacks anything itself. If it goes too, the next must still know who is missing.
+func TestAnOldClaimDoesNotConfirmASpanWhoseHoldersAreAway(t *testing.T) {
+	w := newWorld(t, 1, true) // on the hashed ring no boundary moves
+	for range 9 {
+		w.add()
+		w.net.Run(step / 2)
+	}
+	for i := range 90 {
+		w.mustPut(w.entry(fmt.Sprint(i), false))
+	}
+	w.settle()
+	peers := w.inOrder()
+	heir, owner, holders := peers[1], peers[2], peers[3:6]
+	heir.claims = holders[2].confirmed // as from before a restart, when the span had no entries
+	w.each(holders, w.stop)
+	w.net.Run(30 * step)
+	w.stop(owner)
+	w.net.Run(30 * step)
+	if l := w.listNow(heir, everything); l.whole {
+		t.Errorf("a listing with %d of 90 entries passes as whole", len(l.entries))
+	}
+	w.each(holders, w.start)
+	w.settle()
+	w.wantListing(90, true)
 }

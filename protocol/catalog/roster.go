@@ -168,7 +168,9 @@ func (c *Catalog) forgetAbsent() {
 		n.former = true
 	}
 	c.wholeSteps++
-	if c.wholeSteps < forgetSteps {
+	// A claim lasts while its span is not whole, and the absent may have the later puts
+	// there. Without their names it would let a roll call pass that lacks those.
+	if c.wholeSteps < forgetSteps || len(c.claims) > 0 {
 		return
 	}
 	c.forgotten = append(c.forgotten, c.absent()...)
