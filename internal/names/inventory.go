@@ -143,7 +143,9 @@ func (s *Service) settle(t *task.Task, forgotten *inventory.Inventory) error {
 		return err
 	}
 	s.reviewUndated()
-	known, err := s.subjects(t)
+	// A file that only a name's record tells of is not known well enough. The name may
+	// move on before any holder has shown the manifest, and then nothing would list it.
+	known, _, err := s.subjects(t)
 	if err != nil {
 		return err
 	}
@@ -192,10 +194,11 @@ func (s *Service) issue(t *task.Task, latest *inventory.Inventory) error {
 	draft, superseded, corrections := l.numbers.Draft(), l.superseded, s.inventories.corrections
 	s.inventories.manifestFloor = max(s.inventories.manifestFloor, l.numbers.Highest(inventory.Manifests))
 	l.writing.Unlock()
-	subjects, err := s.subjects(t)
+	subjects, namedFiles, err := s.subjects(t)
 	if err != nil {
 		return err
 	}
+	draft.Subjects = append(draft.Subjects, namedFiles...)
 	for subject := range subjects { // the signing puts them in order
 		draft.Subjects = append(draft.Subjects, subject)
 	}
@@ -220,18 +223,19 @@ func (s *Service) issue(t *task.Task, latest *inventory.Inventory) error {
 	return nil
 }
 
-// subjects returns all that must not become void.
-func (s *Service) subjects(t *task.Task) (map[inventory.Subject]bool, error) {
-	subjects := map[inventory.Subject]bool{}
+// subjects returns all that must not become void. The files that names point at come
+// apart, and are among the others too if their manifests are known.
+func (s *Service) subjects(t *task.Task) (subjects map[inventory.Subject]bool, namedFiles []inventory.Subject, err error) {
+	subjects = map[inventory.Subject]bool{}
 	add := func(r *wire.Record) {
 		subjects[nameSubject(r)], subjects[keywordSubject(r)] = true, true
 	}
 	l := s.ledger
-	err := l.each(t, "", func(batch []*wire.Publication) error {
+	err = l.each(t, "", func(batch []*wire.Publication) error {
 		for _, p := range batch {
 			r := p.GetRecord()
 			if WasPut(r) {
-				subjects[fileSubject(CID(r))] = true
+				namedFiles = append(namedFiles, fileSubject(CID(r)))
 			}
 			// A tombstone that the rings have yet to confirm may still yield to a later record.
 			if Live(r) || l.originOf(r.GetName()) != onRing {
@@ -244,14 +248,14 @@ func (s *Service) subjects(t *task.Task) (map[inventory.Subject]bool, error) {
 		return nil
 	})
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	for _, published := range s.cfg.Copies.Subjects() {
 		subjects[manifestSubject(published)] = true
 	}
 	// The keeps come last, since any withdrawal so far may have added one.
 	if err := l.Save(t); err != nil {
-		return nil, err
+		return nil, nil, err
 	}
 	err = t.OnDisk(func() error {
 		return l.Scan(keepRow, func(rest string, _ []byte) bool {
@@ -261,7 +265,7 @@ func (s *Service) subjects(t *task.Task) (map[inventory.Subject]bool, error) {
 			return true
 		})
 	})
-	return subjects, err
+	return subjects, namedFiles, err
 }
 
 // sweep deletes from the ledger what an inventory of this peer's own makes void.

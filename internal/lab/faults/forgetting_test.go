@@ -407,3 +407,25 @@ func TestAVoidWithdrawalStaysIfTheNextInventoryListsItsFile(t *testing.T) {
 		holder.start()
 	})
 }
+
+func TestAFileThatARestoredPublisherKnowsOnlyByNameOutlastsThatName(t *testing.T) {
+	forgetful(t, func(w *world, u *users) {
+		m := w.machines[1]
+		root := u.putNew(m, "doc", 2)
+		u.churn(m, "first") // so that an inventory lists it
+		m.crash(false)
+		m.replaceDisk(emptyContents())
+		last := w.machines[w.holders(root)[0]]
+		last.crash(true)
+		m.start()
+		w.pass(2 * mergeTime)
+		u.putContent(m.process, &change{name: "doc", root: u.newContent(), copies: 1})
+		u.awaitCommands()
+		u.churn(m, "second")
+		last.start()
+		w.pass(forgetTime)
+		if holders := w.holders(root); len(holders) != 2 {
+			t.Errorf("peers %v have the older version, want two", holders)
+		}
+	})
+}
