@@ -201,6 +201,10 @@ func (p *Peer) takeBack(t *task.Task, root cid.Cid, split string) error {
 	}
 	if !p.Copies.Published(root) {
 		p.locate(t, root) // holders may have heard of a commit that a crash has kept from this disk
+		mayBeUnheard := p.unfinished.inherited.Has(root) && !p.Copies.Published(root)
+		if mayBeUnheard && p.Names.Isolated() {
+			return errors.New("no other peer can be asked whether it has heard of the commit")
+		}
 	}
 	if err := cmp.Or(t.Err(), p.mayOverrule(root)); err != nil {
 		return err

@@ -164,3 +164,22 @@ func TestAFailedPutOfAPublishedFileLeavesItsCopiesAsTheyWere(t *testing.T) {
 		})
 	}
 }
+
+// Holders may hear of a commit before the publisher's disk has it, and only they can tell it so.
+func TestACommitThatACrashCutsOffIsTakenBackOnceOthersCanBeAsked(t *testing.T) {
+	for moment := range 12 {
+		scripted(t, uint64(moment), func(w *world, u *users) {
+			m := w.machines[0]
+			u.putNew(m, "other", 1)
+			w.commitBegins = func(*machine) {
+				w.events.After(time.Duration(moment)*time.Millisecond, func() { m.crash(false) })
+			}
+			u.putContent(m.process, &change{name: "doc", root: u.newSplit(), copies: 3})
+			w.pass(20 * time.Second)
+			heal := w.net.cut([]int{m.number}, true)
+			m.start()
+			w.pass(time.Minute)
+			heal()
+		})
+	}
+}
