@@ -189,6 +189,7 @@ func (p *Peer) doDue(t *task.Task, root cid.Cid) error {
 	}
 	c, err := p.claimsOn(t, root)
 	if err == nil && c.copies > 0 {
+		p.Copies.CountOwnPin(root) // a recount that finds the number right does not
 		err = p.recount(t, root, c)
 	}
 	if err != nil {

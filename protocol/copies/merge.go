@@ -134,12 +134,23 @@ func (m *Machine) recall(h *holding) error {
 	if err := m.alignOwnManifests(h.root); err != nil {
 		return err
 	}
-	// A crash or a restore may have kept the publisher's pin and lost the record that counts it.
+	m.countOwnPin(h)
+	return nil
+}
+
+// CountOwnPin makes this peer's pin one of the copies of a file that it publishes whole. It signs nothing.
+func (m *Machine) CountOwnPin(root cid.Cid) {
+	if h := m.find(root, m.self); h != nil {
+		m.countOwnPin(h)
+	}
+}
+
+// countOwnPin follows a crash or a restore, which may have kept the publisher's pin and lost the record that counts it.
+func (m *Machine) countOwnPin(h *holding) {
 	ownPin := h.split == nil && m.cfg.Storage.File(h.root).Pinned
 	if ownPin && !h.mine && !h.withdrawn() && !m.departing {
 		m.setMine(h, true)
 	}
-	return nil
 }
 
 // alignOwnManifests makes a removal count for every earlier manifest of its file.

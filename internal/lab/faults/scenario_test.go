@@ -108,3 +108,22 @@ func TestAPeerThatRestartsBeforeItIsMissedFindsItsNeighbours(t *testing.T) {
 		})
 	}
 }
+
+func TestAPinFromAnInterruptedPutCountsAsACopyOfAFileThatWasPublished(t *testing.T) {
+	scripted(t, 1, func(w *world, u *users) {
+		m := w.machines[0]
+		root := u.putNew(m, "doc", 2)
+		m.crash(false)
+		m.replaceDisk(emptyContents()) // so that both copies are on other peers
+		m.start()
+		w.pass(2 * time.Minute)
+		m.disk.changed = func(root cid.Cid, before, after file, held bool) {
+			m.disk.changed = m.fileChanged
+			m.fileChanged(root, before, after, held)
+			w.events.After(0, func() { m.crash(false) }) // between the pin and the name
+		}
+		u.putContent(m.process, &change{name: "again", root: root, copies: 2})
+		w.pass(5 * time.Second)
+		m.start()
+	})
+}
