@@ -157,7 +157,7 @@ func explainInterrupt(ctx context.Context, err error) error {
 	case err == nil || ctx.Err() == nil:
 		return err
 	case errors.Is(err, control.ErrHandedOver):
-		return fmt.Errorf("%w, but %w: it goes on to store, copy and name that, so keep the original until ls shows it", errInterrupted, control.ErrHandedOver)
+		return fmt.Errorf("%w, but %w: its copies are on the way; keep the original until ls or files shows it", errInterrupted, control.ErrHandedOver)
 	case errors.As(err, new(*control.Error)):
 		return fmt.Errorf("%w, and %w", errInterrupted, err)
 	}
