@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 	"slices"
 	"testing"
+	"time"
 
 	blocks "github.com/ipfs/go-block-format"
 	"github.com/ipfs/go-cid"
@@ -122,6 +123,11 @@ func forgetCounts(s *Store) error {
 	defer s.write.Unlock()
 	txn := s.db.Begin()
 	defer txn.Close()
+	s.mu.Lock()
+	for _, e := range s.byID { // or Close would save the time of use, and with it the count that it has in memory
+		e.touched = time.Time{}
+	}
+	s.mu.Unlock()
 	var damage error
 	err := txn.Scan(nil, nil, func(key, value []byte) bool {
 		key = slices.Clone(key)
