@@ -140,6 +140,7 @@ const (
 	overlayFamily        // gossip and walk
 	ringFamily           // rings, catalogs and the index
 	copiesFamily
+	inventoryFamily // release 1 has no stream for it, and gets none
 )
 
 func familyOf(m *wire.Envelope) family {
@@ -151,6 +152,8 @@ func familyOf(m *wire.Envelope) family {
 		return ringFamily
 	case *wire.Envelope_Copies:
 		return copiesFamily
+	case *wire.Envelope_Inventories:
+		return inventoryFamily
 	}
 	return unknownFamily
 }
