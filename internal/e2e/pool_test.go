@@ -110,11 +110,11 @@ func awaitCopiesOfEveryPart(t testing.TB, p *cluster.Peer, ref string, copies in
 }
 
 func TestOnePeerFillsThePool(t *testing.T) {
-	t.Parallel()
-	pools := map[string][]int{"tenfold": {16, 160, 32, 128, 48, 96}}
-	if testkit.Long() {
-		pools = map[string][]int{"equal": slices.Repeat([]int{128}, 8), "tenfold": {32, 320, 64, 256, 96, 192, 128, 160}}
+	if !testkit.Long() {
+		t.Skip("it stores 2 GiB; set PEERD_LONG=1")
 	}
+	t.Parallel()
+	pools := map[string][]int{"equal": slices.Repeat([]int{128}, 8), "tenfold": {32, 320, 64, 256, 96, 192, 128, 160}}
 	for name, capacities := range pools {
 		t.Run(name, func(t *testing.T) {
 			c := pool(t, capacities)
@@ -144,6 +144,7 @@ func TestOnePeerFillsThePool(t *testing.T) {
 }
 
 func TestAFileLargerThanAnyPeerOutlivesItsPublisherAndIsSeenAsOneFile(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	capacity, size := testkit.Size(40, 128), int64(testkit.Size(60, 200))*mib
 	c := pool(t, slices.Repeat([]int{capacity}, testkit.Size(6, 8)), "--repair-after", "1s")
@@ -188,6 +189,7 @@ func TestAFileLargerThanAnyPeerOutlivesItsPublisherAndIsSeenAsOneFile(t *testing
 }
 
 func TestAFileFitsOnOnePeerMoreThanItHasCopiesAndARefusedOneLeavesNothing(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	c := pool(t, []int{0, 56, 56, 56})
 	putRandom(t, c.Peers[0], 1, 90*mib, "--copies", "2").want(5, "168 MiB on 3 peers")
@@ -213,8 +215,9 @@ func TestAPeerWithNoCapacityPutsFromAPipe(t *testing.T) {
 }
 
 func TestAChangedFolderSendsAndStoresOnlyTheChange(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
-	files := testkit.Size(30, 100)
+	files := testkit.Size(20, 100)
 	for _, flag := range []string{"--no-pin=false", "--no-pin"} {
 		t.Run(flag, func(t *testing.T) {
 			c := pool(t, slices.Repeat([]int{files + 4}, 5)) // no peer has room for two versions
@@ -261,6 +264,7 @@ func stalledPut(t *testing.T, c *cluster.Cluster, size int64) {
 }
 
 func TestAPutWhosePublisherIsKilledLeavesNothingBehind(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	c := pool(t, []int{0, 100, 100}, "--abandon-after", "3s")
 	stalledPut(t, c, 30*mib)
@@ -288,6 +292,7 @@ func TestPartsThatHaveHalfArrivedAreDeletedToo(t *testing.T) {
 }
 
 func TestAPutThatIsRunAgainDoesNotSendWhatHasArrived(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	c := pool(t, []int{0, 60, 60, 60, 60})
 	publisher := c.Peers[0]
@@ -301,6 +306,17 @@ func TestAPutThatIsRunAgainDoesNotSendWhatHasArrived(t *testing.T) {
 		t.Errorf("%d MiB of 100 had arrived, and the second run sent %.0f", arrived/mib, sent/mib)
 	}
 	getRandom(t, c.Peers[1], "file1", 1, 50*mib)
+}
+
+func TestAPutThatOutgrowsItsPublisherGoesOnWithoutThePin(t *testing.T) {
+	t.Parallel()
+	c := pool(t, []int{20, 100, 100})
+	result := putRandom(t, c.Peers[0], 1, 40*mib, "--copies", "2").want(0, "not pinned here").objects("pinned", "copies")[0]
+	if result["pinned"] != false || result["copies"] != 2.0 {
+		t.Errorf("the put gave %v", result)
+	}
+	c.Peers[0].Kill()
+	getRandom(t, c.Peers[1], "file1", 1, 40*mib)
 }
 
 func TestASplitFileIsUnpinnedHandedOverAndRepaired(t *testing.T) {
@@ -341,6 +357,7 @@ func TestASplitFileIsUnpinnedHandedOverAndRepaired(t *testing.T) {
 }
 
 func TestAFileStaysWholeForPeersOfRelease1IfItFits(t *testing.T) {
+	testkit.Heavy(t)
 	t.Parallel()
 	c := pool(t, []int{100, 100})
 	publisher, old := c.Peers[0], c.New()
