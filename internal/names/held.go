@@ -119,9 +119,7 @@ func withinLimits(records []*wire.Record) []*wire.Record {
 // MergeNames keeps what is new among some records that a peer sent with a holding,
 // and answers with all that are kept for that holding.
 func (s *Service) MergeNames(root cid.Cid, publisher peer.ID, heard []*wire.Record, done func([]*wire.Record)) {
-	heard = slices.DeleteFunc(slices.Clone(heard), func(r *wire.Record) bool {
-		return peer.ID(r.GetPublisher()) != publisher || publisher == s.self && voids(s.ownInventory(), r)
-	})
+	heard = slices.DeleteFunc(slices.Clone(heard), func(r *wire.Record) bool { return peer.ID(r.GetPublisher()) != publisher })
 	s.cfg.Tasks.Go(func(t *task.Task) {
 		var kept []*wire.Record
 		if publisher == s.self {

@@ -6,6 +6,7 @@ import (
 
 	"google.golang.org/protobuf/proto"
 
+	"peerd/internal/inventory"
 	"peerd/internal/task"
 	"peerd/protocol/wire"
 )
@@ -84,7 +85,10 @@ type correction struct{ theirs, before, now *wire.Record }
 // merge takes in verified records of this peer's own that the network has. Each
 // that is ahead of the ledger replaces the ledger's record, or has that signed
 // again above it.
-func (l *Ledger) merge(t *task.Task, records []*wire.Record, from origin) (corrections []correction, err error) {
+//
+// A void record is passed over: a peer that the latest inventory has yet to reach may
+// still serve it, and the ledger has dropped the tombstone that would have outranked it.
+func (l *Ledger) merge(t *task.Task, records []*wire.Record, from origin, latest func() *inventory.Inventory) (corrections []correction, err error) {
 	err = l.change(t, len(records), func(e *edit) error {
 		for _, theirs := range records {
 			mine, err := l.get(theirs.GetName())
@@ -92,7 +96,7 @@ func (l *Ledger) merge(t *task.Task, records []*wire.Record, from origin) (corre
 				return err
 			}
 			alreadyHidden := from == fromHolder && theirs.GetSequence() <= l.hidden[theirs.GetName()]
-			if alreadyHidden || !isAhead(theirs, mine.GetRecord(), from) {
+			if alreadyHidden || voids(latest(), theirs) || !isAhead(theirs, mine.GetRecord(), from) {
 				continue
 			}
 			e.raise(theirs.GetSequence())

@@ -54,7 +54,7 @@ func (s *Service) tellHolders(r *wire.Record) {
 
 // learn takes in verified records of this peer's own that the network has.
 func (s *Service) learn(t *task.Task, records []*wire.Record, from origin) error {
-	corrections, err := s.ledger.merge(t, records, from)
+	corrections, err := s.ledger.merge(t, records, from, s.ownInventory)
 	if err != nil {
 		return err
 	}

@@ -155,6 +155,26 @@ func TestAPeerThatComesBackAfterARemovalIsForgottenDoesNotUndoIt(t *testing.T) {
 	}
 }
 
+func TestAPublisherDoesNotLearnAVoidRecordBackFromAPeerThatIsBehind(t *testing.T) {
+	forgetful(t, func(w *world, u *users) {
+		m := w.machines[1]
+		publisher, self := m.process.peer, m.process.peer.ID()
+		root := u.putNew(m, "removed", 3)
+		var old []*wire.Record
+		publisher.Names.MergeNames(root, self, nil, func(kept []*wire.Record) { old = kept })
+		u.putContent(m.process, &change{name: "kept", root: root, copies: 3})
+		u.awaitCommands()
+		u.remove(m.process, "removed")
+		w.pass(2 * mergeTime)
+		if len(old) != 1 {
+			t.Fatalf("the holders were given %v", old)
+		}
+		publisher.Names.MergeNames(root, self, old, func([]*wire.Record) {})
+		w.pass(5 * time.Second)
+		u.churn(m, "last") // its inventory would list the name again
+	})
+}
+
 func TestAPublisherThatIsRestoredFromBeforeAForgottenRemovalDoesNotUndoIt(t *testing.T) {
 	for _, skew := range []time.Duration{0, -400 * 24 * time.Hour, 400 * 24 * time.Hour} {
 		forgetful(t, func(w *world, u *users) {
