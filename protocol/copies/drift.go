@@ -92,7 +92,8 @@ func (m *Machine) moveAll(moving []*holding, to peer.ID, done func(rest time.Dur
 	m.move(h, to, func(moved bool) {
 		m.free(h)
 		if !moved {
-			done(driftEvery)
+			// Two holders that offer one copy to one peer fail together, and must not try again together.
+			done(driftEvery + time.Duration(m.env.Rand.Int64N(int64(driftEvery))))
 			return
 		}
 		m.cfg.Did("moved")
