@@ -21,7 +21,8 @@ func TestTheCollectorFollowsTheLiveHeap(t *testing.T) {
 			sink = nil
 			runtime.GC()
 			percent := []metrics.Sample{{Name: "/gc/gogc:percent"}}
-			if metrics.Read(percent); int64(percent[0].Value.Uint64()) != want {
+			metrics.Read(percent)
+			if int64(percent[0].Value.Uint64()) != want {
 				return fmt.Errorf("GOGC is %d, not %d", percent[0].Value.Uint64(), want)
 			}
 			return nil

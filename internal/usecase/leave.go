@@ -94,8 +94,7 @@ func (p *Peer) drain(t *task.Task) error {
 func (p *Peer) publishLonePins(t *task.Task) error {
 	for _, root := range p.files.Select(func(f File) bool { return f.Pinned }) {
 		share, _ := p.Copies.ShareOf(root)
-		hasAllParts := share.Of > 0 && len(share.Parts) == share.Of
-		if p.Copies.Counts(root) || hasAllParts || p.keptElsewhere(t, root) {
+		if p.Copies.Counts(root) || share.IsAll() || p.keptElsewhere(t, root) {
 			continue
 		}
 		wanted := max(p.Copies.Standing(root, p.self).Wanted, 1)

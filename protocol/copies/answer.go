@@ -132,8 +132,7 @@ func (m *Machine) whenDeleted(holdings []*holding, then func()) {
 		if h == nil || h.publisher == m.self {
 			return false
 		}
-		hasParts := h.split != nil && len(h.split.parts) > 0
-		return h.withdrawn() && (h.mine || h.busy || hasParts)
+		return h.withdrawn() && (h.mine || h.busy || h.hasParts())
 	}
 	if !slices.ContainsFunc(holdings, going) {
 		then()

@@ -153,8 +153,7 @@ func (m *Machine) add(root cid.Cid, manifest *wire.Manifest) *holding {
 
 // obsolete reports that nobody needs a holding any more.
 func (m *Machine) obsolete(h *holding) bool {
-	hasParts := h.split != nil && len(h.split.parts) > 0
-	inUse := h.mine || h.undeleted || len(h.others) > 0 || hasParts
+	inUse := h.mine || h.undeleted || len(h.others) > 0 || h.hasParts()
 	switch {
 	case inUse:
 		return false

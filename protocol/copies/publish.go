@@ -263,8 +263,8 @@ func (m *Machine) lacksHolders(h *holding) bool {
 // that answer. Each leaves the list when it has acknowledged the withdrawal.
 func (m *Machine) releaseWithdrawn(op *operation, withdrawn []*holding, done func(unaware int, err error)) {
 	pending := func(h *holding) bool {
-		hasParts := h.split != nil && len(h.split.parts) > 0 // those are released in the background
-		return hasParts || slices.ContainsFunc(h.others, func(other holder) bool { return !other.away() })
+		// Parts are released in the background.
+		return h.hasParts() || slices.ContainsFunc(h.others, func(other holder) bool { return !other.away() })
 	}
 	released := func(err error) {
 		if err != nil {

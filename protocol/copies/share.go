@@ -11,14 +11,15 @@ import (
 
 // Share is what this peer has undertaken to hold of a split file.
 type Share struct {
-	Root cid.Cid
 	// ContentSize is that of the whole file, which has Of parts.
 	ContentSize int64
 	Of          int
-	// Parts names those that are this peer's, and Bytes is the size of their blocks.
+	// Parts names those that are this peer's.
 	Parts []cid.Cid
-	Bytes int64
 }
+
+// IsAll reports whether it has every part. The zero value has none.
+func (s Share) IsAll() bool { return s.Of > 0 && len(s.Parts) == s.Of }
 
 // shared reports whether a holding is of a split file that stands, and of which parts are here.
 func (h *holding) shared() bool { return h.split != nil && h.mine && !h.leased() && !h.withdrawn() }
@@ -29,10 +30,9 @@ func (m *Machine) ShareOf(root cid.Cid) (share Share, held bool) {
 		if !h.shared() || h.split.mine <= len(share.Parts) {
 			continue
 		}
-		share = Share{Root: root, ContentSize: int64(h.split.contentSize), Of: int(h.split.count)}
+		share = Share{ContentSize: int64(h.split.contentSize), Of: int(h.split.count)}
 		for _, part := range h.ownParts() {
 			share.Parts = append(share.Parts, part.root)
-			share.Bytes += part.size()
 		}
 	}
 	return share, len(share.Parts) > 0

@@ -83,6 +83,9 @@ func (m *Machine) abandonedHere(h *holding) bool {
 // ended reports that a holding is only waiting to be forgotten, and keeps no list of holders.
 func (h *holding) ended() bool { return h.expired() || h.isPart() && h.withdrawn() }
 
+// hasParts reports whether a holding is of a split file, and any of its parts has yet to be forgotten.
+func (h *holding) hasParts() bool { return h.split != nil && len(h.split.parts) > 0 }
+
 // partsInOrder lists the holdings of a split file's parts by their index.
 func (h *holding) partsInOrder() []*holding {
 	parts := make([]*holding, 0, len(h.split.parts))

@@ -149,10 +149,10 @@ func (k *keeper) open(info dag.Info) (err error) {
 		return nil
 	}
 	file, held := k.cfg.Store.File(k.root)
-	share, _ := k.ShareOf(k.root)
-	hasAllParts := share.Of > 0 && len(share.Parts) == share.Of
-	if hasAllParts && !held && k.kind == store.Cache {
-		return nil // a cache would add nothing
+	if !held && k.kind == store.Cache {
+		if share, _ := k.ShareOf(k.root); share.IsAll() {
+			return nil // a cache would add nothing
+		}
 	}
 	kindWillDo := k.kind == store.Cache || file.Kind == k.kind
 	k.held = held && kindWillDo

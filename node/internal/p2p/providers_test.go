@@ -67,7 +67,8 @@ func TestASweepIsPacedAndReachesEveryFile(t *testing.T) {
 		if made != files+1 || distinct != files+1 {
 			t.Errorf("%d announcements of %d files", made, distinct)
 		}
-		if a.resize(7); a.after(time.Hour) != 2*files+1 {
+		a.resize(7)
+		if a.after(time.Hour) != 2*files+1 {
 			t.Errorf("%d announcements after the table doubled", a.made.Load())
 		}
 		if made := a.after(announceEvery); made != 3*files+1 {
