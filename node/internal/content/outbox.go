@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"syscall"
 
@@ -18,6 +20,9 @@ import (
 // spoolMemory is how much of one part waits in memory. So a small put needs no disk at all.
 const spoolMemory = 1 << 20
 
+// spoolPrefix begins the name of a spool's file.
+const spoolPrefix = "peerd-spool-"
+
 // Outbox has the parts that puts are sending to the pool, and serves their blocks beside
 // the store's. Those need no room in the quota. It is safe for concurrent use.
 type Outbox struct {
@@ -30,8 +35,15 @@ type Outbox struct {
 
 // NewOutbox returns an outbox that keeps its files in dir, and clears what an earlier run has left there.
 func NewOutbox(s *store.Store, dir string) (*Outbox, error) {
-	if err := os.RemoveAll(dir); err != nil {
-		return nil, fmt.Errorf("clear the outbox: %w", err)
+	// Only spools go: the operator may have had a folder of that name before this release.
+	entries, _ := os.ReadDir(dir) // one that cannot be read fails the first put that needs it
+	for _, e := range entries {
+		if !strings.HasPrefix(e.Name(), spoolPrefix) {
+			continue
+		}
+		if err := os.Remove(filepath.Join(dir, e.Name())); err != nil {
+			return nil, fmt.Errorf("clear the outbox: %w", err)
+		}
 	}
 	return &Outbox{store: s, dir: dir}, nil
 }
@@ -120,7 +132,7 @@ func (s *spool) write(data []byte) (err error) {
 	if s.file == nil {
 		err = os.MkdirAll(s.dir, 0o700)
 		if err == nil {
-			s.file, err = os.CreateTemp(s.dir, "part-")
+			s.file, err = os.CreateTemp(s.dir, spoolPrefix)
 		}
 	}
 	if err == nil {
